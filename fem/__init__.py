@@ -1,0 +1,1 @@
+"""The PDE solver on dolfinx."""

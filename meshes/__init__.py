@@ -1,0 +1,1 @@
+"""Tagged chamber meshes: built by Gmsh, read and written through meshio."""

@@ -1,0 +1,122 @@
+"""A rough forecast of a run, from which solvers size their meshes and error budgets.
+
+Tolerances are shares of each sensor's swing, which is not known until the run is over. Here each sensor
+is one well-mixed node behind a film, and feeds the next without delay.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flowsense.model.case import Case, Channel
+from flowsense.model.jit import compiled
+from flowsense.model.kinetics import Kinetics, condense, expand, jacobians, linearise, rates, scaled_kinetics, workspace
+from flowsense.model.response import STARVED, swings
+
+GRAETZ = 2.4304
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Sizes to expect, in SI, each good to a small factor."""
+
+    swing: np.ndarray  # of each species, as [sensor, species]
+    concentration: float  # the highest in the chamber, never zero
+    capture_velocity: float  # the largest dR/dA: the Damkohler number is this times h / gamma
+    saturation: float  # the share by which the capture velocity falls
+    response_time: float  # the shortest time in which a signal could cross its swing
+
+    def corrected(self, values: np.ndarray, signal: int) -> "Forecast | None":
+        """A forecast with the swings that a run showed, if this one overstated them enough to spoil it."""
+        ratio = swings(values) / self.swing[:, signal]
+        if ratio.min() > 0.3 or not np.ptp(values, axis=0).any():
+            return None
+        return replace(self, swing=self.swing * np.minimum(ratio, 1.0)[:, None])
+
+
+def film_coefficients(case: Case) -> np.ndarray:
+    """Each sensor's mean flux to a perfect sink over the concentration that reaches it, in m/s."""
+    if not isinstance(channel := case.transport, Channel):
+        return np.array([channel.coefficient])
+    local = channel.diffusivity * np.hypot(1 / channel.depletion_thickness, GRAETZ / channel.height)
+    supply = channel.mean_velocity * channel.height / channel.sensor_lengths
+    return supply * -np.expm1(-local / supply)
+
+
+def forecast(case: Case, end: float) -> Forecast:
+    film = film_coefficients(case)
+    draw = np.zeros(1)
+    if isinstance(channel := case.transport, Channel):
+        draw = channel.sensor_lengths / (channel.mean_velocity * channel.height)
+    stops, fractions = case.inlet.segments(max(end, 1e-9))
+    kinetics = scaled_kinetics(case.network, 1.0, 1.0)
+    low, high, speed, capture, peak = _chain(kinetics, film, draw, stops, fractions * case.concentration)
+
+    signal = case.network.signal_index
+    swing = np.maximum(high - low, STARVED * (high - low).max(axis=0))
+    # Species that hardly move get a budget that rounding cannot exceed.
+    swing = np.maximum(swing, np.maximum(1e-10 * high, 1e-30 * high.max()) + 1e-200)
+    return Forecast(
+        swing=swing,
+        concentration=max(peak, case.concentration) or 1e-9,
+        capture_velocity=capture[1],
+        saturation=1 - capture[0] / capture[1] if capture[1] > 0 else 0.0,
+        response_time=min(stops[-1], float((swing[:, signal] / (speed[:, signal] + 1e-300)).min())),
+    )
+
+
+def error_weights(expected: Forecast, initial: np.ndarray, budget: float, signal: int) -> np.ndarray:
+    """One over the error allowed in a step, in m^2/mol, as [sensor, species]."""
+    allowed = budget * expected.swing
+    # The other species matter only through the signal.
+    allowed[:, np.arange(len(initial)) != signal] *= 3
+    return 1 / np.maximum(allowed, 1e-14 * initial)
+
+
+@compiled
+def _chain(
+    kinetics: Kinetics, film: np.ndarray, draw: np.ndarray, stops: np.ndarray, levels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[float, float], float]:
+    """Linearly implicit Euler on steps that grow after each switch, and shrink when a density turns negative."""
+    sensors, species = len(film), len(kinetics.initial)
+    u, a = np.empty((sensors, species)), np.zeros(sensors)
+    for k in range(sensors):
+        for i in range(species):
+            u[k, i] = kinetics.initial[i]
+    low, high, speed = u.copy(), u.copy(), np.zeros_like(u)
+    frozen, slope = workspace(sensors, species), np.empty((sensors, species + 1))
+    source, solved = np.empty(sensors), np.empty(sensors)
+    least, most, peak, time = np.inf, 0.0, 0.0, 0.0
+    for segment in range(len(stops)):
+        span = stops[segment] - time
+        step = 1e-6 * span
+        for _ in range(2000):
+            c = min(step, stops[segment] - time)
+            if c <= 1e-14 * span:
+                break
+            new, wall = u.copy(), a.copy()
+            linearise(kinetics, new, wall, c, frozen)
+            rates(kinetics, new, wall, slope)
+            condense(frozen, slope, u, c, new, wall, source)
+            inflow = levels[segment]
+            for k in range(sensors):
+                solved[k] = (film[k] * inflow - source[k]) / (film[k] + frozen.robin[k])
+                inflow -= draw[k] * film[k] * (inflow - solved[k])
+            expand(frozen, solved, new, wall)
+            overshot = False
+            for k in range(sensors):
+                for i in range(species):
+                    overshot |= not new[k, i] >= -0.01 * max(high[k, i], 1e-6 * kinetics.initial.max())
+            if overshot:
+                step /= 3
+                continue
+            for k in range(sensors):
+                peak = max(peak, wall[k])
+                for i in range(species):
+                    low[k, i], high[k, i] = min(low[k, i], new[k, i]), max(high[k, i], new[k, i])
+                    speed[k, i] = max(speed[k, i], abs(new[k, i] - u[k, i]) / c)
+            u, a, time, step = new, wall, time + c, min(2.5 * step, span / 12)
+            capture = -jacobians(kinetics, u[:1], a[:1])[0, species, species]
+            least, most = min(least, capture), max(most, capture)
+        time = stops[segment]
+    return low, high, speed, (least, most), peak

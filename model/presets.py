@@ -1,0 +1,41 @@
+"""Named surface chemistries, written as a case's [surface] table."""
+
+from typing import Any
+
+_CAPTURE = ("4e6 1/(M*s)", "1.1e-4 1/s")
+_CROSSLINK = ("5e-10 cm^2/(molecule*s)", "8e-3 1/s")
+_DIMERISE = ("4e-10 cm^2/(molecule*s)", "1e-2 1/s")
+
+PRESETS: dict[str, dict[str, Any]] = {
+    # The paper gives no constants. These are fitted to its published tables, not measured.
+    "ics": {
+        "signal": "D",
+        "initial": {
+            "B": "1.6e11 molecule/cm^2",
+            "C": "9e7 molecule/cm^2",
+            "D": "equilibrium",
+            "S": "1.5e7 molecule/cm^2",
+            **dict.fromkeys("WXYZ", "0 mol/m^2"),
+        },
+        "reactions": [
+            {"equation": equation, "forward": forward, "reverse": reverse}
+            for equation, (forward, reverse) in (
+                ("A + B <-> W", _CAPTURE),
+                ("A + C <-> X", _CAPTURE),
+                ("W + C <-> Y", _CROSSLINK),
+                ("X + B <-> Y", _CROSSLINK),
+                ("C + S <-> D", _DIMERISE),
+                ("A + D <-> Z", _CAPTURE),
+                ("X + S <-> Z", _DIMERISE),
+            )
+        ],
+    },
+    # Round values of the size found for antibodies, there to be overridden or calibrated.
+    "langmuir": {
+        "signal": "W",
+        "initial": {"B": "1e-8 mol/m^2", "W": "0 mol/m^2"},
+        "reactions": [
+            {"equation": "A + B <-> W", "forward": "1e6 1/(M*s)", "reverse": "1e-2 1/s", "names": ["ka", "kd"]}
+        ],
+    },
+}

@@ -1,0 +1,75 @@
+"""Sensor signals over time: simulated responses and measured curves."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from flowsense.model.errors import InputError
+from flowsense.model.units import DENSITY
+
+#: A sensor whose swing is under this share of the largest is starved, and is judged against that share.
+STARVED = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """One measured trace, with times in s and no gaps among its values.
+
+    `unit` is None if the source states none. `sensor` counts from 0. Curves of one `run` share an injection.
+    """
+
+    name: str
+    times: np.ndarray
+    values: np.ndarray
+    unit: str | None = None
+    sensor: int | None = None
+    run: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """Each sensor's mean signal density in mol/m^2, as `values[time, sensor]`.
+
+    `info` holds what the solver reports of its run. `sensitivity`, if asked for, is d values / d ln A*.
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+    info: dict[str, Any] = field(default_factory=dict)
+    sensitivity: np.ndarray | None = None
+
+    def with_noise(self, snr_db: float, seed: int | None = None) -> "Response":
+        """A copy with white Gaussian noise, `snr_db` decibels under the first value.
+
+        A signal that starts at zero takes its largest value as the reference.
+        """
+        sigma = noise_level(self.values[0, 0], self.values, snr_db)
+        return Response(self.times, self.values + np.random.default_rng(seed).normal(0, sigma, self.values.shape))
+
+    def curves(self) -> list[Curve]:
+        return [Curve(f"sensor_{k + 1}", self.times, v, DENSITY, k) for k, v in enumerate(self.values.T)]
+
+
+def noise_level(resting: float, values: np.ndarray, snr_db: float) -> float:
+    """The standard deviation of noise at a signal-to-noise ratio as the paper defines it."""
+    if not abs(snr_db) <= 400:
+        raise InputError(f"A signal-to-noise ratio of {snr_db} dB is out of range. Use -400 to 400.")
+    return float((abs(resting) or np.abs(values).max()) * 10 ** (-snr_db / 20))
+
+
+def swings(values: np.ndarray) -> np.ndarray:
+    """Each sensor's maximum minus its minimum, raised for starved sensors and to what doubles can resolve."""
+    swing = np.ptp(values, axis=0)
+    return np.maximum(swing, max(STARVED * swing.max(), 1e-10 * np.abs(values).max(), 1e-300))
+
+
+def swing_error(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """For each sensor, the largest difference over time divided by the reference's swing."""
+    return np.abs(values - reference).max(axis=0) / swings(reference)
+
+
+def normalized_error(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """The paper's e_i(t): the difference divided by the signal itself. NaN where the signal is zero."""
+    defined = np.abs(reference) > STARVED * np.abs(reference).max()
+    return np.divide(np.abs(values - reference), np.abs(reference), np.full(values.shape, np.nan), where=defined)

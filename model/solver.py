@@ -1,0 +1,37 @@
+"""The protocol that all solvers share."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from flowsense.model.case import Case
+from flowsense.model.errors import InputError
+from flowsense.model.response import Response
+
+DEFAULT_TOLERANCE = 1e-3
+TOLERANCE_LIMITS = (1e-6, 1e-1)
+
+
+class Solver(Protocol):
+    """A discretisation chosen for one case, and kept for its neighbours so that fits see a smooth model."""
+
+    def solve(self, case: Case, times: np.ndarray | None = None, sensitivity: bool = False) -> Response:
+        """The response at increasing `times`, by default the case's own. Before time 0 nothing moves.
+
+        `case` may differ from the solver's own in concentration, rate constants, densities and diffusivity.
+        """
+        ...
+
+
+#: Makes the solver that suits a case.
+type Model = Callable[[Case], Solver]
+#: Is told what share of a job is done.
+type Progress = Callable[[float], None]
+
+
+def check_tolerance(tolerance: float) -> float:
+    low, high = TOLERANCE_LIMITS
+    if not low <= tolerance <= high:
+        raise InputError(f"A tolerance of {tolerance:g} is out of range. Use {low:g} to {high:g}.")
+    return tolerance

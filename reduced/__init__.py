@@ -1,0 +1,1 @@
+"""Fast surrogates of the PDE. They need no dolfinx."""

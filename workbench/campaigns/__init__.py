@@ -1,0 +1,1 @@
+"""Sweeps of reduced models against the PDE."""

@@ -32,6 +32,11 @@ class Channel:
         return self.mean_velocity * self.height / self.diffusivity
 
     @property
+    def shear_peclet(self) -> float:
+        """The wall shear rate times the square of the shortest sensor's length, over the diffusivity."""
+        return 6 * self.peclet * float(self.sensor_lengths.min() / self.height) ** 2
+
+    @property
     def sensor_lengths(self) -> np.ndarray:
         return np.diff(self.spans).ravel()
 
@@ -44,6 +49,12 @@ class Channel:
     def depletion_thickness(self) -> np.ndarray:
         """The paper's h0, for each sensor: Leveque's mean thickness of the depleted layer."""
         return np.cbrt(self.diffusivity * self.height * self.sensor_lengths / self.mean_velocity) / 1.464
+
+    @property
+    def pass_fractions(self) -> np.ndarray:
+        """The paper's alpha, for each sensor: the share of the analyte that it lets by."""
+        supply = self.depletion_thickness * self.mean_velocity * self.height
+        return 1 - 1.5 * self.diffusivity * self.sensor_lengths / supply
 
 
 @dataclass(frozen=True)

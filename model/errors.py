@@ -1,4 +1,4 @@
-"""The two ways in which flowsense fails, and the way in which it warns."""
+"""The ways in which flowsense fails, and the way in which it warns."""
 
 import difflib
 import warnings
@@ -11,6 +11,14 @@ class InputError(ValueError):
 
 class SolveError(RuntimeError):
     """A computation that failed on valid input. Commands exit with 1."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """A run that was told to stop, and has saved its work."""
+
+    def __init__(self, message: str, signal_number: int) -> None:
+        super().__init__(message)
+        self.signal_number = signal_number
 
 
 class FlowsenseWarning(UserWarning):

@@ -25,13 +25,16 @@ class Forecast:
     capture_velocity: float  # the largest dR/dA: the Damkohler number is this times h / gamma
     saturation: float  # the share by which the capture velocity falls
     response_time: float  # the shortest time in which a signal could cross its swing
+    depletion: float  # the logarithm of the largest signal swing over the smallest
 
-    def corrected(self, values: np.ndarray, signal: int) -> "Forecast | None":
+    def corrected(self, values: np.ndarray, case: Case) -> "Forecast | None":
         """A forecast with the swings that a run showed, if this one overstated them enough to spoil it."""
-        ratio = swings(values) / self.swing[:, signal]
+        values = np.vstack((np.full(values.shape[1], case.resting_signal), values))
+        ratio = swings(values) / self.swing[:, case.network.signal_index]
         if ratio.min() > 0.3 or not np.ptp(values, axis=0).any():
             return None
-        return replace(self, swing=self.swing * np.minimum(ratio, 1.0)[:, None])
+        swing = self.swing * np.clip(ratio, STARVED, 1.0)[:, None]
+        return replace(self, swing=swing, depletion=max(self.depletion, float(np.ptp(np.log(swings(values))))))
 
 
 def film_coefficients(case: Case) -> np.ndarray:
@@ -62,15 +65,25 @@ def forecast(case: Case, end: float) -> Forecast:
         capture_velocity=capture[1],
         saturation=1 - capture[0] / capture[1] if capture[1] > 0 else 0.0,
         response_time=min(stops[-1], float((swing[:, signal] / (speed[:, signal] + 1e-300)).min())),
+        depletion=float(np.log(swing[:, signal].max() / swing[:, signal].min())),
     )
 
 
-def error_weights(expected: Forecast, initial: np.ndarray, budget: float, signal: int) -> np.ndarray:
-    """One over the error allowed in a step, in m^2/mol, as [sensor, species]."""
+def surface_weights(case: Case, expected: Forecast, budget: float) -> np.ndarray:
+    """One over the error allowed in a step, in m^2/mol, as [sensor, species]. `budget` is a share of the swing."""
     allowed = budget * expected.swing
     # The other species matter only through the signal.
-    allowed[:, np.arange(len(initial)) != signal] *= 3
-    return 1 / np.maximum(allowed, 1e-14 * initial)
+    allowed[:, np.arange(allowed.shape[1]) != case.network.signal_index] *= 3
+    return 1 / np.maximum(allowed, 1e-14 * case.network.initial)
+
+
+def bulk_weight(case: Case, expected: Forecast, budget: float) -> float:
+    """The same for the relative concentration, as an integral norm over the chamber with its height as unit."""
+    if not isinstance(channel := case.transport, Channel):
+        return 0.0
+    # An error in the bulk is washed out within a transit, so slow sensors see little of it.
+    transits = expected.response_time * channel.mean_velocity / channel.length
+    return float(np.sqrt(channel.height / channel.length) / min(0.05, 10 * budget * max(1.0, transits)))
 
 
 @compiled

@@ -30,6 +30,15 @@ type Model = Callable[[Case], Solver]
 type Progress = Callable[[float], None]
 
 
+def output_times(case: Case, times: np.ndarray | None) -> np.ndarray:
+    if times is None:
+        return case.times
+    times = np.array(times, float)
+    if times.ndim != 1 or not times.size or not np.isfinite(times).all() or (np.diff(times) < 0).any():
+        raise InputError("Output times must be a list of finite seconds in increasing order.")
+    return times
+
+
 def check_tolerance(tolerance: float) -> float:
     low, high = TOLERANCE_LIMITS
     if not low <= tolerance <= high:

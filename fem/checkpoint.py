@@ -1,0 +1,147 @@
+"""Checkpoints: one file that holds the mesh and the run, by position and not by rank."""
+
+import json
+import signal
+import threading
+import time
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from flowsense.fem.collective import gather, on_root, total
+from flowsense.fem.solver import Job
+from flowsense.meshes.chamber import ChamberMesh
+from flowsense.model.errors import InputError, Interrupted
+from flowsense.model.files import atomic
+
+FORMAT = 1
+_SCALARS = ("done", "time", "step", "order", "equal_steps", "steps")
+_MESH = tuple(field.name for field in fields(ChamberMesh))
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    """The file's arrays, and under "header" its JSON part."""
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            stored = {name: file[name] for name in file.files}
+        stored["header"] = json.loads(str(stored["header"]))
+        version = stored["header"]["format"]
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path}: is no readable checkpoint ({error}). Remove it to start afresh.") from None
+    if version != FORMAT:
+        raise InputError(f"{path}: has checkpoint format {version}, and this flowsense reads {FORMAT}. Upgrade it.")
+    return stored
+
+
+def stored_mesh(stored: dict[str, Any]) -> ChamberMesh:
+    return ChamberMesh(*(stored[f"mesh_{name}"] for name in _MESH))
+
+
+class Checkpointer:
+    """An observer that restores a run from `stored`, then saves it every `seconds` and when told to stop.
+
+    `mesh` and `stored` matter on rank 0 only. `settings` says which run this is.
+    """
+
+    def __init__(
+        self, path: Path, seconds: float, settings: Any, mesh: ChamberMesh | None, stored: dict[str, Any] | None
+    ) -> None:
+        self._path, self._seconds, self._settings, self._mesh, self._stored = path, seconds, settings, mesh, stored
+        self._last: float | None = None
+        self._signal = 0
+        self.resumed_at: float | None = None
+
+    @contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        """Let Ctrl-C and SIGTERM wait for the end of the step, where the ranks agree on a state."""
+
+        def note(number: int, _: object) -> None:
+            self._signal = number
+
+        catchable = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        before = {number: signal.signal(number, note) for number in catchable}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)
+
+    def restore(self, job: Job) -> None:
+        """An observer to put first, so that the others start from the restored time."""
+        if self._last is not None:
+            return
+        self._last, comm = time.monotonic(), job.space.comm
+        if comm.bcast(self._stored is not None):
+            self._restore(job)
+            self._stored, self.resumed_at = None, job.run.time
+
+    def save(self, job: Job) -> None:
+        """An observer to put last, so that a checkpoint never runs ahead of the frames."""
+        comm = job.space.comm
+        due = time.monotonic() - (self._last or 0.0) >= self._seconds
+        late, interrupted, terminated = total(
+            comm, np.array([due, self._signal == signal.SIGINT, self._signal == signal.SIGTERM], float)
+        )
+        if late or interrupted or terminated:
+            self._write(job)
+            self._last = time.monotonic()
+        if interrupted or terminated:
+            raise Interrupted(
+                f"Stopped at {job.run.time:.6g} s of {job.end:g} s. Run the same command again to resume from {self._path}.",
+                signal.SIGINT if interrupted else signal.SIGTERM,
+            )
+
+    def _write(self, job: Job) -> None:
+        comm, system, run, points = job.space.comm, job.system, job.run, job.space.points()
+        history = run.history[:, 0]
+        arrays = {
+            "points": gather(comm, points),
+            "bulk": gather(comm, history[:, system.bulk].T),
+            "wall_points": gather(comm, points[system.operators.wall_nodes]),
+            "species": gather(comm, np.stack([system.species(row) for row in history], axis=1)),
+            "tallies": total(comm, np.ascontiguousarray(history[:, system.entered :])),
+            "outputs": total(comm, run.outputs[0, : run.done]),
+        }
+        header = {"format": FORMAT, "settings": self._settings, "concentration": job.concentration}
+        header |= {name: getattr(run, name) for name in _SCALARS}
+        header["lowest"] = min(comm.allgather((run.lowest, run.lowest_time)))
+
+        def write() -> None:
+            mesh: dict[str, Any] = {f"mesh_{name}": getattr(self._mesh, name) for name in _MESH}
+            with atomic(self._path) as scratch:
+                np.savez(scratch, header=json.dumps(header), **arrays, **mesh)
+
+        on_root(comm, write)
+
+    def _restore(self, job: Job) -> None:
+        comm, system, run, points = job.space.comm, job.system, job.run, job.space.points()
+        stored = self._stored or {}
+        header = comm.bcast(stored.get("header"))
+        scale = header["concentration"] / job.concentration
+
+        def fetch(wanted: np.ndarray, places: str, values: str) -> np.ndarray:
+            requests = comm.gather(wanted)
+            tree = KDTree(stored[places]) if comm.rank == 0 else None
+            return scale * comm.scatter(tree and [stored[values][tree.query(own)[1]] for own in requests])
+
+        history = run.history[:, 0]
+        history[:] = 0.0
+        history[:, system.bulk] = fetch(points, "points", "bulk").T
+        species = fetch(points[system.operators.wall_nodes], "wall_points", "species")
+        history[:, system.surface] = species.transpose(1, 0, 2).reshape(len(history), -1)
+        # Tallies count only as sums over the ranks, so one rank can carry all that is past.
+        run.outputs[:] = 0.0
+        if comm.rank == 0:
+            history[:, system.entered : system.signals.start] = scale * stored["tallies"][:, :2]
+            run.outputs[0, : header["done"]] = scale * stored["outputs"]
+        for row in history:
+            system.tally_signals(row)
+        for name in _SCALARS:
+            setattr(run, name, header[name])
+        run.lowest, run.lowest_time = header["lowest"]

@@ -1,0 +1,98 @@
+"""The weak forms. Lengths are in chamber heights and concentrations in a reference level.
+
+With a the concentration and R the sensors' uptake, they give the system
+
+    mass da/dt + transport a + wall R(a, u) = load * (inlet level)
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import basix.ufl
+import ufl
+from ufl import div, dot, grad, inner
+
+from flowsense.meshes.chamber import INLET, OUTLET, SENSORS
+
+
+
+@dataclass(frozen=True)
+class Flow:
+    """Poiseuille flow on a UFL domain. The paper writes v(z) for the velocity and gamma for the diffusivity."""
+
+    domain: Any
+    degree: int
+    mean_velocity: Any
+    diffusivity: Any
+
+    @property
+    def velocity(self) -> Any:
+        z = ufl.SpatialCoordinate(self.domain)[1]
+        return ufl.as_vector((6 * self.mean_velocity * z * (1 - z), 0))
+
+    @property
+    def cell_length(self) -> Any:
+        """A cell's extent along the flow. Its diameter would say little about a stretched cell."""
+        along = ufl.JacobianInverse(self.domain)[:, 0]
+        return 1 / ufl.sqrt(dot(along, along))
+
+    def measure(self, kind: str, lumped: bool = False) -> Any:
+        exact = {"quadrature_degree": 2 * self.degree + 2}
+        metadata = {"quadrature_rule": "vertex", "quadrature_degree": 1} if lumped else exact
+        return ufl.Measure(kind, domain=self.domain, metadata=metadata)
+
+    def streamline_test(self, w: Any) -> Any:
+        """SUPG's addition to the test function, tau v.grad(w).
+
+        tau comes from the cell's metric. On a stretched cell, the length along the flow sets its advective
+        part and the thickness its diffusive part, which keeps the residual's second derivatives in check.
+        """
+        inverse = ufl.JacobianInverse(self.domain)
+        advection = 2 * self.degree * self.velocity[0] / self.cell_length
+        diffusion = 4 * self.degree**2 * self.diffusivity * inner(inverse, inverse)
+        tau = 1 / ufl.sqrt(advection**2 + diffusion**2)
+        return tau * dot(self.velocity, grad(w))
+
+
+def element(cell_type: str, degree: int) -> Any:
+    """Lagrange at Gauss-Lobatto points, so that the nodes on a facet form a quadrature rule."""
+    return basix.ufl.element("Lagrange", cell_type, degree, lagrange_variant=basix.LagrangeVariant.gll_warped)
+
+
+def bulk(flow: Flow, a: Any, w: Any, scheme: str) -> tuple[Any, Any]:
+    """The mass and transport forms of da/dt + v.grad(a) = gamma laplace(a)."""
+    v, gamma = flow.velocity, flow.diffusivity
+    dx, lumped = flow.measure("dx"), flow.measure("dx", lumped=scheme == "positive")
+    mass = a * w * lumped
+    transport = dot(v, grad(a)) * w * dx + gamma * inner(grad(a), grad(w)) * lumped
+    if scheme == "supg":
+        mass += a * flow.streamline_test(w) * dx
+        transport += (dot(v, grad(a)) - gamma * div(grad(a))) * flow.streamline_test(w) * dx
+    return mass, transport
+
+
+def inlet(flow: Flow, a: Any, level: Any, w: Any, scheme: str) -> Any:
+    """Nitsche's terms for a = level. Imposed weakly, a switch of level leaves the state continuous."""
+    gamma, ds = flow.diffusivity, flow.measure("ds")(INLET)
+    upwind = flow.velocity[0] * (a - level) * w * ds
+    if scheme == "positive":
+        # Nitsche's flux terms would break the sign pattern, so a stiff penalty stands in for them.
+        return upwind + 1e3 * gamma / flow.cell_length * (a - level) * w * flow.measure("ds", lumped=True)(INLET)
+    penalty = 4 * (flow.degree + 1) ** 2 * gamma / flow.cell_length
+    return upwind + (gamma * grad(a)[0] * w + (a - level) * (gamma * grad(w)[0] + penalty * w)) * ds
+
+
+def system(flow: Flow, space: Any, scheme: str) -> dict[str, Any]:
+    a, w = ufl.TrialFunction(space), ufl.TestFunction(space)
+    mass, transport = bulk(flow, a, w, scheme)
+    entry = inlet(flow, a, 1.0, w, scheme)
+    return {
+        "mass": mass,
+        "transport": transport + ufl.lhs(entry),
+        "inlet": ufl.lhs(entry),
+        "load": ufl.rhs(entry),
+        "wall": w * flow.measure("ds")(SENSORS),
+        "volume": w * flow.measure("dx", lumped=scheme == "positive"),
+        "inflow": flow.velocity[0] * w * flow.measure("ds")(INLET),
+        "outflow": flow.velocity[0] * w * flow.measure("ds")(OUTLET),
+    }

@@ -1,0 +1,60 @@
+"""The choices that only the PDE solver has. This module loads neither NumPy nor dolfinx."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from flowsense.model.errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True)
+class FemOptions:
+    """Options of the FEM solver.
+
+    Parameters
+    ----------
+    scheme
+        supg is accurate. positive never goes below zero, but is of first order. galerkin is unstabilised.
+    refine
+        Divide the size of every cell by this.
+    mesh
+        Solve on this tagged .msh or .vtu file, and not on a generated mesh.
+    mesh_unit
+        The length unit of that file.
+    linear_solver
+        iterative needs less memory on meshes too large to factor.
+    petsc_options
+        Passed to PETSc's linear solver, as in --petsc-options="-ksp_view".
+    verify
+        Solve again on a finer mesh and step, and report each response's estimated error.
+    fields
+        Times in s at which to write the concentration field and the species along the sensors.
+    checkpoint_seconds
+        Wall time between checkpoints.
+    """
+
+    scheme: Literal["supg", "positive", "galerkin"] = "supg"
+    refine: float = 1.0
+    mesh: Path | None = None
+    mesh_unit: str = "m"
+    linear_solver: Literal["direct", "iterative"] = "direct"
+    petsc_options: str = ""
+    verify: bool = False
+    fields: tuple[float, ...] = ()
+    checkpoint_seconds: float = 60.0
+
+    def __post_init__(self) -> None:
+        for name, known in (("scheme", ("supg", "positive", "galerkin")), ("linear_solver", ("direct", "iterative"))):
+            if getattr(self, name) not in known:
+                raise InputError(f"{name} '{getattr(self, name)}' is unknown. Use one of: {', '.join(known)}.")
+        if not 0.1 <= self.refine <= 1e4:
+            raise InputError(f"--refine {self.refine:g} is out of range. Use 0.1 or more; 2 halves each cell.")
+        if self.mesh and self.refine != 1:
+            raise InputError("--refine acts on generated meshes only. Drop it, or drop --mesh.")
+        if not self.checkpoint_seconds >= 0:
+            raise InputError("--checkpoint-seconds must not be negative.")
+
+    @property
+    def degree(self) -> int:
+        """Cubics are the cheapest for a given error. Only linear elements can keep signs."""
+        return 1 if self.scheme == "positive" else 3

@@ -1,0 +1,74 @@
+"""Where the grid lines go, from the Peclet and Damkohler numbers and the tolerance.
+
+The lengths come from the physics. The factors on them were set on random cases, for cubic elements, and
+benchmarks/tolerance.py checks them on others.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowsense.model.case import Channel
+from flowsense.model.errors import InputError
+from flowsense.model.forecast import Forecast
+from flowsense.model.grading import graded, pieces
+
+MAX_UNKNOWNS = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Grid lines in m. Each sensor edge is one of `along`."""
+
+    along: np.ndarray
+    above: np.ndarray
+
+
+def check_size(unknowns: float) -> None:
+    if unknowns > MAX_UNKNOWNS:
+        raise InputError(
+            f"This solve would have at least {unknowns:,.0f} unknowns, and the limit is {MAX_UNKNOWNS:,}. "
+            "Raise --tolerance, lower --refine, or use fewer sensors or a coarser mesh."
+        )
+
+
+def size_grid(channel: Channel, expected: Forecast, tolerance: float, refine: float = 1.0) -> Grid:
+    """The grid for a tolerance. `refine` then divides every cell's size."""
+    height, velocity, diffusivity = channel.height, channel.mean_velocity, channel.diffusivity
+    # The errors of the sensors upstream add up in what reaches a starved one.
+    slack = tolerance / 1e-3 / (1 + 1.2 * expected.depletion)
+    coarse = slack**0.23
+
+    layer = min(float(channel.depletion_thickness.min()), height)
+    reactive = diffusivity / max(expected.capture_velocity, 1e-30)  # the height over the Damkohler number
+    limited = layer / (layer + reactive)  # transport's share of the resistance to binding
+    early = np.sqrt(diffusivity * expected.response_time)
+
+    # The flux is singular at a sensor's edges, the more so the more transport limits it.
+    shortest = float(channel.sensor_lengths.min())
+    edge = shortest * min(0.3, 0.011 * slack**0.78 / max(limited, 1e-3) ** 1.15)
+    edge /= 1 + 4 / np.cbrt(channel.shear_peclet)
+    first_row = min(0.44 * coarse * min(layer, early), 1.4 * layer * np.cbrt(edge / shortest), 6 * edge)
+    # Where a sensor meets the inlet, only the reaction keeps the flux finite.
+    corner = min(edge, max(coarse * reactive, 1e-4 * edge, channel.spans[0][0]))
+    if corner < edge:
+        first_row = min(first_row, corner)
+    above = graded(0, height, (first_row, coarse), None, 0.48 * coarse * height, refine)
+
+    # A saturation front crosses each cell in turn, so no part of its sensor may be coarse.
+    front = 1 + 7 * expected.saturation * limited**2 * max(1.0, slack**-0.15)
+    # Nor may a cell outrun the distance over which analyte is used up, or smear the analyte's arrival.
+    decay = velocity * height * (layer + reactive) / diffusivity
+    decay += np.sqrt(decay * diffusivity / velocity)
+    travel = max(early, velocity * expected.response_time * min(1.0, 3 * layer / height))
+
+    lines = [np.zeros(1)]
+    slow, fast = 1.5 * coarse, 2.8 * coarse
+    for start, end, sensor in pieces(channel):
+        largest = min(2 * (end - start) / front, 2 * decay) if sensor else np.inf
+        if end <= channel.spans[-1][1]:
+            largest = min(largest, 0.45 * travel)
+        left = (corner if sensor == 1 else edge, slow) if sensor else (1.5 * edge, fast) if start > 0 else (coarse * height, slow)
+        right = (4 * edge, fast) if end < channel.length or sensor else None
+        lines.append(graded(start, end, left, right, coarse * largest, refine)[1:])
+    return Grid(np.concatenate(lines), above)

@@ -1,0 +1,49 @@
+"""The projected model: reduced transport joined to the full kinetics at a few nodes on each sensor."""
+
+import numpy as np
+
+from flowsense.model.case import Case
+from flowsense.model.errors import warn
+from flowsense.model.response import Response, swing_error
+from flowsense.model.solver import DEFAULT_TOLERANCE, output_times
+from flowsense.reduced.integrate import integrate
+from flowsense.reduced.projection import Projection, project
+
+#: The orders on offer: wall nodes on each sensor, and the share of a transport response that may be dropped.
+ORDERS = ((2, 3e-2), (3, 1e-2), (4, 3e-3), (6, 1e-3), (9, 3e-4), (14, 1e-4), (22, 3e-5), (34, 1e-5), (52, 3e-6))
+
+
+class Projected:
+    """Takes the lowest order that agrees with the next one, on its case, well within the tolerance.
+
+    Reductions are cached by chamber and flow, so other concentrations and chemistries reuse them.
+    """
+
+    def __init__(self, case: Case, tolerance: float = DEFAULT_TOLERANCE) -> None:
+        self._budget = 0.1 * tolerance
+        times = np.linspace(0, case.end, 201)
+        # Low orders can agree by chance, so tight tolerances do not try them.
+        first = min(len(ORDERS) - 3, max(0, round(2 * np.log10(3e-3 / tolerance))))
+        self._projection = project(case.channel, *ORDERS[first])
+        values = self._run(self._projection, case, times)[0]
+        for order in ORDERS[first + 1 :]:
+            finer = project(case.channel, *order)
+            better = self._run(finer, case, times)[0]
+            self._error = float(swing_error(values, better).max())
+            if self._error <= 0.4 * tolerance:
+                return
+            self._projection, values = finer, better
+        warn(
+            f"The projected model reached its highest order with an estimated error of {self._error:.1e}, "
+            f"against a tolerance of {tolerance:g}. Use --model fem for this case."
+        )
+
+    def _run(self, projection: Projection, case: Case, times: np.ndarray, sensitivity: bool = False) -> np.ndarray:
+        return integrate(projection.blocks(case.channel), case, times, self._budget, sensitivity)
+
+    def solve(self, case: Case, times: np.ndarray | None = None, sensitivity: bool = False) -> Response:
+        times = output_times(case, times)
+        signals = self._run(self._projection, case, times, sensitivity)
+        _, nodes, states = self._projection.sinks.shape
+        info = {"nodes_per_sensor": nodes, "states_per_sensor": states, "order_error": self._error}
+        return Response(times, signals[0], info, signals[1] if sensitivity else None)

@@ -71,7 +71,7 @@ def forecast(case: Case, end: float) -> Forecast:
 
 def surface_weights(case: Case, expected: Forecast, budget: float) -> np.ndarray:
     """One over the error allowed in a step, in m^2/mol, as [sensor, species]. `budget` is a share of the swing."""
-    allowed = budget * expected.swing
+    allowed = budget * expected.swing / (1 + 0.5 * expected.depletion)  # errors upstream add up downstream
     # The other species matter only through the signal.
     allowed[:, np.arange(allowed.shape[1]) != case.network.signal_index] *= 3
     return 1 / np.maximum(allowed, 1e-14 * case.network.initial)
@@ -83,7 +83,8 @@ def bulk_weight(case: Case, expected: Forecast, budget: float) -> float:
         return 0.0
     # An error in the bulk is washed out within a transit, so slow sensors see little of it.
     transits = expected.response_time * channel.mean_velocity / channel.length
-    return float(np.sqrt(channel.height / channel.length) / min(0.05, 10 * budget * max(1.0, transits)))
+    allowed = 10 * budget * max(1.0, transits) / (1 + expected.depletion)
+    return float(np.sqrt(channel.height / channel.length) / min(0.05, allowed))
 
 
 @compiled

@@ -10,7 +10,7 @@ from flowsense.reduced.integrate import integrate
 from flowsense.reduced.projection import Projection, project
 
 #: The orders on offer: wall nodes on each sensor, and the share of a transport response that may be dropped.
-ORDERS = ((2, 3e-2), (3, 1e-2), (4, 3e-3), (6, 1e-3), (9, 3e-4), (14, 1e-4), (22, 3e-5), (34, 1e-5), (52, 3e-6))
+ORDERS = ((2, 3e-2), (3, 1e-2), (4, 3e-3), (6, 1e-3), (9, 3e-4), (14, 1e-4), (22, 3e-5), (34, 1e-5))
 
 
 class Projected:
@@ -20,7 +20,7 @@ class Projected:
     """
 
     def __init__(self, case: Case, tolerance: float = DEFAULT_TOLERANCE) -> None:
-        self._budget = 0.1 * tolerance
+        self._budget = 0.03 * tolerance
         times = np.linspace(0, case.end, 201)
         # Low orders can agree by chance, so tight tolerances do not try them.
         first = min(len(ORDERS) - 3, max(0, round(2 * np.log10(3e-3 / tolerance))))

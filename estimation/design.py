@@ -1,0 +1,136 @@
+"""What an array can measure: precision, detection limit and working range."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import optimize
+
+from flowsense.estimation.flow_search import Bounds, Precision, Setting, best_setting
+from flowsense.estimation.monte_carlo import MonteCarlo
+from flowsense.estimation.paper import RisingRange, equilibrium_slopes
+from flowsense.estimation.sampling import MAX_SAMPLES, Sampling, Schedule, with_sensors
+from flowsense.estimation.table import Table
+from flowsense.model.case import Case, Channel
+from flowsense.model.errors import InputError
+from flowsense.model.solver import Model
+
+#: A response this many standard deviations from a blank is told from it with 5% errors of each kind.
+DETECTION = 3.29
+#: The working range is where the relative standard deviation is at most this.
+WORKING = 0.2
+_LONGEST_ROW = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Lists run over arrays of the first 1, 2, ... sensors, and all numbers are in SI.
+
+    `information` holds the paper's d_i, and `asymptotic_variance` its sigma^2 / Gamma. `n_star` is the count
+    up to which each sensor tells more than the one before; `n_star_note` says why if it is None.
+    The `by_` tables have rows of (duration, flow rate or concentration; relative std of the whole array).
+    """
+
+    relative_std: np.ndarray
+    information: np.ndarray
+    asymptotic_variance: np.ndarray
+    noise: float
+    n_star: int | None
+    n_star_note: str
+    detection_limit: float | None
+    working_range: tuple[float | None, float | None] | None
+    best: Setting | None
+    by_duration: np.ndarray = field(repr=False)
+    by_flow_rate: np.ndarray = field(repr=False)
+    by_concentration: np.ndarray = field(repr=False)
+    rising_range: RisingRange | None = field(default=None, repr=False)
+    monte_carlo: MonteCarlo | None = None
+
+
+def design_array(
+    case: Case,
+    model: Model,
+    rough_model: Model,
+    sampling: Sampling,
+    snr_db: float,
+    *,
+    rising: RisingRange | None = None,
+    flow_rates: Bounds | None = None,
+    spacings: Bounds | None = None,
+    volume: float | None = None,
+) -> Design:
+    """`rough_model` serves the sweeps, which build one for each point. `rising` gives N* by the paper's formula."""
+    if flow_rates and not 0 < flow_rates[0] < flow_rates[1]:
+        raise InputError("Flow bounds must be above zero, the lower first.")
+    if spacings and not 0 <= spacings[0] < spacings[1]:
+        raise InputError("Spacing bounds must not be negative, and the lower comes first.")
+    if volume is not None and not volume > 0:
+        raise InputError("A sample volume must be above zero.")
+    schedule = Schedule(case, sampling)
+    solver = model(schedule.case)
+    noise = schedule.noise(solver, snr_db)
+    information = (schedule.slopes(solver) ** 2).sum(axis=1)
+    longer = Schedule(case, replace(sampling, samples=min(4 * sampling.samples, MAX_SAMPLES)))
+    gathered = np.cumsum((longer.slopes(solver) ** 2).sum(axis=0))
+    table = schedule.table(solver)
+    table.refine(1e-2)
+    grid = table.grid(8)
+
+    def precision_at(x: float) -> float:
+        return noise / (float(np.linalg.norm(table(x)[1])) or 1e-300)
+
+    precision = Precision(case, rough_model, sampling, noise, volume)
+    rates = np.empty(0)
+    if isinstance(case.transport, Channel):
+        rates = np.geomspace(*(flow_rates or case.channel.flow_rate * np.array([0.1, 10])), num=7)
+    n_star, note = _n_star(case, rough_model, sampling, rising)
+    with np.errstate(divide="ignore"):
+        gamma = np.cumsum(equilibrium_slopes(schedule.case, solver) ** 2) / case.concentration**2
+        return Design(
+            relative_std=noise / np.sqrt(np.cumsum(information)),
+            information=information / case.concentration**2,
+            asymptotic_variance=noise**2 / gamma,
+            noise=noise,
+            n_star=n_star,
+            n_star_note=note,
+            detection_limit=_detection_limit(table, grid, noise),
+            working_range=_where(lambda x: WORKING - precision_at(x), grid),
+            best=best_setting(precision, flow_rates, spacings) if flow_rates or spacings else None,
+            by_duration=np.column_stack((sampling.interval * np.arange(1, len(gathered) + 1), noise / np.sqrt(gathered))),
+            by_flow_rate=np.array([(rate, precision(rate)) for rate in rates]).reshape(-1, 2),
+            by_concentration=np.array([(np.exp(x), precision_at(x)) for x in grid]),
+            rising_range=rising,
+        )
+
+
+def _where(margin: Callable[[float], float], grid: np.ndarray) -> tuple[float | None, float | None] | None:
+    """The first stretch of concentrations over which `margin` is positive. An end off the grid is None."""
+    good = np.array([margin(x) > 0 for x in grid])
+    if not good.any():
+        return None
+    ends: list[float | None] = [None] if good[0] else []
+    ends += [float(np.exp(optimize.brentq(margin, grid[k], grid[k + 1]))) for k in np.flatnonzero(np.diff(good))]
+    return ends[0], ends[1] if len(ends) > 1 else None
+
+
+def _detection_limit(table: Table, grid: np.ndarray, noise: float) -> float | None:
+    # At the foot of the table the response is linear, so its slope by ln A is its departure from a blank.
+    lowest, slope = table(grid[0])
+    found = _where(lambda x: float(np.linalg.norm(table(x)[0] - lowest + slope)) - DETECTION * noise, grid)
+    return found and (found[0] or float(np.exp(grid[0]) * DETECTION * noise / np.linalg.norm(slope)))
+
+
+def _n_star(case: Case, model: Model, sampling: Sampling, rising: RisingRange | None) -> tuple[int | None, str]:
+    none = "At this concentration no sensor tells more than the one before it, so the variance falls no faster than 1/N."
+    if not isinstance(case.transport, Channel):
+        return None, "This case describes no chamber in which to add sensors."
+    if rising:
+        n_star = rising.n_star(case.concentration)
+        never = "At no concentration does a sensor tell more than the one before it: there is no range [A^m, A^n]."
+        return n_star, "" if n_star else none if rising.bounds else never
+    for count in (6, _LONGEST_ROW):
+        schedule = Schedule(with_sensors(case, count), sampling)
+        falls = np.diff((schedule.slopes(model(schedule.case)) ** 2).sum(axis=1)) <= 0
+        if falls.any():
+            return (None, none) if falls[0] else (int(falls.argmax()) + 1, "")
+    return None, f"Each sensor still tells more than the one before it in a row of {_LONGEST_ROW}."

@@ -1,0 +1,76 @@
+"""Precision against flow rate and spacing, and the best of both within bounds."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import optimize
+
+from flowsense.estimation.sampling import Sampling, Schedule, with_sensors
+from flowsense.model.case import Case
+from flowsense.model.errors import FlowsenseWarning, InputError
+from flowsense.model.solver import Model
+
+type Bounds = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A flow rate in m^3/s and a spacing in m (None: the case's own), and the precision that they give."""
+
+    flow_rate: float
+    spacing: float | None
+    relative_std: float
+
+
+@dataclass(frozen=True)
+class Precision:
+    """The relative standard deviation of the whole array at fixed noise, as flow and spacing change."""
+
+    case: Case
+    model: Model
+    sampling: Sampling
+    noise: float
+    volume: float | None
+
+    def __call__(self, flow_rate: float, spacing: float | None = None) -> float:
+        """Infinite where the model refuses the flow, or the sample is spent before any reading."""
+        case = self.case if spacing is None else with_sensors(self.case, self.case.sensor_count, spacing)
+        channel = case.channel
+        channel = replace(channel, mean_velocity=flow_rate / (channel.width * channel.height))
+        schedule = Schedule(replace(case, transport=channel), self.sampling)
+        # The caller has heard the model's doubts about the case itself; a sweep would repeat them at each point.
+        with warnings.catch_warnings(action="ignore", category=FlowsenseWarning):
+            try:
+                slopes = schedule.slopes(self.model(schedule.case))
+            except InputError:
+                return np.inf
+        if self.volume:
+            slopes = slopes[schedule.sample_times * flow_rate <= self.volume]
+        information = float((slopes**2).sum())
+        return self.noise / information**0.5 if information else np.inf
+
+
+def best_setting(precision: Precision, flow_rates: Bounds | None, spacings: Bounds | None) -> Setting:
+    """A coarse grid, then a bounded search along each axis between the best point's neighbours."""
+    rates = np.geomspace(*flow_rates, 7) if flow_rates else np.array([precision.case.channel.flow_rate])
+    gaps: list[float | None] = list(np.linspace(*spacings, 3).tolist()) if spacings else [None]
+    tried = [Setting(float(rate), gap, precision(rate, gap)) for rate in rates for gap in gaps]
+
+    def best() -> Setting:
+        return min(tried, key=lambda setting: setting.relative_std)
+
+    def attempt(rate: float, gap: float | None) -> float:
+        tried.append(Setting(float(rate), gap and float(gap), precision(rate, gap)))
+        return -1 / tried[-1].relative_std  # finite, even where nothing is learnt
+
+    if best().relative_std == np.inf:
+        raise InputError("No flow rate within the bounds gives a reading. Widen them, or raise the sample volume.")
+    if flow_rates:
+        k, gap = int(np.searchsorted(rates, best().flow_rate)), best().spacing
+        between = np.log(rates[[max(k - 1, 0), min(k + 1, len(rates) - 1)]])
+        optimize.minimize_scalar(lambda x: attempt(np.exp(x), gap), bounds=between, options={"xatol": 0.03})
+    if spacings:
+        rate, close = best().flow_rate, {"xatol": 0.05 * (spacings[1] - spacings[0])}
+        optimize.minimize_scalar(lambda x: attempt(rate, x), bounds=spacings, options=close)
+    return best()

@@ -1,0 +1,98 @@
+"""Monte Carlo of the estimator: all replicates fitted together against one table."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicHermiteSpline
+
+from flowsense.estimation.residuals import threshold
+from flowsense.estimation.sampling import Sampling, Schedule
+from flowsense.estimation.table import Table
+from flowsense.model.case import Case
+from flowsense.model.errors import InputError
+from flowsense.model.solver import Model
+
+MAX_REPLICATES = 1_000_000
+# Each batch has a random stream of its own, so it is the same on whichever rank it falls.
+_BATCH = 250
+
+
+@dataclass(frozen=True, eq=False)
+class MonteCarlo:
+    """Results for arrays of the first 1, 2, ... sensors. Spreads and biases are shares of the concentration.
+
+    `coverage` is how often the 95% profile interval, with estimated noise, held the truth. `table_error` is
+    the checked interpolation error near the truth, as a relative error of concentration.
+    """
+
+    relative_std: np.ndarray
+    relative_bias: np.ndarray
+    coverage: np.ndarray
+    table_error: float
+    estimates: np.ndarray = field(repr=False)  # [replicate, sensors], in mol/m^3
+
+
+def monte_carlo(
+    case: Case, model: Model, sampling: Sampling, snr_db: float, replicates: int, seed: int = 0, comm: Any = None
+) -> MonteCarlo:
+    """With an MPI communicator, its ranks share the replicates and all get the result."""
+    if not 2 <= replicates <= MAX_REPLICATES or seed < 0:
+        raise InputError(f"Use 2 to {MAX_REPLICATES:,} replicates, and a seed that is not negative.")
+    schedule = Schedule(case, sampling)
+    solver = model(schedule.case)
+    sigma, truth = schedule.noise(solver, snr_db), float(np.log(case.concentration))
+    table = schedule.table(solver)
+    exact, slopes = table(truth)
+    spreads = sigma / np.sqrt(np.cumsum((slopes**2).sum(axis=1)))
+    table_error = table.refine(1e-3, (truth - 8 * spreads[0], truth + 8 * spreads[0]))
+    fitter = _Fitter(table, exact, sigma, truth, spreads)
+
+    batches = range(-(-replicates // _BATCH))
+    rank, ranks = (comm.rank, comm.size) if comm else (0, 1)
+    done = {}
+    for batch in batches[rank::ranks]:
+        rng = np.random.default_rng([seed, batch])
+        done[batch] = fitter.fit(rng, min(_BATCH, replicates - batch * _BATCH))
+    for others in comm.allgather(done) if comm else ():
+        done |= others
+    logs, covered = np.concatenate([done[batch] for batch in batches], axis=1)
+    ratios = np.exp(logs - truth)
+    return MonteCarlo(ratios.std(axis=0, ddof=1), ratios.mean(axis=0) - 1, covered.mean(axis=0), table_error, np.exp(logs))
+
+
+class _Fitter:
+    """With noise e and D(x) = g(x) - g(truth), the sum of squares is |e|^2 - 2 e.D + |D|^2.
+
+    D is a weighted sum of the table's nodes, so a replicate needs only its products with those.
+    """
+
+    def __init__(self, table: Table, exact: np.ndarray, sigma: float, truth: float, spreads: np.ndarray) -> None:
+        knots = table.knots
+        near = [truth + spread * np.linspace(-6, 6, 81) for spread in (spreads[0], spreads[-1])]
+        grid = np.unique(np.clip(np.concatenate((np.arange(knots[0], knots[-1], 0.1), *near)), knots[0], knots[-1]))
+        self._grid = grid[np.append(True, np.diff(grid) > 1e-3 * min(spreads[-1], 1.0))]
+        self._weights = CubicHermiteSpline(knots, *np.split(np.eye(2 * len(knots)), 2))(self._grid).T
+        nodes = [table.nodes[x][0] - exact for x in knots] + [table.nodes[x][1] for x in knots]
+        self._nodes = np.stack(nodes, axis=-1) / sigma  # [sensor, sample, node]
+        self._distances = [((own @ self._weights) ** 2).sum(axis=0) for own in self._nodes]
+
+    def fit(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """ln(estimate), and whether its interval holds the truth, as [which, replicate, sensors]."""
+        sensors, samples, _ = self._nodes.shape
+        out, rows = np.empty((2, count, sensors)), np.arange(count)[:, None]
+        excess, squares = np.zeros((count, len(self._grid))), np.zeros(count)
+        for k in range(sensors):
+            noise = rng.standard_normal((count, samples))
+            squares += np.einsum("ij,ij->i", noise, noise)
+            excess += self._distances[k] - 2 * (noise @ self._nodes[k]) @ self._weights
+            # The vertex of a parabola through the lowest point and its neighbours.
+            around = np.clip(excess.argmin(axis=1), 1, len(self._grid) - 2)[:, None] + [-1, 0, 1]
+            (x0, x1, x2), (f0, f1, f2) = self._grid[around].T, excess[rows, around].T
+            slope = (f1 - f0) / (x1 - x0)
+            curvature = np.maximum(((f2 - f1) / (x2 - x1) - slope) / (x2 - x0), 1e-100)
+            best = np.clip((x0 + x1) / 2 - slope / (2 * curvature), x0, x2)
+            least = f0 + (best - x0) * (slope + curvature * (best - x1))
+            freedom = (k + 1) * samples - 1
+            out[:, :, k] = best, -least <= (squares + least) / freedom * threshold(0.95, freedom)
+        return out

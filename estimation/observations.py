@@ -1,0 +1,88 @@
+"""The curves of one injection, lined up against a model's response."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from flowsense.model.case import Case
+from flowsense.model.errors import InputError
+from flowsense.model.readout import gain_and_offset
+from flowsense.model.response import Curve
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """One curve's place in the flat data, and an orthonormal basis of its free offsets."""
+
+    name: str
+    rows: slice
+    offsets: np.ndarray
+
+
+class Observations:
+    """All samples of a run in one vector, without those that the case masks around switches.
+
+    Every curve must have its sensor, and all must be in one unit.
+    """
+
+    def __init__(self, case: Case, curves: Sequence[Curve]) -> None:
+        self.unit = curves[0].unit or case.readout.unit
+        self.traces: list[Trace] = []
+        self.masked = 0
+        times, values, sensors, start = [], [], [], 0
+        for curve in curves:
+            keep = _away_from_switches(case, curve.times)
+            self.masked += int((~keep).sum())
+            kept = curve.times[keep]
+            if not (kept > 0).any():
+                raise InputError(
+                    f"The curve '{curve.name}' has no sample after the injection starts at 0 s, outside the mask. "
+                    "Check --time-zero, --time-unit and the case's fit.mask."
+                )
+            shapes = {"baseline": np.ones(len(kept)), "bulk": case.inlet.fraction_at(kept)}
+            columns = np.array([shapes[name] for name in case.fit.offsets]).reshape(-1, len(kept)).T
+            basis = linalg.orth(columns) if columns.size else columns
+            self.traces.append(Trace(curve.name, slice(start, start + len(kept)), basis))
+            start += len(kept)
+            times.append(kept)
+            values.append(curve.values[keep])
+            sensors.append(np.full(len(kept), curve.sensor))
+        self.sample_times, self.values = np.concatenate(times), np.concatenate(values)
+        self.times, where = np.unique(self.sample_times, return_inverse=True)
+        self._picks = where * case.sensor_count + np.concatenate(sensors)
+        self.offset_count = sum(trace.offsets.shape[1] for trace in self.traces)
+
+    def pick(self, values: np.ndarray) -> np.ndarray:
+        """From a response at `times` to one value for each sample."""
+        return values.ravel()[self._picks]
+
+    def without_offsets(self, vector: np.ndarray) -> np.ndarray:
+        """What is left of a vector once each curve's free offsets are fitted to it."""
+        left = vector.copy()
+        if self.offset_count:
+            for trace in self.traces:
+                left[trace.rows] -= trace.offsets @ (left[trace.rows] @ trace.offsets)
+        return left
+
+    def curves(self, vector: np.ndarray) -> tuple[Curve, ...]:
+        return tuple(Curve(t.name, self.sample_times[t.rows], vector[t.rows], self.unit) for t in self.traces)
+
+    def span(self, case: Case) -> Case:
+        """The case, run for as long as the data go on."""
+        end = float(self.times[-1])
+        return replace(case, end=end, interval=end / 100)
+
+
+def with_unknown_offset(case: Case, unit: str) -> Case:
+    """An instrument whose gain the case does not give has no known zero either."""
+    if gain_and_offset(case, unit)[0] is not None or "baseline" in case.fit.offsets:
+        return case
+    return replace(case, fit=replace(case.fit, offsets=("baseline", *case.fit.offsets)))
+
+
+def _away_from_switches(case: Case, times: np.ndarray) -> np.ndarray:
+    switches = np.array(case.inlet.starts)[np.diff(case.inlet.fractions, prepend=0.0) != 0]
+    mask = case.fit.mask
+    return np.searchsorted(switches, times + mask) <= np.searchsorted(switches, times - mask, side="right")

@@ -1,0 +1,71 @@
+"""The paper's sampling plan, and the information that it gathers."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flowsense.estimation.table import Table
+from flowsense.model.case import Case, Channel
+from flowsense.model.errors import InputError
+from flowsense.model.response import noise_level
+from flowsense.model.solver import Solver
+
+MAX_SAMPLES = 100_000
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Sensor i is read `samples` times, every `interval` seconds from the paper's t_i on."""
+
+    samples: int
+    interval: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not 2 <= self.samples <= MAX_SAMPLES or not 0 < self.interval < np.inf:
+            raise InputError(f"Use 2 to {MAX_SAMPLES:,} samples, at an interval above zero.")
+
+
+class Schedule:
+    """A sampling plan laid on a case, which it runs for just that long."""
+
+    def __init__(self, case: Case, sampling: Sampling) -> None:
+        onsets = case.transport.arrivals if isinstance(case.transport, Channel) else np.zeros(1)
+        self.sample_times = onsets[:, None] + sampling.interval * np.arange(1, sampling.samples + 1)
+        if self.sample_times.size * len(onsets) > 50_000_000:
+            raise InputError("This many samples on this many sensors are past the limit. Use fewer samples.")
+        self.times, where = np.unique(self.sample_times, return_inverse=True)
+        self._picks = where.reshape(self.sample_times.shape), np.arange(len(onsets))[:, None]
+        self.case = replace(case, end=float(self.times[-1]), interval=float(self.times[-1]) / 100)
+
+    def pick(self, values: np.ndarray) -> np.ndarray:
+        """From a response at `times` to samples as [sensor, sample]."""
+        return values[self._picks]
+
+    def slopes(self, solver: Solver) -> np.ndarray:
+        """A* dg/dA* for each sample. A sensor's sum of their squares is the paper's d_i times A*^2."""
+        sensitivity = solver.solve(self.case, self.times, sensitivity=True).sensitivity
+        assert sensitivity is not None
+        return self.pick(sensitivity)
+
+    def noise(self, solver: Solver, snr_db: float) -> float:
+        if self.case.concentration == 0:
+            raise InputError(f"{self.case.source}: precision is relative to the concentration. Give one above zero.")
+        return noise_level(self.case.resting_signal, solver.solve(self.case, self.times).values, snr_db)
+
+    def table(self, solver: Solver) -> Table:
+        return Table(solver, self.case, self.times, self.pick).scan()
+
+
+def with_sensors(case: Case, count: int, spacing: float | None = None) -> Case:
+    """The case's row cut short, or carried on with copies of its last sensor. `spacing` resets every gap."""
+    channel = case.channel
+    lengths = channel.sensor_lengths
+    gaps = np.ravel(channel.spans)[2::2] - np.ravel(channel.spans)[1:-1:2]
+    if not len(gaps):
+        gaps = lengths / 2  # the paper's proportion, for want of another
+    spans, start = [], channel.spans[0][0]
+    for k in range(count):
+        spans.append((start, start + float(lengths[min(k, len(lengths) - 1)])))
+        start = spans[-1][1] + (float(gaps[min(k, len(gaps) - 1)]) if spacing is None else spacing)
+    length = spans[-1][1] + (channel.length - channel.spans[-1][1])
+    return replace(case, transport=replace(channel, spans=tuple(spans), length=length))

@@ -1,0 +1,112 @@
+"""Runs at known concentrations, and their residuals as a function of a case's parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flowsense.estimation.observations import Observations, with_unknown_offset
+from flowsense.model.case import Case, Film, Readout
+from flowsense.model.errors import InputError, suggest
+from flowsense.model.parameters import parameter_names, parameter_value, with_parameters
+from flowsense.model.readout import gain_and_offset, implied_gain
+from flowsense.model.response import Curve
+from flowsense.model.solver import Model
+
+
+@dataclass(frozen=True)
+class Standard:
+    """The curves of one injection, whose highest level was `concentration`, in mol/m^3."""
+
+    concentration: float
+    curves: Sequence[Curve]
+
+    def thinned(self, samples: int) -> "Standard":
+        """About this many samples of each curve, which is enough to find the right valley."""
+        strides = [max(1, len(curve.times) // samples) for curve in self.curves]
+        pairs = zip(self.curves, strides, strict=True)
+        return replace(self, curves=[replace(c, times=c.times[::k], values=c.values[::k]) for c, k in pairs])
+
+
+class Standards:
+    """Parameters are given as logarithms of their ratios to the case's values.
+
+    Residuals are in units of `scale`, the range of the data, with each curve's free offsets fitted out.
+    """
+
+    def __init__(self, case: Case, standards: Sequence[Standard], model: Model) -> None:
+        self.unit = standards[0].curves[0].unit or case.readout.unit
+        self.notes: list[str] = []
+        if not any(standard.concentration for standard in standards):
+            raise InputError("Every standard is a blank. Give at least one concentration above zero.")
+        self._case = with_unknown_offset(replace(case, uncertainty=None), self.unit)
+        self._runs = [(standard.concentration, Observations(self._case, standard.curves)) for standard in standards]
+        self._model = model
+        self.size = sum(len(data.values) for _, data in self._runs)
+        self.offset_count = sum(data.offset_count for _, data in self._runs)
+        self.scale = max(float(np.ptp(data.values)) for _, data in self._runs)
+        if self.scale == 0:
+            raise InputError("The standards are flat lines, from which nothing can be calibrated.")
+        self.names = self._choose_parameters()
+        self._case = replace(self._case, fit=replace(self._case.fit, parameters=self.names))
+        self._start = np.array([parameter_value(self._case, name) for name in self.names])
+        self.adapt(np.zeros(len(self.names)))
+        if "gain" in self.names and self._case.readout.gain is None:
+            self._guess_gain()
+        if zero := [name for name, value in zip(self.names, self._start, strict=True) if value == 0]:
+            raise InputError(f"{case.source}: {', '.join(zero)} is zero, and fits go by ratios. Give a rough value.")
+
+    def _choose_parameters(self) -> tuple[str, ...]:
+        case = self._case
+        known = parameter_names(case.network, case.transport)
+        names = list(dict.fromkeys(case.fit.parameters))
+        for name in names:
+            if name not in known:
+                raise InputError(f"'{name}' is no parameter of {case.source}; {suggest(name, known)}")
+        if not names:
+            names = [name for name, value in case.network.constants.items() if value]
+            names += ["transport_coefficient"] * isinstance(case.transport, Film)
+            self.notes.append(f"No parameters were chosen, so these are fitted: {', '.join(names)}.")
+        if "transport_coefficient" in names:
+            self.notes.append("The flow is unknown, so one transport coefficient is fitted in its place.")
+        if "gain" in names and implied_gain(case, self.unit) is not None:
+            raise InputError(f"A signal in {self.unit} has no gain to fit. Fit the density of binding sites instead.")
+        if gain_and_offset(case, self.unit)[0] is None:
+            self._case = replace(case, readout=Readout(self.unit))
+            self.notes.append(f"The case gives no gain for {self.unit}, so it is fitted, with a baseline for each curve.")
+            names += ["gain"] * ("gain" not in names)
+        return tuple(names)
+
+    def _guess_gain(self) -> None:
+        densities = self._densities(self._case)
+        shapes = np.concatenate([data.without_offsets(own) for own, (_, data) in zip(densities, self._runs, strict=True)])
+        values = np.concatenate([data.values for _, data in self._runs])
+        self._start[self.names.index("gain")] = shapes @ values / (shapes @ shapes or 1.0)
+
+    def case_at(self, logs: np.ndarray) -> Case:
+        return with_parameters(self._case, dict(zip(self.names, (self._start * np.exp(logs)).tolist(), strict=True)))
+
+    def adapt(self, logs: np.ndarray) -> None:
+        """Choose each run's discretisation for these parameters."""
+        case = self.case_at(logs)
+        self._solvers = [self._model(data.span(case).with_concentration(level)) for level, data in self._runs]
+
+    def _densities(self, case: Case) -> list[np.ndarray]:
+        return [
+            data.pick(solver.solve(case.with_concentration(level), data.times).values)
+            for solver, (level, data) in zip(self._solvers, self._runs, strict=True)
+        ]
+
+    def residuals(self, logs: np.ndarray) -> np.ndarray:
+        case = self.case_at(logs)
+        gain, offset = gain_and_offset(case, self.unit)
+        pairs = zip(self._densities(case), self._runs, strict=True)
+        left = [data.without_offsets(data.values - offset - (gain or 0.0) * own) for own, (_, data) in pairs]
+        return np.concatenate(left) / self.scale
+
+    def measured(self) -> tuple[Curve, ...]:
+        return tuple(curve for _, data in self._runs for curve in data.curves(data.values))
+
+    def split(self, vector: np.ndarray) -> list[np.ndarray]:
+        """One piece for each of the `measured` curves."""
+        return np.split(vector, np.cumsum([len(curve.values) for curve in self.measured()])[:-1])

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize
 
 from flowsense.estimation.concentration import check_level
-from flowsense.estimation.residuals import diagnose, threshold
+from flowsense.estimation.residuals import Diagnosis, threshold
 from flowsense.estimation.standards import Standard, Standards
 from flowsense.model.case import Case, Uncertainty
 from flowsense.model.errors import InputError, SolveError
@@ -48,6 +48,7 @@ class Calibration:
     unit: str
     level: float
     warnings: tuple[str, ...]
+    notes: tuple[str, ...]
     measured: tuple[Curve, ...] = field(repr=False)
     fitted: tuple[Curve, ...] = field(repr=False)
 
@@ -63,6 +64,8 @@ def calibrate_case(
     progress: Progress | None = None,
 ) -> Calibration:
     """Least squares in the logarithms of `case.fit.parameters`, from the case's values and from others nearby."""
+    from scipy.stats import qmc  # slow to load, and no other fit needs it
+
     check_level(level)
     if not 1 <= starts <= 1000 or seed < 0:
         raise InputError("Use 1 to 1000 starts, and a seed that is not negative.")
@@ -73,7 +76,7 @@ def calibrate_case(
         raise InputError(f"{problem.size} samples are too few for {len(names)} parameters and the offsets.")
 
     rough = Standards(case, [standard.thinned(200) for standard in standards], model)
-    scattered = _SCATTER * (2 * stats.qmc.LatinHypercube(len(names), rng=seed).random(starts - 1) - 1)
+    scattered = _SCATTER * (2 * qmc.LatinHypercube(len(names), rng=seed).random(starts - 1) - 1)
     best, least = np.zeros(len(names)), np.inf
     for k, start in enumerate([best, *scattered]):
         found = _descend(rough, start, 1e-4)
@@ -87,22 +90,26 @@ def calibrate_case(
     best, residuals = found.x, problem.residuals(found.x)
 
     curves = problem.split(residuals)
-    diagnosis = diagnose(curves, 1.0, None, freedom)
-    covariance = _covariance(problem, best, residuals @ residuals / freedom * diagnosis.inflation)
+    diagnosis = Diagnosis(curves, 1.0, None, freedom)
+    covariance = _covariance(problem, best, residuals @ residuals / freedom, diagnosis)
     spreads = np.sqrt(np.diag(covariance))
     halves = np.sqrt(threshold(level, freedom)) * spreads
     loose = (halves > np.log(WIDEST)) | (np.abs(best) > 0.99 * _REACH)
     undetermined = tuple(name for name, flag in zip(names, loose, strict=True) if flag)
 
-    warnings = problem.notes + diagnosis.warnings
+    warnings = diagnosis.warnings
     if found.status == 0:
-        warnings.append("The fit was still improving when it reached its limit. Calibrate again from the new case.")
+        warnings.append(
+            "The fit was still improving when it reached its limit. Calibrate again from the new case."
+        )
     if undetermined:
         warnings.append(
             f"These parameters are not identifiable from these data: {', '.join(undetermined)}. Their values are "
             "one choice among many. Hold some fixed, or add standards at other concentrations."
         )
-    fitted = replace(problem.case_at(best), uncertainty=Uncertainty(names, tuple(map(tuple, covariance.tolist()))))
+    fitted = replace(
+        problem.case_at(best), uncertainty=Uncertainty(names, tuple(map(tuple, covariance.tolist())))
+    )
     parameters = {}
     for name, half in zip(names, halves, strict=True):
         value = float(parameter_value(fitted, name))
@@ -118,8 +125,11 @@ def calibrate_case(
         unit=problem.unit,
         level=level,
         warnings=tuple(warnings),
+        notes=tuple(problem.notes),
         measured=measured,
-        fitted=tuple(replace(own, values=own.values - left) for own, left in zip(measured, curves, strict=True)),
+        fitted=tuple(
+            replace(own, values=own.values - left) for own, left in zip(measured, curves, strict=True)
+        ),
     )
 
 
@@ -138,7 +148,9 @@ def _descend(problem: Standards, start: np.ndarray, tolerance: float) -> optimiz
 
     def jacobian(logs: np.ndarray) -> np.ndarray:
         here, step = residuals(logs), 2e-3
-        return np.column_stack([(residuals(logs + shift) - here) / step for shift in step * np.eye(len(logs))])
+        return np.column_stack(
+            [(residuals(logs + shift) - here) / step for shift in step * np.eye(len(logs))]
+        )
 
     # SciPy sizes its first step by the start's distance from zero, so shift the origin one e-fold away.
     found = optimize.least_squares(
@@ -155,11 +167,17 @@ def _descend(problem: Standards, start: np.ndarray, tolerance: float) -> optimiz
     return found
 
 
-def _covariance(problem: Standards, logs: np.ndarray, variance: float) -> np.ndarray:
+def _covariance(problem: Standards, logs: np.ndarray, variance: float, diagnosis: Diagnosis) -> np.ndarray:
     shifts = 0.03 * np.eye(len(logs))
-    jacobian = np.column_stack([(problem.residuals(logs + h) - problem.residuals(logs - h)) / 0.06 for h in shifts])
-    _, strengths, directions = np.linalg.svd(jacobian, full_matrices=False)
-    seen = strengths > _UNSEEN * np.sqrt(problem.size)
-    information = np.where(seen, strengths**2 / max(variance, 1e-20), 0.0) + _UNKNOWN_SPREAD**-2
-    covariance = directions.T / information @ directions
+    jacobian = np.column_stack(
+        [(problem.residuals(logs + h) - problem.residuals(logs - h)) / 0.06 for h in shifts]
+    )
+    shapes, strengths, directions = np.linalg.svd(jacobian, full_matrices=False)
+    strengths[strengths < _UNSEEN * np.sqrt(problem.size)] = 0.0
+    information = (
+        np.outer(strengths, strengths) * np.linalg.inv(diagnosis.inflation(shapes)) / max(variance, 1e-16)
+    )
+    covariance = (
+        directions.T @ np.linalg.inv(information + np.eye(len(logs)) / _UNKNOWN_SPREAD**2) @ directions
+    )
     return (covariance + covariance.T) / 2

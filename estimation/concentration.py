@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from flowsense.estimation.observations import Observations, with_unknown_offset
+from flowsense.estimation.observations import Observations, masking_note, with_unknown_offset
 from flowsense.estimation.profile import Profile
-from flowsense.estimation.residuals import diagnose, threshold
+from flowsense.estimation.residuals import Diagnosis, threshold
 from flowsense.estimation.table import Table
 from flowsense.model.case import Case
 from flowsense.model.errors import InputError
@@ -27,7 +27,7 @@ class Estimate:
 
     `status` is "measured", "blank", "saturated" or "undetermined". Unless it is "measured", `concentration`
     and `standard_error` are None, as is each open end of `interval`. `noise` is the standard deviation for
-    each curve, in `unit`. `measured` and `fitted` hold the curves that the fit used and made.
+    each curve, in `unit`. `notes` say what was read and assumed. `measured` and `fitted` hold the curves that the fit used and made.
     """
 
     name: str
@@ -39,25 +39,34 @@ class Estimate:
     noise: tuple[float, ...]
     unit: str
     warnings: tuple[str, ...]
+    notes: tuple[str, ...]
     measured: tuple[Curve, ...] = field(repr=False)
     fitted: tuple[Curve, ...] = field(repr=False)
 
     def __str__(self) -> str:
+        return "\n".join([self.statement, *(f"Warning: {warning}" for warning in self.warnings)])
+
+    @property
+    def statement(self) -> str:
         low, high = (end and molar(end) for end in self.interval)
         sure = f"{self.level * 100:g}%"
         if self.concentration is not None:
-            error = molar(self.standard_error or 0.0, 2)
+            error = molar(self.standard_error or 0.0, 3)
             return f"{molar(self.concentration)}, standard error {error}, {sure} interval {low} to {high}"
         if self.status == "blank":
             return f"Not distinguishable from a blank: under {high} (upper end of a {sure} interval)"
         if self.status == "saturated":
-            return f"The sensors are saturated: over {low} (lower end of a {sure} interval). Dilute the sample"
+            return (
+                f"The sensors are saturated: over {low} (lower end of a {sure} interval). Dilute the sample"
+            )
         return "These data do not bound the concentration on either side"
 
 
 def check_level(level: float) -> None:
     if not 0.5 <= level < 1:
-        raise InputError(f"A confidence level of {level:g} is out of range. Use 0.5 to under 1, such as 0.95.")
+        raise InputError(
+            f"A confidence level of {level:g} is out of range. Use 0.5 to under 1, such as 0.95."
+        )
 
 
 def estimate_concentration(
@@ -83,7 +92,9 @@ def estimate_concentration(
     profile = Profile(data, table, case.resting_signal, None if fit_gain else gain, offset)
     freedom = len(data.values) - profile.unknowns
     if freedom < 1 or (noise_per_sensor and min(len(trace.offsets) for trace in data.traces) < 5):
-        raise InputError(f"{len(data.values)} samples are too few for this fit. Give more, or free fewer offsets.")
+        raise InputError(
+            f"{len(data.values)} samples are too few for this fit. Give more, or free fewer offsets."
+        )
 
     def analyse() -> _Analysis:
         return _analyse(profile, freedom, noise, noise_per_sensor, level)
@@ -95,9 +106,10 @@ def estimate_concentration(
         profile.table = table.with_solver(model(case.with_concentration(np.exp(x))), (x - 0.5, x, x + 0.5))
         result = analyse()
 
-    warnings, best, (low, high) = result.warnings, result.best, (result.low, result.high)
+    best, low, high = result.best, result.low, result.high
+    notes = masking_note(case, data.masked)
     if gain is None:
-        warnings.insert(0, f"The case gives no gain for {unit}, so each curve's gain and baseline are fitted.")
+        notes.append(f"The case gives no gain for {unit}, so each curve's gain and baseline are fitted.")
     slope = profile.effect(best, profile.table(best)[1])
     variance = result.variance / (slope @ slope or 1e-300)
     if case.uncertainty and (low, high) != (None, None):
@@ -108,7 +120,9 @@ def estimate_concentration(
         high = high and centre + float(np.sqrt((high - centre) ** 2 + reach))
         variance += extra
 
-    status = {(1, 1): "measured", (0, 1): "blank", (1, 0): "saturated"}.get((low is not None, high is not None))
+    status = {(1, 1): "measured", (0, 1): "blank", (1, 0): "saturated"}.get(
+        (low is not None, high is not None)
+    )
     found, fitted = status == "measured", data.values - profile.residuals(best)
     return Estimate(
         name=name,
@@ -119,7 +133,8 @@ def estimate_concentration(
         level=level,
         noise=result.noise,
         unit=unit,
-        warnings=tuple(warnings),
+        warnings=tuple(result.warnings),
+        notes=tuple(notes),
         measured=data.curves(data.values),
         fitted=data.curves(fitted),
     )
@@ -135,7 +150,9 @@ class _Analysis:
     warnings: list[str]
 
 
-def _analyse(profile: Profile, freedom: int, noise: float | None, per_sensor: bool, level: float) -> _Analysis:
+def _analyse(
+    profile: Profile, freedom: int, noise: float | None, per_sensor: bool, level: float
+) -> _Analysis:
     traces, signal_range = profile.data.traces, float(np.ptp(profile.data.values))
     floor = _RESOLUTION * signal_range + 1e-12 * float(np.abs(profile.data.values).max()) or 1e-100
     best = profile.minimum()
@@ -147,9 +164,10 @@ def _analyse(profile: Profile, freedom: int, noise: float | None, per_sensor: bo
         best = profile.minimum()
 
     weighted, least = profile.weights * profile.residuals(best), profile(best)
-    diagnosis = diagnose([weighted[trace.rows] for trace in traces], signal_range, noise, freedom)
+    diagnosis = Diagnosis([weighted[trace.rows] for trace in traces], signal_range, noise, freedom)
     sigma = noise or max(float(np.sqrt(least / freedom)), floor)
-    variance = sigma**2 * diagnosis.inflation
+    slope = profile.effect(best, profile.table(best)[1])
+    variance = sigma**2 * diagnosis.inflation(slope[:, None] / (np.linalg.norm(slope) or 1.0)).item()
     limit = least + variance * threshold(level, None if noise else freedom)
     return _Analysis(
         best,
@@ -170,7 +188,10 @@ def _calibration_variance(case: Case, profile: Profile, x: float) -> float:
     for name in case.uncertainty.parameters:
         change = departure + case.resting_signal  # a gain scales the whole signal
         if name != "gain":
-            cases = [with_parameters(sample, {name: parameter_value(case, name) * np.exp(h)}) for h in (step, -step)]
+            cases = [
+                with_parameters(sample, {name: parameter_value(case, name) * np.exp(h)})
+                for h in (step, -step)
+            ]
             more, less = (data.pick(profile.table.solver.solve(own, data.times).values) for own in cases)
             change = (more - less) / (2 * step)
         shifts.append(profile.effect(x, change) @ slope / (slope @ slope or 1e-300))

@@ -96,7 +96,9 @@ def design_array(
             detection_limit=_detection_limit(table, grid, noise),
             working_range=_where(lambda x: WORKING - precision_at(x), grid),
             best=best_setting(precision, flow_rates, spacings) if flow_rates or spacings else None,
-            by_duration=np.column_stack((sampling.interval * np.arange(1, len(gathered) + 1), noise / np.sqrt(gathered))),
+            by_duration=np.column_stack(
+                (sampling.interval * np.arange(1, len(gathered) + 1), noise / np.sqrt(gathered))
+            ),
             by_flow_rate=np.array([(rate, precision(rate)) for rate in rates]).reshape(-1, 2),
             by_concentration=np.array([(np.exp(x), precision_at(x)) for x in grid]),
             rising_range=rising,
@@ -109,7 +111,9 @@ def _where(margin: Callable[[float], float], grid: np.ndarray) -> tuple[float | 
     if not good.any():
         return None
     ends: list[float | None] = [None] if good[0] else []
-    ends += [float(np.exp(optimize.brentq(margin, grid[k], grid[k + 1]))) for k in np.flatnonzero(np.diff(good))]
+    ends += [
+        float(np.exp(optimize.brentq(margin, grid[k], grid[k + 1]))) for k in np.flatnonzero(np.diff(good))
+    ]
     return ends[0], ends[1] if len(ends) > 1 else None
 
 
@@ -120,7 +124,9 @@ def _detection_limit(table: Table, grid: np.ndarray, noise: float) -> float | No
     return found and (found[0] or float(np.exp(grid[0]) * DETECTION * noise / np.linalg.norm(slope)))
 
 
-def _n_star(case: Case, model: Model, sampling: Sampling, rising: RisingRange | None) -> tuple[int | None, str]:
+def _n_star(
+    case: Case, model: Model, sampling: Sampling, rising: RisingRange | None
+) -> tuple[int | None, str]:
     none = "At this concentration no sensor tells more than the one before it, so the variance falls no faster than 1/N."
     if not isinstance(case.transport, Channel):
         return None, "This case describes no chamber in which to add sensors."

@@ -34,7 +34,13 @@ class MonteCarlo:
 
 
 def monte_carlo(
-    case: Case, model: Model, sampling: Sampling, snr_db: float, replicates: int, seed: int = 0, comm: Any = None
+    case: Case,
+    model: Model,
+    sampling: Sampling,
+    snr_db: float,
+    replicates: int,
+    seed: int = 0,
+    comm: Any = None,
 ) -> MonteCarlo:
     """With an MPI communicator, its ranks share the replicates and all get the result."""
     if not 2 <= replicates <= MAX_REPLICATES or seed < 0:
@@ -58,7 +64,9 @@ def monte_carlo(
         done |= others
     logs, covered = np.concatenate([done[batch] for batch in batches], axis=1)
     ratios = np.exp(logs - truth)
-    return MonteCarlo(ratios.std(axis=0, ddof=1), ratios.mean(axis=0) - 1, covered.mean(axis=0), table_error, np.exp(logs))
+    return MonteCarlo(
+        ratios.std(axis=0, ddof=1), ratios.mean(axis=0) - 1, covered.mean(axis=0), table_error, np.exp(logs)
+    )
 
 
 class _Fitter:
@@ -67,10 +75,14 @@ class _Fitter:
     D is a weighted sum of the table's nodes, so a replicate needs only its products with those.
     """
 
-    def __init__(self, table: Table, exact: np.ndarray, sigma: float, truth: float, spreads: np.ndarray) -> None:
+    def __init__(
+        self, table: Table, exact: np.ndarray, sigma: float, truth: float, spreads: np.ndarray
+    ) -> None:
         knots = table.knots
         near = [truth + spread * np.linspace(-6, 6, 81) for spread in (spreads[0], spreads[-1])]
-        grid = np.unique(np.clip(np.concatenate((np.arange(knots[0], knots[-1], 0.1), *near)), knots[0], knots[-1]))
+        grid = np.unique(
+            np.clip(np.concatenate((np.arange(knots[0], knots[-1], 0.1), *near)), knots[0], knots[-1])
+        )
         self._grid = grid[np.append(True, np.diff(grid) > 1e-3 * min(spreads[-1], 1.0))]
         self._weights = CubicHermiteSpline(knots, *np.split(np.eye(2 * len(knots)), 2))(self._grid).T
         nodes = [table.nodes[x][0] - exact for x in knots] + [table.nodes[x][1] for x in knots]

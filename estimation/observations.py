@@ -82,6 +82,10 @@ def with_unknown_offset(case: Case, unit: str) -> Case:
     return replace(case, fit=replace(case.fit, offsets=("baseline", *case.fit.offsets)))
 
 
+def masking_note(case: Case, masked: int) -> list[str]:
+    return [f"Masked {masked:,} samples within {case.fit.mask:g} s of a switch."] if masked else []
+
+
 def _away_from_switches(case: Case, times: np.ndarray) -> np.ndarray:
     switches = np.array(case.inlet.starts)[np.diff(case.inlet.fractions, prepend=0.0) != 0]
     mask = case.fit.mask

@@ -72,7 +72,8 @@ def rising_range(case: Case, compartments: Model, sampling: Sampling) -> RisingR
         flips = np.flatnonzero(np.diff(gains > 0))
         before, after = flips[flips < nearest][-1:], flips[flips >= nearest][:1]
         low, high = (
-            float(np.exp(optimize.brentq(gain, grid[k[0]], grid[k[0] + 1]))) if len(k) else None for k in (before, after)
+            float(np.exp(optimize.brentq(gain, grid[k[0]], grid[k[0] + 1]))) if len(k) else None
+            for k in (before, after)
         )
         bounds = low, high
     squares = np.exp(2 * grid)

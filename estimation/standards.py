@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flowsense.estimation.observations import Observations, with_unknown_offset
+from flowsense.estimation.observations import Observations, masking_note, with_unknown_offset
 from flowsense.model.case import Case, Film, Readout
 from flowsense.model.errors import InputError, suggest
 from flowsense.model.parameters import parameter_names, parameter_value, with_parameters
@@ -36,12 +36,14 @@ class Standards:
 
     def __init__(self, case: Case, standards: Sequence[Standard], model: Model) -> None:
         self.unit = standards[0].curves[0].unit or case.readout.unit
-        self.notes: list[str] = []
         if not any(standard.concentration for standard in standards):
             raise InputError("Every standard is a blank. Give at least one concentration above zero.")
         self._case = with_unknown_offset(replace(case, uncertainty=None), self.unit)
-        self._runs = [(standard.concentration, Observations(self._case, standard.curves)) for standard in standards]
+        self._runs = [
+            (standard.concentration, Observations(self._case, standard.curves)) for standard in standards
+        ]
         self._model = model
+        self.notes = masking_note(case, sum(data.masked for _, data in self._runs))
         self.size = sum(len(data.values) for _, data in self._runs)
         self.offset_count = sum(data.offset_count for _, data in self._runs)
         self.scale = max(float(np.ptp(data.values)) for _, data in self._runs)
@@ -54,7 +56,9 @@ class Standards:
         if "gain" in self.names and self._case.readout.gain is None:
             self._guess_gain()
         if zero := [name for name, value in zip(self.names, self._start, strict=True) if value == 0]:
-            raise InputError(f"{case.source}: {', '.join(zero)} is zero, and fits go by ratios. Give a rough value.")
+            raise InputError(
+                f"{case.source}: {', '.join(zero)} is zero, and fits go by ratios. Give a rough value."
+            )
 
     def _choose_parameters(self) -> tuple[str, ...]:
         case = self._case
@@ -70,21 +74,29 @@ class Standards:
         if "transport_coefficient" in names:
             self.notes.append("The flow is unknown, so one transport coefficient is fitted in its place.")
         if "gain" in names and implied_gain(case, self.unit) is not None:
-            raise InputError(f"A signal in {self.unit} has no gain to fit. Fit the density of binding sites instead.")
+            raise InputError(
+                f"A signal in {self.unit} has no gain to fit. Fit the density of binding sites instead."
+            )
         if gain_and_offset(case, self.unit)[0] is None:
             self._case = replace(case, readout=Readout(self.unit))
-            self.notes.append(f"The case gives no gain for {self.unit}, so it is fitted, with a baseline for each curve.")
+            self.notes.append(
+                f"The case gives no gain for {self.unit}, so it is fitted, with a baseline for each curve."
+            )
             names += ["gain"] * ("gain" not in names)
         return tuple(names)
 
     def _guess_gain(self) -> None:
         densities = self._densities(self._case)
-        shapes = np.concatenate([data.without_offsets(own) for own, (_, data) in zip(densities, self._runs, strict=True)])
+        shapes = np.concatenate(
+            [data.without_offsets(own) for own, (_, data) in zip(densities, self._runs, strict=True)]
+        )
         values = np.concatenate([data.values for _, data in self._runs])
         self._start[self.names.index("gain")] = shapes @ values / (shapes @ shapes or 1.0)
 
     def case_at(self, logs: np.ndarray) -> Case:
-        return with_parameters(self._case, dict(zip(self.names, (self._start * np.exp(logs)).tolist(), strict=True)))
+        return with_parameters(
+            self._case, dict(zip(self.names, (self._start * np.exp(logs)).tolist(), strict=True))
+        )
 
     def adapt(self, logs: np.ndarray) -> None:
         """Choose each run's discretisation for these parameters."""

@@ -22,7 +22,9 @@ class Table:
     `pick` turns a response at `times` into a vector. Entries are departures from the resting signal.
     """
 
-    def __init__(self, solver: Solver, case: Case, times: np.ndarray, pick: Callable[[np.ndarray], np.ndarray]) -> None:
+    def __init__(
+        self, solver: Solver, case: Case, times: np.ndarray, pick: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
         self.solver, self._case, self._times, self._pick = solver, case, times, pick
         self.nodes: dict[float, tuple[np.ndarray, np.ndarray]] = {}
         self.knots = np.empty(0)
@@ -30,7 +32,10 @@ class Table:
     def add(self, x: float) -> np.ndarray:
         response = self.solver.solve(self._case.with_concentration(np.exp(x)), self._times, sensitivity=True)
         assert response.sensitivity is not None
-        self.nodes[x] = self._pick(response.values) - self._case.resting_signal, self._pick(response.sensitivity)
+        self.nodes[x] = (
+            self._pick(response.values) - self._case.resting_signal,
+            self._pick(response.sensitivity),
+        )
         self.knots = np.array(sorted(self.nodes))
         return self.nodes[x][0]
 
@@ -45,7 +50,11 @@ class Table:
         return g0 + h * t * (s0 + t * (square + t * cube)), s0 + t * (2 * square + 3 * t * cube)
 
     def grid(self, per_interval: int) -> np.ndarray:
-        return np.interp(np.linspace(0, len(self.knots) - 1, per_interval * (len(self.knots) - 1) + 1), np.arange(len(self.knots)), self.knots)
+        return np.interp(
+            np.linspace(0, len(self.knots) - 1, per_interval * (len(self.knots) - 1) + 1),
+            np.arange(len(self.knots)),
+            self.knots,
+        )
 
     @property
     def reach(self) -> float:
@@ -99,7 +108,9 @@ class Table:
     def with_solver(self, solver: Solver, around: Iterable[float]) -> "Table":
         """A table whose nodes near `around` come from another solver."""
         table, around = Table(solver, self._case, self._times, self._pick), list(around)
-        table.nodes = {x: node for x, node in self.nodes.items() if not min(around) - 0.5 < x < max(around) + 0.5}
+        table.nodes = {
+            x: node for x, node in self.nodes.items() if not min(around) - 0.5 < x < max(around) + 0.5
+        }
         for x in around:
             table.add(x)
         return table

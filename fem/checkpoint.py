@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from flowsense.fem.collective import gather, on_root, total
+from flowsense.model.collective import gather, on_root, total
 from flowsense.fem.solver import Job
 from flowsense.meshes.chamber import ChamberMesh
 from flowsense.model.errors import InputError, Interrupted
@@ -35,7 +35,9 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"{path}: is no readable checkpoint ({error}). Remove it to start afresh.") from None
     if version != FORMAT:
-        raise InputError(f"{path}: has checkpoint format {version}, and this flowsense reads {FORMAT}. Upgrade it.")
+        raise InputError(
+            f"{path}: has checkpoint format {version}, and this flowsense reads {FORMAT}. Upgrade it."
+        )
     return stored
 
 
@@ -50,9 +52,20 @@ class Checkpointer:
     """
 
     def __init__(
-        self, path: Path, seconds: float, settings: Any, mesh: ChamberMesh | None, stored: dict[str, Any] | None
+        self,
+        path: Path,
+        seconds: float,
+        settings: Any,
+        mesh: ChamberMesh | None,
+        stored: dict[str, Any] | None,
     ) -> None:
-        self._path, self._seconds, self._settings, self._mesh, self._stored = path, seconds, settings, mesh, stored
+        self._path, self._seconds, self._settings, self._mesh, self._stored = (
+            path,
+            seconds,
+            settings,
+            mesh,
+            stored,
+        )
         self._last: float | None = None
         self._signal = 0
         self.resumed_at: float | None = None
@@ -64,7 +77,9 @@ class Checkpointer:
         def note(number: int, _: object) -> None:
             self._signal = number
 
-        catchable = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        catchable = (
+            (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        )
         before = {number: signal.signal(number, note) for number in catchable}
         try:
             yield

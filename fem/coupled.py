@@ -18,8 +18,16 @@ class CoupledSystem:
     is one, is the derivative with respect to the logarithm of the inlet level.
     """
 
-    def __init__(self, comm: Any, operators: Operators, linear: LinearSolver, network: Kinetics, signal: int) -> None:
-        self.comm, self.operators, self.linear, self.network, self.signal = comm, operators, linear, network, signal
+    def __init__(
+        self, comm: Any, operators: Operators, linear: LinearSolver, network: Kinetics, signal: int
+    ) -> None:
+        self.comm, self.operators, self.linear, self.network, self.signal = (
+            comm,
+            operators,
+            linear,
+            network,
+            signal,
+        )
         nodes, species = len(operators.wall_nodes), len(network.initial)
         self.wall_shape = (nodes, species)
         self.bulk = slice(0, len(operators.load))
@@ -48,7 +56,13 @@ class CoupledSystem:
         return float(everyone[0]) ** 0.5
 
     def step(
-        self, base: np.ndarray, state: np.ndarray, c: float, load: np.ndarray, weights: np.ndarray, fresh: bool = False
+        self,
+        base: np.ndarray,
+        state: np.ndarray,
+        c: float,
+        load: np.ndarray,
+        weights: np.ndarray,
+        fresh: bool = False,
     ) -> bool:
         """Solve y = base + c f(y) in place, from the guess in `state`. False if Newton does not converge."""
         wall = self.operators.wall_nodes
@@ -65,7 +79,12 @@ class CoupledSystem:
         return self._iterate(base[1], state[1], load, weights, slopes)
 
     def _iterate(
-        self, base: np.ndarray, state: np.ndarray, load: np.ndarray, weights: np.ndarray, slopes: np.ndarray | None
+        self,
+        base: np.ndarray,
+        state: np.ndarray,
+        load: np.ndarray,
+        weights: np.ndarray,
+        slopes: np.ndarray | None,
     ) -> bool:
         operators, linear, c = self.operators, self.linear, self._c
         wall, bulk = operators.wall_nodes, state[self.bulk]

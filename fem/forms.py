@@ -15,7 +15,6 @@ from ufl import div, dot, grad, inner
 from flowsense.meshes.chamber import INLET, OUTLET, SENSORS
 
 
-
 @dataclass(frozen=True)
 class Flow:
     """Poiseuille flow on a UFL domain. The paper writes v(z) for the velocity and gamma for the diffusivity."""
@@ -77,7 +76,9 @@ def inlet(flow: Flow, a: Any, level: Any, w: Any, scheme: str) -> Any:
     upwind = flow.velocity[0] * (a - level) * w * ds
     if scheme == "positive":
         # Nitsche's flux terms would break the sign pattern, so a stiff penalty stands in for them.
-        return upwind + 1e3 * gamma / flow.cell_length * (a - level) * w * flow.measure("ds", lumped=True)(INLET)
+        return upwind + 1e3 * gamma / flow.cell_length * (a - level) * w * flow.measure("ds", lumped=True)(
+            INLET
+        )
     penalty = 4 * (flow.degree + 1) ** 2 * gamma / flow.cell_length
     return upwind + (gamma * grad(a)[0] * w + (a - level) * (gamma * grad(w)[0] + penalty * w)) * ds
 

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from flowsense.fem.collective import total
+from flowsense.model.collective import total
 from flowsense.fem.space import Space
 from flowsense.meshes.chamber import INLET, OUTLET, SENSORS
 from flowsense.model.case import Channel
@@ -39,7 +39,9 @@ def assemble(space: Space, channel: Channel) -> Operators:
 
     def bind(name: str, tag: int = 0, measure: int = 0) -> Any:
         form = space.compiled.forms[name]
-        where = {dolfinx.fem.IntegralType.exterior_facet: [(measure or tag, space.facets(tag))]} if tag else {}
+        where = (
+            {dolfinx.fem.IntegralType.exterior_facet: [(measure or tag, space.facets(tag))]} if tag else {}
+        )
         spaces = [space.functions] * len(form.ufl_form.arguments())
         return dolfinx.fem.create_form(form, spaces, space.mesh, where, {}, constants)
 

@@ -6,6 +6,9 @@ from typing import Literal
 
 from flowsense.model.errors import InputError
 
+#: What a run keeps in its output folder.
+CHECKPOINT, FIELDS = "checkpoint.npz", "fields"
+
 
 @dataclass(frozen=True, kw_only=True)
 class FemOptions:
@@ -44,15 +47,26 @@ class FemOptions:
     checkpoint_seconds: float = 60.0
 
     def __post_init__(self) -> None:
-        for name, known in (("scheme", ("supg", "positive", "galerkin")), ("linear_solver", ("direct", "iterative"))):
+        for name, known in (
+            ("scheme", ("supg", "positive", "galerkin")),
+            ("linear_solver", ("direct", "iterative")),
+        ):
             if getattr(self, name) not in known:
-                raise InputError(f"{name} '{getattr(self, name)}' is unknown. Use one of: {', '.join(known)}.")
+                raise InputError(
+                    f"{name} '{getattr(self, name)}' is unknown. Use one of: {', '.join(known)}."
+                )
         if not 0.1 <= self.refine <= 1e4:
-            raise InputError(f"--refine {self.refine:g} is out of range. Use 0.1 or more; 2 halves each cell.")
+            raise InputError(
+                f"--refine {self.refine:g} is out of range. Use 0.1 or more; 2 halves each cell."
+            )
         if self.mesh and self.refine != 1:
             raise InputError("--refine acts on generated meshes only. Drop it, or drop --mesh.")
         if not self.checkpoint_seconds >= 0:
             raise InputError("--checkpoint-seconds must not be negative.")
+
+    @property
+    def frame_times(self) -> list[float]:
+        return sorted(set(map(float, self.fields)))
 
     @property
     def degree(self) -> int:

@@ -5,6 +5,7 @@ import json
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,10 @@ from mpi4py import MPI
 import numpy as np
 
 from flowsense.fem.checkpoint import Checkpointer, read_checkpoint, stored_mesh
-from flowsense.fem.collective import on_root
-from flowsense.fem.fields import FieldWriter
-from flowsense.fem.options import FemOptions
+from flowsense.model.collective import on_root
+from flowsense.fem.fields import FieldRecorder
+from flowsense.meshes.frames import write_frame
+from flowsense.fem.options import CHECKPOINT, FIELDS, FemOptions
 from flowsense.fem.solver import FemSolver, Observer
 from flowsense.meshes.chamber import ChamberMesh
 from flowsense.meshes.sizing import check_size
@@ -25,7 +27,6 @@ from flowsense.model.response import Response, swing_error
 from flowsense.model.solver import Progress
 from flowsense.model.write_case import case_document
 
-CHECKPOINT, FIELDS = "checkpoint.npz", "fields"
 MAX_FRAMES = 1000
 
 
@@ -56,9 +57,14 @@ def simulate_fem(
     keeper = None
     with ExitStack() as stack:
         if folder:
-            keeper = Checkpointer(folder / CHECKPOINT, options.checkpoint_seconds, settings, solver.mesh, stored)
+            keeper = Checkpointer(
+                folder / CHECKPOINT, options.checkpoint_seconds, settings, solver.mesh, stored
+            )
             stack.enter_context(keeper.catching_signals())
-            frames = [FieldWriter(folder / FIELDS, options.fields)] if options.fields else []
+            times = options.frame_times
+            frames = (
+                [FieldRecorder(times, partial(write_frame, folder / FIELDS, times))] if options.fields else []
+            )
             observers = [keeper.restore, *observers, *frames, keeper.save]
         del stored
         response = solver.solve(case, observers=observers)
@@ -77,7 +83,7 @@ def _settings(case: Case, tolerance: float, options: FemOptions) -> Any:
     if options.mesh and Path(options.mesh).is_file():
         with Path(options.mesh).open("rb") as file:
             mesh = [hashlib.file_digest(file, "sha256").hexdigest(), options.mesh_unit]
-    own = {"scheme": options.scheme, "refine": options.refine, "fields": sorted(map(float, options.fields))}
+    own = {"scheme": options.scheme, "refine": options.refine, "fields": options.frame_times}
     return json.loads(json.dumps({"case": case_document(case), "tolerance": tolerance, "mesh": mesh, **own}))
 
 
@@ -98,7 +104,12 @@ def _finer(solver: FemSolver) -> ChamberMesh:
 
 
 def _verify(
-    case: Case, response: Response, tolerance: float, options: FemOptions, finer: ChamberMesh | None, comm: Any
+    case: Case,
+    response: Response,
+    tolerance: float,
+    options: FemOptions,
+    finer: ChamberMesh | None,
+    comm: Any,
 ) -> np.ndarray:
     """Each sensor's error, by Richardson's rule at the first order to which sensor edges can limit convergence."""
     check = FemSolver(case, tolerance / 10, replace(options, mesh=None), comm, finer).solve(case)
@@ -113,6 +124,10 @@ def _warn(info: dict[str, Any], tolerance: float, options: FemOptions) -> None:
             "--scheme positive keeps the field non-negative."
         )
     if options.verify and max(info["estimated_error"]) > tolerance:
-        warn(f"The estimated error, {max(info['estimated_error']):.1e}, is over the tolerance. Use a finer mesh.")
+        warn(
+            f"The estimated error, {max(info['estimated_error']):.1e}, is over the tolerance. Use a finer mesh."
+        )
     if not options.verify and (options.mesh or options.scheme == "positive" or options.refine < 1):
-        warn("With this mesh or scheme the tolerance governs the steps only. --verify measures the whole error.")
+        warn(
+            "With this mesh or scheme the tolerance governs the steps only. --verify measures the whole error."
+        )

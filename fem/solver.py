@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from flowsense.fem import stepping
-from flowsense.fem.collective import on_root, total
+from flowsense.model.collective import on_root, total
 from flowsense.fem.coupled import CoupledSystem
 from flowsense.fem.linear import LinearSolver
 from flowsense.fem.operators import assemble
@@ -25,7 +25,8 @@ from flowsense.model.case import Case, Channel
 from flowsense.model.forecast import Forecast, bulk_weight, forecast, surface_weights
 from flowsense.model.kinetics import scaled_kinetics
 from flowsense.model.response import Response
-from flowsense.model.solver import DEFAULT_TOLERANCE, output_times
+from flowsense.model.solver import output_times
+from flowsense.model.tolerance import DEFAULT_TOLERANCE
 
 #: The error allowed in one step, as a share of the tolerance.
 STEP_SHARE = 0.15
@@ -92,7 +93,9 @@ class FemSolver:
         PETSc.garbage_cleanup(comm)
         self.tolerance, self.options, self.comm = tolerance, options, comm
         self._last: tuple[Case, float, Forecast] | None = None
-        self.mesh = on_root(comm, lambda: mesh or chamber_mesh(case, tolerance, options, self._expect(case, case.end)))
+        self.mesh = on_root(
+            comm, lambda: mesh or chamber_mesh(case, tolerance, options, self._expect(case, case.end))
+        )
         self.space = Space(comm, self.mesh, case.channel.height, options.degree, options.scheme)
         self._assemble(case.channel)
 
@@ -183,7 +186,9 @@ def _ledger(job: Job, content: np.ndarray | None) -> dict[str, Any]:
     own = [state[system.entered], state[system.left], system.operators.volume @ state[system.bulk], bound]
     amounts = total(system.comm, np.array(own)) * job.concentration * channel.height**2 * channel.width
     # At least one filling of the chamber, or a run that ends as empty as it began would have no scale.
-    reference = max(np.abs(amounts).max(), job.concentration * channel.height * channel.width * channel.length)
+    reference = max(
+        np.abs(amounts).max(), job.concentration * channel.height * channel.width * channel.length
+    )
     return {
         "mass_balance_error": float(abs(amounts[0] - amounts[1:].sum()) / reference),
         "ledger": dict(zip(("in", "out", "bulk", "bound"), amounts.tolist(), strict=True)),

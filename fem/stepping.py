@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from flowsense.fem.collective import total
+from flowsense.model.collective import total
 from flowsense.fem.coupled import CoupledSystem
 from flowsense.model import bdf
 from flowsense.model.errors import SolveError
@@ -123,7 +123,12 @@ def march(
 
 
 def _polish(
-    system: CoupledSystem, base: np.ndarray, state: np.ndarray, c: float, load: np.ndarray, weights: np.ndarray
+    system: CoupledSystem,
+    base: np.ndarray,
+    state: np.ndarray,
+    c: float,
+    load: np.ndarray,
+    weights: np.ndarray,
 ) -> bool:
     """The exact solution of a positive step is not negative, so go on with Newton until the iterate is not."""
     for _ in range(8):

@@ -16,7 +16,9 @@ def check_mesh(mesh: ChamberMesh, channel: Channel, scale: float) -> ChamberMesh
     following = np.roll(sides, -1, axis=1)
     turns = sides[..., 0] * following[..., 1] - sides[..., 1] * following[..., 0]
     if (bad := ~((turns > 0).all(axis=1) | (turns < 0).all(axis=1))).any():
-        raise InputError(f"has a flat or non-convex cell {_near(mesh, mesh.cells[bad])}. Mesh that part again.")
+        raise InputError(
+            f"has a flat or non-convex cell {_near(mesh, mesh.cells[bad])}. Mesh that part again."
+        )
 
     edges = mesh.edges().reshape(-1, 2)
     keys, first, counts = np.unique(mesh.edge_keys(edges), return_index=True, return_counts=True)
@@ -37,7 +39,11 @@ def _near(mesh: ChamberMesh, entities: np.ndarray) -> str:
 
 
 def _check_extent(mesh: ChamberMesh, channel: Channel, scale: float) -> None:
-    low, high, size = mesh.points.min(axis=0), mesh.points.max(axis=0), np.array([channel.length, channel.height])
+    low, high, size = (
+        mesh.points.min(axis=0),
+        mesh.points.max(axis=0),
+        np.array([channel.length, channel.height]),
+    )
     if (np.abs([low, high - size]) <= _SLACK * size).all():
         return
     mend = "Draw it as that rectangle, with the inlet's foot at the origin: the parabolic profile holds in no other shape."
@@ -68,7 +74,9 @@ def _wanted_tags(mesh: ChamberMesh, boundary: np.ndarray, channel: Channel) -> n
     return wanted
 
 
-def _check_tags(mesh: ChamberMesh, channel: Channel, keys: np.ndarray, boundary: np.ndarray, wanted: np.ndarray) -> None:
+def _check_tags(
+    mesh: ChamberMesh, channel: Channel, keys: np.ndarray, boundary: np.ndarray, wanted: np.ndarray
+) -> None:
     names = {tag: name for name, tag in boundary_tags(len(channel.spans)).items()}
     own = mesh.edge_keys(mesh.facets)
     distinct, counts = np.unique(own, return_counts=True)
@@ -77,12 +85,18 @@ def _check_tags(mesh: ChamberMesh, channel: Channel, keys: np.ndarray, boundary:
         both = " and ".join(names[tag] for tag in mesh.facet_tags[twice])
         raise InputError(f"tags the boundary {_near(mesh, mesh.facets[twice])} twice, as {both}. Keep one.")
     if missing := [names[tag] for tag in np.setdiff1d(wanted, mesh.facet_tags)]:
-        raise InputError(f"has no physical group for {', '.join(missing)}. Add a Physical Curve of that name.")
+        raise InputError(
+            f"has no physical group for {', '.join(missing)}. Add a Physical Curve of that name."
+        )
     if (inside := ~np.isin(own, keys)).any():
         name = names[mesh.facet_tags[inside][0]]
-        raise InputError(f"has the tag {name} inside the fluid {_near(mesh, mesh.facets[inside])}. Remove it there.")
+        raise InputError(
+            f"has the tag {name} inside the fluid {_near(mesh, mesh.facets[inside])}. Remove it there."
+        )
     found = np.zeros_like(wanted)
     found[np.searchsorted(keys, own)] = mesh.facet_tags
     if (wrong := found != wanted).any():
         has, needs = names.get(found[wrong][0], "nothing"), names[wanted[wrong][0]]
-        raise InputError(f"tags the boundary {_near(mesh, boundary[wrong])} as {has}, where the case has {needs}. Tag it {needs}.")
+        raise InputError(
+            f"tags the boundary {_near(mesh, boundary[wrong])} as {has}, where the case has {needs}. Tag it {needs}."
+        )

@@ -37,6 +37,8 @@ def size_grid(channel: Channel, expected: Forecast, tolerance: float, refine: fl
     height, velocity, diffusivity = channel.height, channel.mean_velocity, channel.diffusivity
     # The errors of the sensors upstream add up in what reaches a starved one.
     slack = tolerance / 1e-3 / (1 + 1.2 * expected.depletion)
+    # A signal that follows the analyte's first arrival sees the shape of the front.
+    slack /= 1 + min(3.0, 4 * channel.arrivals[-1] / expected.response_time)
     coarse = slack**0.23
 
     layer = min(float(channel.depletion_thickness.min()), height)
@@ -51,7 +53,7 @@ def size_grid(channel: Channel, expected: Forecast, tolerance: float, refine: fl
     first_row = min(0.44 * coarse * min(layer, early), 1.4 * layer * np.cbrt(edge / shortest), 6 * edge)
     # Where a sensor meets the inlet, only the reaction keeps the flux finite.
     corner = min(edge, max(coarse * reactive, 1e-4 * edge, channel.spans[0][0]))
-    if corner < edge:
+    if channel.spans[0][0] < edge:
         first_row = min(first_row, corner)
     above = graded(0, height, (first_row, coarse), None, 0.48 * coarse * height, refine)
 
@@ -68,7 +70,13 @@ def size_grid(channel: Channel, expected: Forecast, tolerance: float, refine: fl
         largest = min(2 * (end - start) / front, 2 * decay) if sensor else np.inf
         if end <= channel.spans[-1][1]:
             largest = min(largest, 0.45 * travel)
-        left = (corner if sensor == 1 else edge, slow) if sensor else (1.5 * edge, fast) if start > 0 else (coarse * height, slow)
+        left = (
+            (corner if sensor == 1 else edge, slow)
+            if sensor
+            else (1.5 * edge, fast)
+            if start > 0
+            else (coarse * height, slow)
+        )
         right = (4 * edge, fast) if end < channel.length or sensor else None
         lines.append(graded(start, end, left, right, coarse * largest, refine)[1:])
     return Grid(np.concatenate(lines), above)

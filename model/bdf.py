@@ -49,7 +49,9 @@ def interpolation_weights(order: int, offset: float, out: np.ndarray) -> None:
 
 
 @compiled
-def sample(rows: np.ndarray, order: int, time: float, step: float, times: np.ndarray, done: int, out: np.ndarray) -> int:
+def sample(
+    rows: np.ndarray, order: int, time: float, step: float, times: np.ndarray, done: int, out: np.ndarray
+) -> int:
     """Interpolate the history `rows` to each of `times[done:]` up to `time`. Returns how many are now done."""
     weights = np.empty(ROWS)
     while done < len(times) and times[done] <= time:

@@ -10,7 +10,16 @@ import numpy as np
 
 from flowsense.model.case import Case, Channel
 from flowsense.model.jit import compiled
-from flowsense.model.kinetics import Kinetics, condense, expand, jacobians, linearise, rates, scaled_kinetics, workspace
+from flowsense.model.kinetics import (
+    Kinetics,
+    condense,
+    expand,
+    jacobians,
+    linearise,
+    rates,
+    scaled_kinetics,
+    workspace,
+)
 from flowsense.model.response import STARVED, swings
 
 GRAETZ = 2.4304
@@ -34,7 +43,9 @@ class Forecast:
         if ratio.min() > 0.3 or not np.ptp(values, axis=0).any():
             return None
         swing = self.swing * np.clip(ratio, STARVED, 1.0)[:, None]
-        return replace(self, swing=swing, depletion=max(self.depletion, float(np.ptp(np.log(swings(values))))))
+        return replace(
+            self, swing=swing, depletion=max(self.depletion, float(np.ptp(np.log(swings(values)))))
+        )
 
 
 def film_coefficients(case: Case) -> np.ndarray:

@@ -42,9 +42,14 @@ def compiled[F: Callable[..., Any]](function: F) -> F:
         callees = "".join(_digests[name] for name in sorted(imported & _digests.keys()))
         source = Path(function.__code__.co_filename).read_bytes()
         _digests[module] = hashlib.sha256(source + callees.encode()).hexdigest()[:16]
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder() / "numba" / _digests[module])
+    previous, numba.config.CACHE_DIR = (
+        numba.config.CACHE_DIR,
+        str(cache_folder() / "numba" / _digests[module]),
+    )
     try:
-        return cast(F, numba.njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc"})(function))
+        return cast(
+            F, numba.njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc"})(function)
+        )
     finally:
         numba.config.CACHE_DIR = previous
 

@@ -56,7 +56,10 @@ def scaled_kinetics(network: Network, concentration: float, length: float, tally
 @compiled
 def workspace(nodes: int, species: int) -> Condensed:
     return Condensed(
-        np.zeros((nodes, species, species)), np.zeros((nodes, species)), np.zeros((nodes, species)), np.zeros(nodes)
+        np.zeros((nodes, species, species)),
+        np.zeros((nodes, species)),
+        np.zeros((nodes, species)),
+        np.zeros(nodes),
     )
 
 
@@ -163,7 +166,13 @@ def linearise(kinetics: Kinetics, u: np.ndarray, a: np.ndarray, c: float, out: C
 
 @compiled
 def condense(
-    frozen: Condensed, slope: np.ndarray, base: np.ndarray, c: float, u: np.ndarray, a: np.ndarray, source: np.ndarray
+    frozen: Condensed,
+    slope: np.ndarray,
+    base: np.ndarray,
+    c: float,
+    u: np.ndarray,
+    a: np.ndarray,
+    source: np.ndarray,
 ) -> None:
     """Newton's first half: update u as if a stood still, and fill `source`. Spends `slope`, from `rates`."""
     inverse, _, uptake, robin = frozen

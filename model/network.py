@@ -74,7 +74,8 @@ class Network:
         """The paper's M, species by reactions, with a last row for the analyte."""
         names = (*self.species, ANALYTE)
         return np.array(
-            [[r.products.count(name) - r.reactants.count(name) for r in self.reactions] for name in names], float
+            [[r.products.count(name) - r.reactants.count(name) for r in self.reactions] for name in names],
+            float,
         )
 
     def analyte_content(self) -> np.ndarray | None:
@@ -87,7 +88,9 @@ class Network:
         return content if np.allclose(surface.T @ content, -analyte, atol=1e-10) else None
 
     def constant_unit(self, name: str, molar: bool = False) -> str:
-        return next(rate_unit(used, molar) for r in self.reactions for k, used, _ in r.directions if k == name)
+        return next(
+            rate_unit(used, molar) for r in self.reactions for k, used, _ in r.directions if k == name
+        )
 
 
 def rate_unit(used: tuple[str, ...], molar: bool = False) -> str:

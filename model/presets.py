@@ -35,7 +35,12 @@ PRESETS: dict[str, dict[str, Any]] = {
         "signal": "W",
         "initial": {"B": "1e-8 mol/m^2", "W": "0 mol/m^2"},
         "reactions": [
-            {"equation": "A + B <-> W", "forward": "1e6 1/(M*s)", "reverse": "1e-2 1/s", "names": ["ka", "kd"]}
+            {
+                "equation": "A + B <-> W",
+                "forward": "1e6 1/(M*s)",
+                "reverse": "1e-2 1/s",
+                "names": ["ka", "kd"],
+            }
         ],
     },
 }

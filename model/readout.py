@@ -1,5 +1,7 @@
 """From a surface density to what an instrument reports."""
 
+import numpy as np
+
 from flowsense.model.case import Case
 from flowsense.model.errors import InputError
 from flowsense.model.units import DENSITY, factor
@@ -12,7 +14,9 @@ def implied_gain(case: Case, unit: str) -> float | None:
     """The signal in `unit` for 1 mol/m^2, where the unit alone settles it."""
     if unit == RATIO:
         if case.resting_signal == 0:
-            raise InputError(f"a ratio needs a signal that does not start at zero, as {case.network.signal} does")
+            raise InputError(
+                f"a ratio needs a signal that does not start at zero, as {case.network.signal} does"
+            )
         return 1 / case.resting_signal
     size = factor(unit, DENSITY, case.molar_mass)
     if size is None and factor(unit, DENSITY, molar_mass=1.0):
@@ -30,3 +34,9 @@ def gain_and_offset(case: Case, unit: str) -> tuple[float | None, float]:
     if scale is None or readout.gain is None:
         return None, 0.0
     return readout.gain * scale, readout.offset * scale
+
+
+def shown_signal(case: Case, densities: np.ndarray) -> tuple[np.ndarray, str]:
+    """Densities in the instrument's unit if the case says how to get there, and that unit."""
+    gain, offset = gain_and_offset(case, case.readout.unit)
+    return (densities, DENSITY) if gain is None else (gain * densities + offset, case.readout.unit)

@@ -16,7 +16,7 @@ STARVED = 1e-6
 class Curve:
     """One measured trace, with times in s and no gaps among its values.
 
-    `unit` is None if the source states none. `sensor` counts from 0. Curves of one `run` share an injection.
+    `unit` is None if the source states none. `sensor` counts from 0.
     """
 
     name: str
@@ -24,7 +24,6 @@ class Curve:
     values: np.ndarray
     unit: str | None = None
     sensor: int | None = None
-    run: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +44,9 @@ class Response:
         A signal that starts at zero takes its largest value as the reference.
         """
         sigma = noise_level(self.values[0, 0], self.values, snr_db)
-        return Response(self.times, self.values + np.random.default_rng(seed).normal(0, sigma, self.values.shape))
+        return Response(
+            self.times, self.values + np.random.default_rng(seed).normal(0, sigma, self.values.shape)
+        )
 
     def curves(self) -> list[Curve]:
         return [Curve(f"sensor_{k + 1}", self.times, v, DENSITY, k) for k, v in enumerate(self.values.T)]
@@ -72,4 +73,6 @@ def swing_error(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
 def normalized_error(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """The paper's e_i(t): the difference divided by the signal itself. NaN where the signal is zero."""
     defined = np.abs(reference) > STARVED * np.abs(reference).max()
-    return np.divide(np.abs(values - reference), np.abs(reference), np.full(values.shape, np.nan), where=defined)
+    return np.divide(
+        np.abs(values - reference), np.abs(reference), np.full(values.shape, np.nan), where=defined
+    )

@@ -9,9 +9,6 @@ from flowsense.model.case import Case
 from flowsense.model.errors import InputError
 from flowsense.model.response import Response
 
-DEFAULT_TOLERANCE = 1e-3
-TOLERANCE_LIMITS = (1e-6, 1e-1)
-
 
 class Solver(Protocol):
     """A discretisation chosen for one case, and kept for its neighbours so that fits see a smooth model."""
@@ -37,10 +34,3 @@ def output_times(case: Case, times: np.ndarray | None) -> np.ndarray:
     if times.ndim != 1 or not times.size or not np.isfinite(times).all() or (np.diff(times) < 0).any():
         raise InputError("Output times must be a list of finite seconds in increasing order.")
     return times
-
-
-def check_tolerance(tolerance: float) -> float:
-    low, high = TOLERANCE_LIMITS
-    if not low <= tolerance <= high:
-        raise InputError(f"A tolerance of {tolerance:g} is out of range. Use {low:g} to {high:g}.")
-    return tolerance

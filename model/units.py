@@ -10,8 +10,6 @@ from flowsense.model.errors import InputError
 
 CONCENTRATION = "mol/m^3"
 DENSITY = "mol/m^2"
-#: One resonance unit of an SPR instrument, in kg/m^2.
-RESONANCE_UNIT = 1e-9
 
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)", re.DOTALL)
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺", "0123456789-+")
@@ -31,12 +29,48 @@ _SPELLINGS = (
 _UNIT = re.compile(r"1?(?:[A-Za-z_%\s*/()]|\^[-+]?\d(?![\d\s]*\^))+")
 
 
+# pint's full catalogue takes a third of a second to load, and turns typing slips into units like the mil.
+_DEFINITIONS = """
+atto- = 1e-18 = a-
+femto- = 1e-15 = f-
+pico- = 1e-12 = p-
+nano- = 1e-9 = n-
+micro- = 1e-6 = u-
+milli- = 1e-3 = m-
+centi- = 1e-2 = c-
+deci- = 1e-1 = d-
+kilo- = 1e3 = k-
+mega- = 1e6 = M-
+meter = [length] = m = metre
+second = [time] = s = sec
+mole = [substance] = mol
+gram = [mass] = g
+ampere = [current] = A = amp
+volt = [voltage] = V
+count = [counts]
+percent = 0.01
+minute = 60 * second = min
+hour = 60 * minute = h = hr
+day = 24 * hour
+hertz = 1 / second = Hz
+micron = micrometer
+inch = 25.4 * millimeter = in = inches
+liter = decimeter ** 3 = L = l = litre
+molar = mole / liter = M
+molecule = mole / 6.02214076e23 = _ = particle
+dalton = gram / mole = Da
+siemens = ampere / volt = S
+ohm = volt / ampere
+RU = picogram / millimeter ** 2
+"""
+
+
 @cache
 def _registry() -> Any:
     import pint
 
-    registry: Any = pint.UnitRegistry()
-    registry.define(f"RU = {RESONANCE_UNIT} kg/m^2")
+    registry: Any = pint.UnitRegistry(None)
+    registry.load_definitions(_DEFINITIONS.splitlines())
     return registry
 
 
@@ -47,7 +81,7 @@ def _plain(text: str) -> str:
 
 @lru_cache(maxsize=512)
 def _base(unit: str) -> tuple[float, Any]:
-    """The unit's size in SI, and its dimensions."""
+    """The unit's size in base units, and its dimensions."""
     spelt = _plain(unit)
     for pattern, replacement in _SPELLINGS:
         spelt = re.sub(pattern, replacement, spelt)
@@ -68,10 +102,9 @@ def factor(unit: str, target: str, molar_mass: float | None = None) -> float | N
     (size, dimensions), (target_size, wanted) = _base(unit), _base(target)
     if dimensions == wanted:
         return size / target_size
-    if molar_mass and dimensions == wanted * _base("kg/mol")[1]:
-        return size / target_size / molar_mass
-    if wanted == _base("kg/mol")[1] and unit.endswith(("Da", "dalton")):
-        return size * 6.02214076e23 / target_size
+    per_mole, of_molar_mass = _base("kg/mol")
+    if molar_mass and dimensions == wanted * of_molar_mass:
+        return size / target_size / (molar_mass * per_mole)
     return None
 
 

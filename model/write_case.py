@@ -33,7 +33,10 @@ def case_document(case: Case, familiar: bool = False) -> dict[str, Any]:
         analyte["molar_mass"] = quantity(case.molar_mass, "kg/mol", "g/mol")
     molar = molar_unit(case.concentration)[1]
     analyte["inlet"] = [
-        {"from": quantity(start, "s"), "concentration": quantity(part * case.concentration, CONCENTRATION, molar)}
+        {
+            "from": quantity(start, "s"),
+            "concentration": quantity(part * case.concentration, CONCENTRATION, molar),
+        }
         for start, part in zip(case.inlet.starts, case.inlet.fractions, strict=True)
     ]
     document["analyte"] = analyte
@@ -54,7 +57,10 @@ def case_document(case: Case, familiar: bool = False) -> dict[str, Any]:
     if (readout := case.readout) != Readout():
         document["signal"] = {"unit": readout.unit}
         if readout.gain is not None:
-            document["signal"] |= {"gain": parameter("gain"), "offset": quantity(readout.offset, readout.unit)}
+            document["signal"] |= {
+                "gain": parameter("gain"),
+                "offset": quantity(readout.offset, readout.unit),
+            }
     if (fit := case.fit) != FitOptions():
         document["fit"] = {
             "parameters": list(fit.parameters),

@@ -26,7 +26,14 @@ def one_compartment(thickness: float, coefficient: float) -> Blocks:
     """A well-mixed layer over one sensor: thickness da/dt = coefficient (level - a) - R."""
     transport = np.zeros((3, 1, 1, 1))
     transport[1] = coefficient / thickness
-    return Blocks(transport, transport[1, 0].copy(), np.ones((1, 1, 1)), np.ones((1, 1, 1)), np.ones(1), float(thickness))
+    return Blocks(
+        transport,
+        transport[1, 0].copy(),
+        np.ones((1, 1, 1)),
+        np.ones((1, 1, 1)),
+        np.ones(1),
+        float(thickness),
+    )
 
 
 @compiled
@@ -55,7 +62,13 @@ def factorise(blocks: Blocks, c: float, robin: np.ndarray, factors: np.ndarray) 
 
 @compiled
 def solve(
-    blocks: Blocks, factors: np.ndarray, c: float, base: np.ndarray, level: float, source: np.ndarray, x: np.ndarray
+    blocks: Blocks,
+    factors: np.ndarray,
+    c: float,
+    base: np.ndarray,
+    level: float,
+    source: np.ndarray,
+    x: np.ndarray,
 ) -> None:
     """Fill `x` from the right-hand side base + c (load * level - sinks^T source)."""
     transport, load, sinks, _, _, _ = blocks

@@ -8,7 +8,8 @@ from flowsense.model.case import Case, Film
 from flowsense.model.errors import InputError, warn
 from flowsense.model.forecast import forecast
 from flowsense.model.response import Response
-from flowsense.model.solver import DEFAULT_TOLERANCE, output_times
+from flowsense.model.solver import output_times
+from flowsense.model.tolerance import DEFAULT_TOLERANCE
 from flowsense.reduced.blocks import one_compartment
 from flowsense.reduced.integrate import integrate
 
@@ -49,7 +50,11 @@ class Compartments:
         for share, h0, onset in zip(shares, thickness, channel.arrivals, strict=True):
             film = Film(channel.diffusivity / h0)
             alone = replace(case, transport=film).with_concentration(share * case.concentration)
-            columns.append(integrate(one_compartment(h0, film.coefficient), alone, times - onset, self._budget, sensitivity))
+            columns.append(
+                integrate(
+                    one_compartment(h0, film.coefficient), alone, times - onset, self._budget, sensitivity
+                )
+            )
         signals = np.concatenate(columns, axis=2)
         info = {"alpha": alpha.tolist(), "h0": thickness.tolist()}
         return Response(times, signals[0], info, signals[1] if sensitivity else None)
@@ -63,7 +68,10 @@ class TwoCompartments:
 
     def solve(self, case: Case, times: np.ndarray | None = None, sensitivity: bool = False) -> Response:
         assert isinstance(film := case.transport, Film)
-        times, layer = output_times(case, times), one_compartment(film.coefficient * FILM_LAG, film.coefficient)
+        times, layer = (
+            output_times(case, times),
+            one_compartment(film.coefficient * FILM_LAG, film.coefficient),
+        )
         signals = integrate(layer, case, times, self._budget, sensitivity)
         return Response(times, signals[0], {}, signals[1] if sensitivity else None)
 
@@ -79,11 +87,15 @@ def _doubts(case: Case) -> list[str]:
         doubts.append("diffusion along the flow matters on a sensor this short")
     shortest = min(expected.response_time, np.diff([*case.inlet.starts, np.inf]).min())
     if shortest < 3 * max(channel.arrivals[-1], thickness**2 / channel.diffusivity):
-        doubts.append(f"the signal or the inlet changes within {shortest:.3g} s, before transport has settled")
+        doubts.append(
+            f"the signal or the inlet changes within {shortest:.3g} s, before transport has settled"
+        )
     if case.sensor_count > 1:
         # alpha is the loss to perfect sinks; real sensors take only this share of that.
         capture = expected.capture_velocity * (1 - expected.saturation)
         taken = capture / (capture + channel.diffusivity / thickness)
         if (1 - np.prod(channel.pass_fractions[:-1])) * (1 - taken) > 0.2:
-            doubts.append("the sensors bind too slowly, or saturate too soon, to deplete the flow as alpha says")
+            doubts.append(
+                "the sensors bind too slowly, or saturate too soon, to deplete the flow as alpha says"
+            )
     return doubts

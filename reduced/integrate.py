@@ -3,7 +3,17 @@
 import numpy as np
 
 from flowsense.model import bdf
-from flowsense.model.bdf import accept, distance, landing, neighbour_errors, next_step, predict, rescale, sample, step_factor
+from flowsense.model.bdf import (
+    accept,
+    distance,
+    landing,
+    neighbour_errors,
+    next_step,
+    predict,
+    rescale,
+    sample,
+    step_factor,
+)
 from flowsense.model.case import Case
 from flowsense.model.errors import SolveError
 from flowsense.model.forecast import Forecast, bulk_weight, forecast, surface_weights
@@ -51,9 +61,13 @@ def _attempt(
     kinetics = scaled_kinetics(case.network, scale, blocks.length)
     out = np.zeros((1 + sensitivity, len(times), sensors))
     first_step = 0.3 * budget * expected.response_time
-    stalled = _march(blocks, kinetics, signal, stops, levels, np.ascontiguousarray(times), weights, first_step, out)
+    stalled = _march(
+        blocks, kinetics, signal, stops, levels, np.ascontiguousarray(times), weights, first_step, out
+    )
     if stalled >= 0:
-        raise SolveError(f"The reduced model stalled at {stalled:.6g} s. Check the rate constants for a runaway reaction.")
+        raise SolveError(
+            f"The reduced model stalled at {stalled:.6g} s. Check the rate constants for a runaway reaction."
+        )
     return out * density
 
 
@@ -148,7 +162,9 @@ def _march(
         order, equal_steps, step, failures, factor = 1, 0, first_step, 0, 1.0
         while time < stop:
             if equal_steps > order and factor == 1.0:
-                order, factor = next_step(order, neighbour_errors(history, order, weights), bdf.MAX_ORDER, 1.3)
+                order, factor = next_step(
+                    order, neighbour_errors(history, order, weights), bdf.MAX_ORDER, 1.3
+                )
             planned = landing(time, step * factor, stop)
             if planned != step:
                 rescale(history, order, planned / step)
@@ -164,7 +180,19 @@ def _march(
                 linearise(kinetics, u, a, c, frozen)
                 factorise(blocks, c, frozen.robin, factors)
                 factored, rate = c, max(rate, 0.05)
-            rate = _newton(blocks, kinetics, frozen, factors, c, level, base[:size], state[:size], no_slopes, weights, rate)
+            rate = _newton(
+                blocks,
+                kinetics,
+                frozen,
+                factors,
+                c,
+                level,
+                base[:size],
+                state[:size],
+                no_slopes,
+                weights,
+                rate,
+            )
             if rate < 0:
                 rate, failures = 1.0, failures + 1
                 factor = 0.3 if failures > 1 else 1.0
@@ -175,13 +203,30 @@ def _march(
                 continue
             if copies == 2:
                 slopes = jacobians(kinetics, u, a)
-                if _newton(blocks, kinetics, frozen, factors, c, level, base[size:], state[size:], slopes, weights, rate) < 0:
+                if (
+                    _newton(
+                        blocks,
+                        kinetics,
+                        frozen,
+                        factors,
+                        c,
+                        level,
+                        base[size:],
+                        state[size:],
+                        slopes,
+                        weights,
+                        rate,
+                    )
+                    < 0
+                ):
                     failures += 1
                     factor = 0.3 if failures > 1 else 1.0
                     continue
 
             for copy in range(copies):
-                _tally_signals(blocks.means, species, signal, sensors, state[: (copy + 1) * size][copy * size :])
+                _tally_signals(
+                    blocks.means, species, signal, sensors, state[: (copy + 1) * size][copy * size :]
+                )
             accept(history, order, predicted, state)
             time = stop if stop - time < 1.001 * step else time + step
             equal_steps, failures = equal_steps + 1, 0

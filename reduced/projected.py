@@ -5,7 +5,8 @@ import numpy as np
 from flowsense.model.case import Case
 from flowsense.model.errors import warn
 from flowsense.model.response import Response, swing_error
-from flowsense.model.solver import DEFAULT_TOLERANCE, output_times
+from flowsense.model.solver import output_times
+from flowsense.model.tolerance import DEFAULT_TOLERANCE
 from flowsense.reduced.integrate import integrate
 from flowsense.reduced.projection import Projection, project
 
@@ -38,7 +39,9 @@ class Projected:
             f"against a tolerance of {tolerance:g}. Use --model fem for this case."
         )
 
-    def _run(self, projection: Projection, case: Case, times: np.ndarray, sensitivity: bool = False) -> np.ndarray:
+    def _run(
+        self, projection: Projection, case: Case, times: np.ndarray, sensitivity: bool = False
+    ) -> np.ndarray:
         return integrate(projection.blocks(case.channel), case, times, self._budget, sensitivity)
 
     def solve(self, case: Case, times: np.ndarray | None = None, sensitivity: bool = False) -> Response:

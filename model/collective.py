@@ -1,4 +1,4 @@
-"""Work that one rank does for all."""
+"""Work that MPI ranks do together. Callers bring the communicator, so nothing here loads MPI."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,0 +1,158 @@
+"""Campaign files: a base case, and the points at which to vary it."""
+
+import copy
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.stats import qmc
+
+from flowsense.model.document import Table, read_toml
+from flowsense.model.errors import InputError
+from flowsense.model.read_case import parse_case
+from flowsense.model.read_transport import FLOW_KEYS
+from flowsense.model.tolerance import DEFAULT_TOLERANCE, check_tolerance
+from flowsense.model.units import CONCENTRATION, split, to_si
+from flowsense.models import REDUCED
+
+FORMAT = 1
+MAX_POINTS = 100_000
+
+#: Keys of the case, such as "flow.rate", with values as a case file would hold them.
+type Point = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`settings` is all that decides the results, so a change to it makes another campaign."""
+
+    name: str
+    settings: dict[str, Any]
+    points: list[Point]
+
+
+def load_plan(path: Path) -> Plan:
+    root = Table(read_toml(path)).allow(("format", "case", "models", "tolerance", "grid", "latin_hypercube"))
+    root.check_format(FORMAT)
+    case_file = root.get("case", str, '"case.toml"')
+    models = root.names("models", REDUCED) or tuple(REDUCED)
+    tolerance = root.get("tolerance", float, "1e-3") if "tolerance" in root else DEFAULT_TOLERANCE
+    if tolerance is not None:
+        root.attempt("tolerance", lambda: check_tolerance(tolerance))
+    kind = root.one_of("grid", "latin_hypercube")
+    points = (_grid if kind == "grid" else _hypercube)(root.table(kind)) if kind else []
+    root.raise_faults(str(path))
+
+    base = read_toml(path.parent / case_file)
+    parse_case(base, str(path.parent / case_file))
+    _check_some_point(base, points, path)
+    sweep = root.entries[kind or ""]
+    return Plan(
+        path.name, {"case": base, "models": list(models), "tolerance": tolerance, kind or "": sweep}, points
+    )
+
+
+def point_document(base: dict[str, Any], point: Point) -> dict[str, Any]:
+    """The base case with a point's values in place."""
+    document = copy.deepcopy(base)
+    for key, value in point.items():
+        *parents, last = key.split(".")
+        table = document
+        for parent in parents:
+            table = table.setdefault(parent, {}) if isinstance(table, dict) else _entry(table, parent, key)
+        if not isinstance(table, dict):
+            raise InputError(f"'{key}' is no key of a case. Write one like flow.rate.")
+        if parents == ["flow"] and last in FLOW_KEYS:
+            table.clear()
+        if key == "analyte.concentration" and "inlet" in table:
+            case = parse_case(base, "the base case")
+            level = to_si(value, CONCENTRATION, case.molar_mass)
+            steps = zip(case.inlet.starts, case.inlet.fractions, strict=True)
+            table["inlet"] = [
+                {"from": f"{t} s", "concentration": f"{level * part} {CONCENTRATION}"} for t, part in steps
+            ]
+        else:
+            table[last] = value
+    return document
+
+
+def _entry(rows: Any, number: str, key: str) -> Any:
+    """Lists of tables are entered by number from 1, as in surface.reactions.2.forward."""
+    if not (isinstance(rows, list) and number.isdigit() and 1 <= int(number) <= len(rows)):
+        raise InputError(f"'{key}' is no key of the base case. Number a list's entries from 1.")
+    return rows[int(number) - 1]
+
+
+def _check_some_point(base: dict[str, Any], points: list[Point], path: Path) -> None:
+    """One bad point is a result to record. If all are bad, the fault is in the file."""
+    first = None
+    for point in points:
+        try:
+            parse_case(point_document(base, point), "its first point").channel  # noqa: B018
+        except InputError as error:
+            first = first or error
+        else:
+            return
+    raise InputError(f"{path}: no point gives a valid case; {first}")
+
+
+def _axes(table: Table, prefix: str = "") -> Iterator[tuple[str, Table, str]]:
+    """Each varied key in full, with the table that holds it and its name there. Dotted keys nest in TOML."""
+    if not table.entries:
+        table.fault("", 'is empty; add a line like flow.rate = ["10 uL/min", "30 uL/min"]')
+    for name, value in table.entries.items():
+        if isinstance(value, dict) and not {"from", "to"} & value.keys():
+            yield from _axes(table.table(name), f"{prefix}{name}.")
+        else:
+            yield prefix + name, table, name
+
+
+def _choices(table: Table, name: str) -> list[Any]:
+    values = table.get(name, list, '["10 uL/min", "30 uL/min"]')
+    if values is not None and not (values and all(isinstance(v, str | int | float | list) for v in values)):
+        table.fault(name, "needs one or more values")
+    return values or [None]
+
+
+def _grid(grid: Table) -> list[Point]:
+    axes = {key: _choices(table, name) for key, table, name in _axes(grid)}
+    if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
+        grid.fault("", f"has {count:,} points, and the limit is {MAX_POINTS:,}; use a latin_hypercube")
+        return []
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+
+def _hypercube(cube: Table) -> list[Point]:
+    cube.allow(("points", "seed", "ranges"))
+    count, seed = cube.count("points", 1, MAX_POINTS), cube.count("seed", 0, 2**63 - 1)
+    axes = list(_axes(cube.table("ranges")))
+    shares = qmc.LatinHypercube(len(axes), rng=seed or 0).random(count or 1).T
+    columns = {}
+    for (key, table, name), own in zip(axes, shares, strict=True):
+        if isinstance(table.entries[name], dict):
+            columns[key] = _spread(table.table(name), own)
+        else:
+            choices = _choices(table, name)
+            columns[key] = [choices[int(share * len(choices))] for share in own]
+    return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
+
+
+def _spread(span: Table, shares: np.ndarray) -> list[Any]:
+    """Values across a range: whole numbers, or quantities in the unit of its lower end."""
+    scale = span.allow(("from", "to", "scale")).entries.get("scale", "linear")
+    ends = span.entries.get("from"), span.entries.get("to")
+    whole = all(isinstance(end, int) for end in ends)
+
+    def values() -> list[Any]:
+        low, unit = (ends[0], "") if whole else split(ends[0], "uL/min")
+        high = ends[1] + 1 if whole else to_si(ends[1], unit)
+        if scale not in ("linear", "log") or not low < high or (scale == "log" and low <= 0):
+            raise InputError('needs from under to, and a scale of "linear", or "log" for values above zero')
+        drawn = low * (high / low) ** shares if scale == "log" else low + (high - low) * shares
+        return [int(value) if whole else f"{value:.6g} {unit}" for value in drawn]
+
+    return span.attempt("", values) or [None] * len(shares)

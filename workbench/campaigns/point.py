@@ -1,0 +1,71 @@
+"""The work at one point of a campaign."""
+
+import resource
+import sys
+from typing import Any
+
+import numpy as np
+
+from flowsense.campaigns.plan import Point, point_document
+from flowsense.estimation.concentration import estimate_concentration
+from flowsense.model.case import Case
+from flowsense.model.errors import InputError, SolveError
+from flowsense.model.forecast import forecast
+from flowsense.model.jit import stopwatch
+from flowsense.model.read_case import parse_case
+from flowsense.model.response import Response
+from flowsense.model.tolerance import TIGHTEST
+from flowsense.models import get_model
+from flowsense.simulation import deviation, recording_warnings
+
+
+def failure(error: BaseException | str) -> dict[str, Any]:
+    known = isinstance(error, str | InputError | SolveError)
+    return {"status": "failed", "message": " ".join((str(error) if known else repr(error)).split())}
+
+
+def run_point(settings: dict[str, Any], point: Point) -> dict[str, Any]:
+    """FEM and each reduced model, on this process alone. A failure is a result like any other."""
+    from mpi4py import MPI
+
+    record: dict[str, Any] = {}
+    try:
+        case = parse_case(point_document(settings["case"], point), "This point's case")
+        channel = case.channel
+        record["peclet"] = channel.peclet
+        record["damkohler"] = forecast(case, case.end).capture_velocity * channel.height / channel.diffusivity
+        fem = get_model("fem", max(settings["tolerance"] / 10, TIGHTEST), MPI.COMM_SELF)
+        with stopwatch() as elapsed:
+            truth = fem(case).solve(case)
+            record["fem_seconds"] = elapsed()
+    except Exception as error:
+        return record | failure(error)
+    record["models"] = {name: _judge(case, truth, name, settings["tolerance"]) for name in settings["models"]}
+    record["peak_memory"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    return record
+
+
+def _judge(case: Case, truth: Response, model: str, tolerance: float) -> dict[str, Any]:
+    try:
+        with recording_warnings(repeat=False) as messages:
+            found = deviation(case, truth, model, tolerance)
+        if found.error is None or found.normalized_error is None:
+            return {"status": "refused", "message": found.refusal}
+        with recording_warnings(repeat=False):
+            fit = estimate_concentration(case, truth.curves(), get_model(model, tolerance))
+    except Exception as error:
+        return failure(error)
+    if fit.concentration is None or not case.concentration:
+        messages.append(f"No bias, since the fit is {fit.status}.")
+    return {
+        "status": "ok",
+        "error": float(found.error.max()),
+        "normalized_error": float(np.fmax.reduce(found.normalized_error)),
+        "bias": fit.concentration / case.concentration - 1
+        if fit.concentration and case.concentration
+        else None,
+        "seconds": found.solve_seconds,
+        "message": " ".join(messages),
+    }

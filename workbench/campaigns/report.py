@@ -1,0 +1,123 @@
+"""A campaign's table, summary and report."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from flowsense.campaigns.plan import Plan, Point
+from flowsense.campaigns.store import REPORT, TABLE, Store
+from flowsense.model.errors import InputError
+from flowsense.model.units import split, to_si
+from flowsense.pages import Rows, Section, write_page
+from flowsense.plots.maps import error_map, trends
+from flowsense.storage import write_csv
+
+SUMMARY_COLUMNS = ("model", "solved", "within tolerance", "median error", "worst error", "worst bias")
+_MEASURES = (
+    "peclet",
+    "damkohler",
+    "model",
+    "status",
+    "error",
+    "normalized_error",
+    "bias",
+    "seconds",
+    "fem_seconds",
+    "message",
+)
+_MOST_LISTED = 200
+
+
+def _varied(points: list[Point]) -> dict[str, list[Any]]:
+    """A column for each varied key. Quantities become numbers in their first unit, which joins the heading."""
+    columns = {}
+    for key in points[0]:
+        values = [point[key] for point in points]
+        try:
+            unit = split(values[0], "")[1]
+            columns[f"{key} [{unit}]"] = [to_si(value, unit) for value in values]
+        except InputError:
+            columns[key] = [json.dumps(value) if isinstance(value, list) else value for value in values]
+    return columns
+
+
+def write_outputs(plan: Plan, store: Store) -> dict[str, Any]:
+    """Write the table, with a row for each point and model, and the report. Returns the summary."""
+    varied, models = _varied(store.points), plan.settings["models"]
+    header, records = ["point", *varied, *_MEASURES], []
+    for number in range(len(store.points)):
+        stored = store.read(number)
+        shared = {"point": number + 1} | {name: values[number] for name, values in varied.items()} | stored
+        for model in models:
+            record = shared | {"model": model} | stored.get("models", {}).get(model, {})
+            records.append({name: record.get(name) for name in header})
+    write_csv(store.folder / TABLE, header, (record.values() for record in records))
+
+    summary = {
+        "points": len(store.points),
+        "failed": len({record["point"] for record in records if record["status"] == "failed"}),
+        "models": {
+            model: _summarise([r for r in records if r["model"] == model], plan.settings["tolerance"])
+            for model in models
+        },
+    }
+    _write_report(plan, store, records, list(varied), summary)
+    return summary
+
+
+def _summarise(records: list[dict[str, Any]], tolerance: float) -> dict[str, Any]:
+    errors = [record["error"] for record in records if record["status"] == "ok"]
+    return {
+        "solved": len(errors),
+        "within_tolerance": sum(error <= tolerance for error in errors),
+        "median_error": float(np.median(errors)) if errors else None,
+        "worst_error": max(errors, default=None),
+        "worst_bias": max((r["bias"] for r in records if r["bias"] is not None), key=abs, default=None),
+    }
+
+
+def summary_rows(summary: dict[str, Any]) -> list[list[Any]]:
+    def share(value: float | None) -> str:
+        return "" if value is None else f"{100 * value:.3g}%"
+
+    return [
+        [model, f"{own['solved']} of {summary['points']}", own["within_tolerance"]]
+        + [share(own[key]) for key in ("median_error", "worst_error", "worst_bias")]
+        for model, own in summary["models"].items()
+    ]
+
+
+def _write_report(
+    plan: Plan, store: Store, records: list[dict[str, Any]], varied: list[str], summary: dict[str, Any]
+) -> None:
+    models, tolerance = plan.settings["models"], plan.settings["tolerance"]
+    sections = [Section("Summary", table=Rows(SUMMARY_COLUMNS, summary_rows(summary)))]
+    if placed := [record for record in records if record["damkohler"] is not None]:
+        text = (
+            "Peclet is v h / gamma. Damkohler is k h / gamma, with k the surface's largest capture velocity."
+        )
+        sections.append(Section("Error by regime", text, error_map(placed, models, "peclet", "damkohler")))
+        if len(varied) > 1:
+            sections.append(
+                Section("Error over the first two quantities", figure=error_map(records, models, *varied[:2]))
+            )
+        sections.append(
+            Section("Error against each quantity", figure=trends(records, models, varied, "error"))
+        )
+        text = (
+            "The relative error of the concentration that each model estimates from the exact FEM response."
+        )
+        sections.append(Section("Bias of the estimate", text, trends(records, models, varied, "bias")))
+    if others := sorted((r for r in records if r["status"] != "ok"), key=lambda record: record["status"]):
+        header = ["point", *varied, "model", "status", "message"]
+        text = f"The first {_MOST_LISTED} of {len(others)}; {TABLE} has them all." * (
+            len(others) > _MOST_LISTED
+        )
+        rows = [[record[name] for name in header] for record in others[:_MOST_LISTED]]
+        sections.append(Section("Failed and refused points", text, table=Rows(header, rows)))
+    lead = (
+        f"{summary['points']} points, with the reduced models at a tolerance of {tolerance:g} and FEM at a tenth of it. "
+        "An error is the largest difference from FEM over the sensor's swing, for the worst sensor."
+    )
+    write_page(store.folder / REPORT, f"Campaign: {plan.name}", lead, sections)

@@ -1,0 +1,65 @@
+"""Running a campaign to its end, from wherever it stands."""
+
+import itertools
+import os
+from concurrent.futures import Executor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from flowsense.campaigns.plan import Plan
+from flowsense.campaigns.point import run_point
+from flowsense.campaigns.pools import over_processes, over_ranks
+from flowsense.campaigns.report import write_outputs
+from flowsense.campaigns.store import open_store
+from flowsense.model.errors import InputError, Interrupted
+from flowsense.model.solver import Progress
+from flowsense.models import check_fem
+from flowsense.ranks import world
+
+
+def run_campaign(
+    plan: Plan, folder: Path, workers: int | None, restart: bool, progress: Progress
+) -> dict[str, Any] | None:
+    """The summary, on rank 0. The other ranks work, and get None."""
+    if workers is not None and (workers < 1 or world()):
+        raise InputError(
+            "--workers takes 1 or more, and has no place under mpiexec, whose ranks are the workers."
+        )
+    check_fem()
+    if world() is None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return _lead(plan, folder, restart, progress, workers or cores)
+
+    from mpi4py.futures import MPICommExecutor
+
+    with MPICommExecutor(world()) as executor:
+        return executor and _lead(plan, folder, restart, progress, executor)
+
+
+def _lead(
+    plan: Plan, folder: Path, restart: bool, progress: Progress, helpers: int | Executor
+) -> dict[str, Any]:
+    with open_store(folder, plan, restart) as store:
+        points = {number: store.points[number] for number in store.pending()}
+        resumed = len(store.points) - len(points)
+        count = itertools.count(resumed + 1)
+
+        def finish(number: int, record: dict[str, Any]) -> None:
+            store.write(number, record)
+            progress(next(count) / len(store.points))
+
+        work = partial(run_point, plan.settings)
+        try:
+            if isinstance(helpers, int):
+                over_processes(helpers, work, points, finish)
+            else:
+                over_ranks(helpers, work, points, finish)
+        except KeyboardInterrupt as stop:
+            done = len(store.points) - len(store.pending())
+            message = f"Stopped with {done} of {len(store.points)} points saved. Run the same command again to resume."
+            raise Interrupted(
+                message.replace("command", "command without --restart") if restart else message,
+                getattr(stop, "signal_number", 2),
+            ) from None
+        return write_outputs(plan, store) | {"resumed": resumed}

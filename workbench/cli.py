@@ -1,0 +1,123 @@
+"""The flowsense command: its subcommands, and how it ends."""
+
+import gc
+import os
+import signal
+import sys
+import time
+import traceback
+import warnings
+from typing import Any, NoReturn
+
+from cyclopts import App, CycloptsError, Parameter
+
+from flowsense import __version__
+from flowsense.commands import (
+    calibrate,
+    campaign,
+    compare,
+    demo,
+    design,
+    estimate,
+    init,
+    mesh,
+    reproduce,
+    simulate,
+)
+from flowsense.console import printable, tell
+from flowsense.model.errors import FlowsenseWarning, InputError, Interrupted, SolveError
+from flowsense.ranks import world
+
+#: How long a failed rank waits to learn whether the others failed too, in s.
+_PATIENCE = 3.0
+
+app = App(
+    name="flowsense",
+    help="Simulate biosensor arrays in flow, and read concentrations from them.",
+    version=__version__,
+    help_format="plaintext",
+    default_parameter=Parameter(negative=(), consume_multiple=True),
+    result_action="return_none",
+    suppress_keyboard_interrupt=False,
+)
+for order, module in enumerate(
+    (init, demo, mesh, simulate, compare, estimate, design, calibrate, campaign, reproduce)
+):
+    app.command(module.run, name=module.__name__.rpartition(".")[2], sort_key=order)
+
+
+def main() -> NoReturn:
+    # Matrices here are small, and ranks or workers already fill the cores.
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    # The libraries make a great many lasting objects as they load, which the collector would walk again and again.
+    gc.set_threshold(100_000)
+    warnings.simplefilter("always", FlowsenseWarning)
+    warnings.showwarning = lambda message, *_: tell(message, "warning")
+    signal.signal(signal.SIGTERM, _terminate)
+    comm = None
+    try:
+        comm = world() and world().Dup()
+        app(_joined(sys.argv[1:]), exit_on_error=False, print_error=False)
+        sys.stdout.flush()
+        code, message = 0, ""
+    except (InputError, CycloptsError) as error:
+        code, message = 2, f"error: {error}"
+    except SolveError as error:
+        code, message = 1, f"error: {error}"
+    except MemoryError:
+        code, message = (
+            1,
+            "error: Out of memory. Use a coarser mesh, more ranks or --linear-solver iterative.",
+        )
+    except Interrupted as stop:
+        code, message = 128 + stop.signal_number, str(stop)
+    except KeyboardInterrupt:
+        code, message = 128 + signal.SIGINT, "Interrupted."
+    except BrokenPipeError:
+        os._exit(128 + signal.SIGPIPE)
+    except Exception as error:
+        details = traceback.format_exc() if os.environ.get("FLOWSENSE_DEBUG") else ""
+        code = 1
+        message = (
+            f"{details}error: flowsense failed unexpectedly ({error!r}). Set FLOWSENSE_DEBUG=1 for details."
+        )
+    _end(comm, code, printable(message))
+
+
+def _terminate(number: int, _: object) -> NoReturn:
+    raise Interrupted("Terminated.", number)
+
+
+def _joined(arguments: list[str]) -> list[str]:
+    """Tie a value that starts with a dash to its flag, or it would be taken for a flag itself."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined and joined[-1] in ("--petsc-options", "--time-zero"):
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
+
+
+def _end(comm: Any, code: int, message: str) -> NoReturn:
+    """Exit with one message. If the other ranks are stuck waiting for a failed one, end them too."""
+    speak = code != 0
+    if comm:
+        import numpy as np
+
+        codes = np.zeros(comm.size, np.int32)
+        request = comm.Iallgather(own := np.array([code], np.int32), codes)
+        deadline = time.monotonic() + _PATIENCE + 0.1 * comm.rank
+        while not request.Test():
+            if own[0] and time.monotonic() > deadline:
+                print(f"{message} (rank {comm.rank})", file=sys.stderr, flush=True)
+                time.sleep(0.05)  # lets the launcher pass the message on
+                comm.Abort(code)
+            time.sleep(0.01)
+        first = int((codes != 0).argmax())
+        code, speak = int(codes[first]), speak and comm.rank == first
+    if speak:
+        print(message, file=sys.stderr)
+    gc.freeze()
+    sys.exit(code)

@@ -1,0 +1,50 @@
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from flowsense.commands.common import Json, show_json
+from flowsense.console import progress, show_table, tell
+
+
+def run(
+    file: Path,
+    /,
+    *,
+    out: Annotated[Path, Parameter(help="The folder for results.")] = Path("results/campaign"),
+    workers: int | None = None,
+    restart: bool = False,
+    json: Json = False,
+) -> None:
+    """Sweep the reduced models against FEM. A campaign that was stopped resumes when run again.
+
+    Parameters
+    ----------
+    file
+        The campaign file.
+    workers
+        How many processes to use without mpiexec. The default is one for each core.
+    restart
+        Move the folder's results to earlier/N, and start afresh.
+    """
+    from flowsense.campaigns.plan import load_plan
+    from flowsense.campaigns.report import SUMMARY_COLUMNS, summary_rows
+    from flowsense.campaigns.runner import run_campaign
+
+    plan = load_plan(file)
+    with progress("Campaign") as advance:
+        summary = run_campaign(plan, out, workers, restart, advance)
+    if summary is None:
+        return
+    if summary["resumed"]:
+        tell(f"Kept {summary['resumed']} points that were already done.")
+    if summary["failed"]:
+        tell(
+            f"{summary['failed']} of {summary['points']} points had a failure. The report lists them.",
+            "warning",
+        )
+    tell(f"Wrote campaign.csv and report.html to {out}")
+    if json:
+        show_json(summary)
+    else:
+        show_table(SUMMARY_COLUMNS, summary_rows(summary))

@@ -1,0 +1,70 @@
+import tomllib
+from dataclasses import replace
+from pathlib import Path
+
+from flowsense.commands.common import Json, Out, Seed, check_out, save, show_json, tell_all
+from flowsense.commands.init import template_text
+from flowsense.console import progress, show, tell
+from flowsense.model.errors import InputError
+from flowsense.model.files import write_text
+
+_SNR_DB = 10
+
+
+def run(*, out: Out = Path("results/demo"), seed: Seed = 1, json: Json = False) -> None:
+    """Mesh and solve the paper's case, add noise, and estimate the concentration."""
+    from flowsense.fitting import estimate
+    from flowsense.model.read_case import load_case
+    from flowsense.model.tolerance import DEFAULT_TOLERANCE
+    from flowsense.model.units import molar
+    from flowsense.models import REDUCED, needing_fem
+    from flowsense.plots import fields, fits, responses, style
+    from flowsense.simulation import Comparison, deviation
+    from flowsense.storage import plain, write_response
+
+    if seed < 0:
+        raise InputError("--seed must not be negative.")
+    check_out(out)
+    with needing_fem():
+        from flowsense.fem.fields import FieldRecorder
+        from flowsense.fem.solver import FemSolver
+        from flowsense.meshes.exchange import write_mesh
+
+    text = template_text("ics")
+    case = replace(load_case(tomllib.loads(text)), interval=1.0)
+    frames: list[fields.Frame] = []
+    tell("The first run compiles the solvers, which takes about half a minute.")
+    with progress("Solving the PDE") as advance:
+        solver = FemSolver(case)
+        recorder = FieldRecorder([5.0, 300.0], lambda _, frame: frames.append(frame))
+        truth = solver.solve(case, observers=[recorder, lambda job: advance(job.run.time / job.end)])
+    with progress("Estimating"):
+        noisy = truth.with_noise(_SNR_DB, seed)
+        found = estimate(case, noisy)
+        comparison = Comparison(
+            truth, {name: deviation(case, truth, name, DEFAULT_TOLERANCE) for name in REDUCED}
+        )
+
+    save(
+        out,
+        {
+            "case.toml": lambda path: write_text(path, text),
+            "mesh.msh": lambda path: solver.mesh and write_mesh(solver.mesh, path, case.sensor_count),
+            "truth.csv": lambda path: write_response(path, truth),
+            "noisy.csv": lambda path: write_response(path, noisy),
+            "field.png": lambda path: style.save(fields.field_figure(case, frames), path),
+            "comparison.png": lambda path: style.save(responses.comparison_figure(comparison), path),
+            "estimate.png": lambda path: style.save(
+                fits.fit_figure(found.measured, found.fitted, found.statement), path
+            ),
+        },
+    )
+    tell_all((), found.warnings)
+    if json:
+        show_json({**plain(found), "true_concentration": case.concentration})
+    else:
+        show(f"True concentration  {molar(case.concentration)}")
+        show(f"Estimate            {found.statement}")
+        show(
+            f"From {case.sensor_count} sensors read every second for {case.end:g} s, at a signal-to-noise ratio of {_SNR_DB} dB."
+        )

@@ -1,0 +1,40 @@
+from importlib.resources import files
+from pathlib import Path
+from typing import Literal
+
+from flowsense.commands.common import Json, show_json
+from flowsense.console import tell
+from flowsense.model.errors import InputError
+from flowsense.model.files import write_text
+from flowsense.ranks import root_does
+
+Template = Literal["ics", "langmuir", "custom", "campaign"]
+
+
+def template_text(name: Template) -> str:
+    return (files("flowsense") / "templates" / f"{name}.toml").read_text(encoding="utf-8")
+
+
+def run(template: Template = "ics", /, *, out: Path | None = None, json: Json = False) -> None:
+    """Write a commented case file to start from.
+
+    Parameters
+    ----------
+    template
+        ics is the paper's array, langmuir one-to-one binding, and custom a network of your own.
+        campaign is a sweep over case.toml.
+    out
+        The file to write. The default is case.toml, or campaign.toml.
+    """
+    path = out or Path("campaign.toml" if template == "campaign" else "case.toml")
+
+    def write() -> None:
+        if path.exists() and path.stat().st_size:
+            raise InputError(f"{path}: already exists, and is left as it is. Name another file with --out.")
+        write_text(path, template_text(template))
+
+    root_does(write)
+    if json:
+        show_json({"file": path})
+    else:
+        tell(f"Wrote {path}")

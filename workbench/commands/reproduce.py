@@ -1,0 +1,42 @@
+import tomllib
+from functools import partial
+from pathlib import Path
+
+from flowsense.commands.common import Json, Out, Seed, check_out, save, show_json
+from flowsense.commands.init import template_text
+from flowsense.console import progress, show, show_table
+
+
+def run(
+    *, out: Out = Path("results/reproduce"), replicates: int = 10_000, seed: Seed = 0, json: Json = False
+) -> None:
+    """Make the paper's figures and tables, with its numbers beside ours.
+
+    Parameters
+    ----------
+    replicates
+        Monte Carlo replicates for the simulated columns.
+    """
+    from flowsense.model.read_case import load_case
+    from flowsense.pages import cell_text, write_page
+    from flowsense.reproduction import CAVEAT, TITLE, reproduce
+    from flowsense.storage import write_csv
+
+    check_out(out)
+    with progress("Reproducing") as advance:
+        sections, data = reproduce(load_case(tomllib.loads(template_text("ics"))), replicates, seed, advance)
+    files = {
+        f"{name}.csv": partial(write_csv, header=table.header, rows=table.rows)
+        for name, table in data.items()
+    }
+    save(out, {"report.html": lambda path: write_page(path, TITLE, CAVEAT, sections), **files})
+    shown = {name: data[name] for name in ("claims", "table_1", "table_2")}
+    if json:
+        show_json(
+            {name: [dict(zip(t.header, row, strict=True)) for row in t.rows] for name, t in shown.items()}
+        )
+        return
+    for table in shown.values():
+        show_table(table.header, [list(map(cell_text, row)) for row in table.rows])
+        show("")
+    show(CAVEAT)

@@ -1,0 +1,48 @@
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from flowsense.commands.common import CaseFile, Json, ModelName, Out, Tolerance, show_json
+from flowsense.console import progress, show, show_table, tell
+from flowsense.fem.options import FemOptions
+from flowsense.model.tolerance import DEFAULT_TOLERANCE
+
+
+def run(
+    case: CaseFile,
+    /,
+    *,
+    model: ModelName = "fem",
+    tolerance: Tolerance = DEFAULT_TOLERANCE,
+    out: Out = Path("results/simulate"),
+    json: Json = False,
+    fem: Annotated[FemOptions | None, Parameter(name="*", group="FEM")] = None,
+) -> None:
+    """Compute each sensor's response. A FEM run that was stopped resumes when run again."""
+    from flowsense.model.read_case import load_case
+    from flowsense.model.readout import shown_signal
+    from flowsense.simulation import simulate
+
+    loaded = load_case(case)
+    with progress("Solving") as advance:
+        response = simulate(loaded, model, tolerance=tolerance, fem=fem, out=out, progress=advance)
+    info = response.info
+    if "resumed_at" in info:
+        tell(f"Resumed from the checkpoint at {info['resumed_at']:.6g} s.")
+    tell(f"Wrote response.csv, response.png and run.json to {out}")
+    if json:
+        show_json({**info, "times": response.times, "values": response.values})
+        return
+
+    values, unit = shown_signal(loaded, response.values)
+    header = ["sensor", f"first [{unit}]", "last", "lowest", "highest"]
+    rows = [[k, *(f"{x:.5g}" for x in (v[0], v[-1], v.min(), v.max()))] for k, v in enumerate(values.T, 1)]
+    if "estimated_error" in info:
+        header.append("estimated error")
+        rows = [[*row, f"{error:.1e}"] for row, error in zip(rows, info["estimated_error"], strict=True)]
+    show_table(header, rows)
+    detail = ""
+    if model == "fem":
+        detail = f": {info['unknowns']:,} unknowns, {info['steps']} steps, mass balanced to {info['mass_balance_error']:.0e}"
+    show(f"Solved by {model} in {info['solve_seconds']:.2g} s{detail}")

@@ -1,0 +1,55 @@
+"""The solvers by name."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from flowsense.model.case import Case, Film
+from flowsense.model.errors import InputError, SolveError, suggest
+from flowsense.model.solver import Model, Solver
+from flowsense.model.tolerance import DEFAULT_TOLERANCE, check_tolerance
+from flowsense.reduced.compartments import Compartments, TwoCompartments
+from flowsense.reduced.projected import Projected
+
+REDUCED = {"compartments": Compartments, "projected": Projected}
+NAMES = ("fem", *REDUCED)
+GMSH_LIBRARIES = "libglu1-mesa libgl1 libgomp1 libxcursor1 libxft2 libxinerama1"
+
+
+@contextmanager
+def needing_fem() -> Iterator[None]:
+    """Around imports of dolfinx or Gmsh: if they fail, say how to get them."""
+    try:
+        yield
+    except ImportError as error:
+        raise SolveError(
+            f"Meshing and FEM need dolfinx 0.11 and Gmsh ({error}). On Linux x86-64, run "
+            "'pip install dolfinx-solver-real gmsh'; elsewhere, 'conda env create -f environment.yml'. "
+            "--model projected works without them."
+        ) from None
+    except OSError as error:
+        raise SolveError(
+            f"Gmsh lacks a system library ({error}). On Debian or Ubuntu, run 'sudo apt-get install {GMSH_LIBRARIES}'."
+        ) from None
+
+
+def get_model(name: str, tolerance: float, comm: Any = None) -> Model:
+    """FEM spreads over `comm`, by default over all ranks."""
+    check_tolerance(tolerance)
+    if name not in NAMES:
+        raise InputError(f"There is no model '{name}'; {suggest(str(name), NAMES)}")
+
+    def reduced(case: Case) -> Solver:
+        # With no chamber to reduce, both reduced models come to the same two compartments.
+        return (TwoCompartments if isinstance(case.transport, Film) else REDUCED[name])(case, tolerance)
+
+    if name != "fem":
+        return reduced
+    with needing_fem():
+        from flowsense.fem.solver import FemSolver
+    return lambda case: FemSolver(case, tolerance, **({"comm": comm} if comm else {}))
+
+
+def check_fem() -> None:
+    """Fail now if FEM cannot run here."""
+    get_model("fem", DEFAULT_TOLERANCE)

@@ -1,0 +1,56 @@
+"""An array's precision against what its designer can change."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
+from flowsense.estimation.design import WORKING, Design
+from flowsense.plots.style import MICROLITRES_A_MINUTE, colours, panels
+
+
+def design_figure(design: Design) -> Figure:
+    figure, (count, duration, flow, level) = panels(2, 2, (10, 7))
+    blue, orange, green = colours(3)
+    sensors = np.arange(1, len(design.relative_std) + 1)
+    count.plot(sensors, 100 * design.relative_std, "o-", color=blue, label="analytic")
+    count.plot(
+        sensors,
+        100 * design.relative_std[0] / np.sqrt(sensors),
+        ":",
+        color="grey",
+        label="if all told the same",
+    )
+    if design.monte_carlo:
+        count.plot(sensors, 100 * design.monte_carlo.relative_std, "x", color=orange, label="Monte Carlo")
+    count.set(xlabel="sensors", ylim=(0, None))
+    count.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    count.legend(frameon=False)
+
+    times, precision = design.by_duration.T
+    duration.semilogy(times, 100 * precision, color=blue)
+    duration.set(xlabel="duration of readings [s]", ylim=(80 * precision.min(), 1000 * precision.min()))
+
+    rates, precision = design.by_flow_rate.T
+    flow.semilogx(rates * MICROLITRES_A_MINUTE, 100 * precision, "o-", color=blue)
+    flow.set(xlabel="flow rate [µL/min]", visible=len(rates) > 0)
+    if design.best:
+        best = design.best.flow_rate * MICROLITRES_A_MINUTE, 100 * design.best.relative_std
+        flow.plot(*best, "*", color=orange, markersize=13, label="best within the bounds")
+        flow.legend(frameon=False)
+
+    levels, precision = design.by_concentration.T
+    shown = precision < max(3.0, 10 * precision.min())
+    level.loglog(levels[shown] / 1e3, 100 * precision[shown], color=blue)
+    if design.working_range:
+        low, high = design.working_range
+        span = (low or levels[0]) / 1e3, (high or levels[-1]) / 1e3
+        level.axvspan(*span, color=green, alpha=0.12, label=f"working range (under {WORKING:.0%})")
+    if design.detection_limit:
+        level.axvline(design.detection_limit / 1e3, color=orange, linestyle="--", label="limit of detection")
+        level.legend(frameon=False, loc="upper center")
+    level.set_xlabel("concentration [M]")
+    for axis in (duration, level):
+        axis.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+        axis.yaxis.set_major_formatter("{x:g}")
+    figure.supylabel("relative standard deviation of the estimate [%]", fontsize="medium")
+    return figure

@@ -1,0 +1,60 @@
+"""What all figures share."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from flowsense.model.files import atomic
+
+# Okabe and Ito's colours, which people with any common colour blindness can tell apart.
+_DISTINCT = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+DPI = 110
+MICROLITRES_A_MINUTE = 6e10
+#: A legend with more entries than this would hide the plot.
+MOST_LABELS = 12
+
+
+def panels(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Figure, np.ndarray]:
+    """A figure, and its axes in reading order."""
+    figure = Figure(figsize=size, layout="constrained", dpi=DPI)
+    axes = figure.subplots(rows, columns, squeeze=False, **options).ravel()
+    for axis in axes:
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.grid(alpha=0.25, linewidth=0.6)
+    return figure, axes
+
+
+def colours(count: int) -> list[Any]:
+    return list(
+        _DISTINCT[:count] if count <= len(_DISTINCT) else colormaps["viridis"](np.linspace(0, 0.9, count))
+    )
+
+
+def literal(text: str) -> str:
+    """Users' text, which matplotlib must not take for mathematics, or hide for a leading underscore."""
+    return text.replace("$", r"\$").replace("_", " ").strip()[:90]
+
+
+def plot_sensors(
+    axis: Any, times: np.ndarray, values: np.ndarray, labelled: bool = True, **line: Any
+) -> None:
+    """One line for each sensor. In a long row only some get a label."""
+    count = values.shape[1]
+    for k, colour in enumerate(colours(count)):
+        named = labelled and (k % -(-count // MOST_LABELS) == 0)
+        axis.plot(times, values[:, k], color=colour, label=f"sensor {k + 1}" if named else None, **line)
+    axis.set_xlabel("time [s]")
+
+
+def png(figure: Figure) -> bytes:
+    figure.savefig(stream := io.BytesIO(), format="png")
+    return stream.getvalue()
+
+
+def save(figure: Figure, path: Path) -> None:
+    with atomic(path) as scratch:
+        scratch.write_bytes(png(figure))

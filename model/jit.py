@@ -12,6 +12,7 @@ from typing import Any, cast
 
 import numba
 import platformdirs
+from filelock import FileLock
 from numba.core import event
 
 _digests: dict[str, str] = {}
@@ -42,16 +43,16 @@ def compiled[F: Callable[..., Any]](function: F) -> F:
         callees = "".join(_digests[name] for name in sorted(imported & _digests.keys()))
         source = Path(function.__code__.co_filename).read_bytes()
         _digests[module] = hashlib.sha256(source + callees.encode()).hexdigest()[:16]
-    previous, numba.config.CACHE_DIR = (
-        numba.config.CACHE_DIR,
-        str(cache_folder() / "numba" / _digests[module]),
-    )
+    folder = cache_folder() / "numba" / _digests[module]
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        return cast(
-            F, numba.njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc"})(function)
-        )
+        kernel = numba.njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc"})(function)
     finally:
         numba.config.CACHE_DIR = previous
+    # Two processes that saved different signatures at once could pick one file name for both.
+    if store := getattr(kernel, "_cache", None):
+        store.save_overload = FileLock(folder / "lock")(store.save_overload)
+    return cast(F, kernel)
 
 
 def _count_compilation(seconds: float) -> None:

@@ -31,7 +31,7 @@ def design_figure(design: Design) -> Figure:
     duration.set(xlabel="duration of readings [s]", ylim=(80 * precision.min(), 1000 * precision.min()))
 
     rates, precision = design.by_flow_rate.T
-    flow.semilogx(rates * MICROLITRES_A_MINUTE, 100 * precision, "o-", color=blue)
+    flow.loglog(rates * MICROLITRES_A_MINUTE, 100 * precision, "o-", color=blue)
     flow.set(xlabel="flow rate [µL/min]", visible=len(rates) > 0)
     if design.best:
         best = design.best.flow_rate * MICROLITRES_A_MINUTE, 100 * design.best.relative_std
@@ -49,7 +49,7 @@ def design_figure(design: Design) -> Figure:
         level.axvline(design.detection_limit / 1e3, color=orange, linestyle="--", label="limit of detection")
         level.legend(frameon=False, loc="upper center")
     level.set_xlabel("concentration [M]")
-    for axis in (duration, level):
+    for axis in (duration, flow, level):
         axis.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
         axis.yaxis.set_major_formatter("{x:g}")
     figure.supylabel("relative standard deviation of the estimate [%]", fontsize="medium")

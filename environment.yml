@@ -1,0 +1,30 @@
+# UNTESTED. For macOS and ARM, which have no dolfinx wheel. From the checkout:
+#   conda env create -f environment.yml && conda activate flowsense && pip install --no-deps .
+name: flowsense
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.12
+  - fenics-dolfinx=0.11
+  - petsc=*=*real*
+  - petsc4py
+  - mpich
+  - mpi4py
+  - c-compiler
+  - python-gmsh>=4.13
+  - cyclopts>=5
+  - filelock>=3.13
+  - jinja2>=3.1
+  - matplotlib-base>=3.9
+  - meshio>=5.3.5
+  - numba>=0.61
+  - numpy>=2
+  - pillow>=10
+  - pint>=0.24
+  - platformdirs>=4
+  - python-calamine>=0.3
+  - rich>=13
+  - scipy>=1.15
+  - setuptools>=77
+  - tomli-w>=1
+  - pip

@@ -1,0 +1,78 @@
+"""What several test files need."""
+
+import json
+import subprocess
+import sys
+import time
+import tomllib
+from pathlib import Path
+from shutil import which
+
+import numpy as np
+import pytest
+
+import flowsense as fs
+
+ROOT = Path(__file__).parent.parent
+REFERENCE = ROOT / "tests" / "reference"
+PAPER = REFERENCE / "ics_1e-8_10ul.toml"
+WASH = REFERENCE / "langmuir_wash.toml"
+NAMES = ("ics_1e-8_10ul", "ics_1e-11_10ul", "ics_1e-8_100ul", "ics_pulse", "langmuir_wash")
+MPIEXEC = which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+
+
+def measured(name):
+    path = ROOT.parent / "shared" / "measured" / name
+    if not path.exists():
+        pytest.skip(f"the public instrument export {name} is not in ../shared/measured")
+    return path
+
+
+def document(path=PAPER, **tables):
+    """A case file's content, with some tables replaced."""
+    return tomllib.loads(path.read_text()) | tables
+
+
+def make_case(path=PAPER, **tables):
+    return fs.load_case(document(path, **tables))
+
+
+def langmuir(ka, kd, sites):
+    """A [surface] table, from numbers in SI."""
+    return {
+        "preset": "langmuir",
+        "ka": f"{ka} m^3/(mol*s)",
+        "kd": f"{kd} 1/s",
+        "initial": {"B": f"{sites} mol/m^2"},
+    }
+
+
+def error(values, reference):
+    """The largest difference over the swing, for the worst sensor."""
+    return (np.abs(values - reference).max(axis=0) / np.ptp(reference, axis=0)).max()
+
+
+def command_line(*arguments, ranks=1):
+    launcher = [MPIEXEC, "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, sys.executable, "-m", "flowsense", *map(str, arguments)]
+
+
+def command(*arguments, ranks=1, code=0, **options):
+    done = subprocess.run(
+        command_line(*arguments, ranks=ranks), capture_output=True, text=True, timeout=200, **options
+    )
+    assert done.returncode == code, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def command_json(*arguments, **options):
+    return json.loads(command(*arguments, "--json", **options).stdout)
+
+
+def wait_until(condition, process):
+    deadline = time.monotonic() + 150
+    while not condition():
+        assert process.poll() is None, "the run ended before it could be stopped"
+        assert time.monotonic() < deadline
+        time.sleep(0.01)

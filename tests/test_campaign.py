@@ -1,0 +1,122 @@
+import csv
+import os
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import ROOT, WASH, command, command_json, command_line, document, wait_until
+
+import flowsense as fs
+from flowsense.campaigns.plan import load_plan, point_document
+from flowsense.campaigns.pools import over_processes
+
+GRID = """
+[grid]
+"analyte.concentration" = ["5 nM", "0.05 uM"]
+flow.rate = ["0.1 uL/min", "10 uL/min", "=1+1<script>$x^$", "30 uL/min"]
+"""
+
+
+def write(sweep=GRID):
+    Path("case.toml").write_text(WASH.read_text())
+    Path("campaign.toml").write_text(f'format = 1\ncase = "case.toml"\ntolerance = 1e-2\n{sweep}')
+    return Path("campaign.toml")
+
+
+def table(folder):
+    with (Path(folder) / "campaign.csv").open() as file:
+        return [
+            {key: value for key, value in row.items() if "seconds" not in key} for row in csv.DictReader(file)
+        ]
+
+
+def test_a_killed_campaign_resumes_to_the_same_table():
+    summary = command_json("campaign", write(), "--out", "whole", ranks=2)
+    assert (summary["points"], summary["failed"]) == (8, 2)
+    assert summary["models"]["projected"]["within_tolerance"] == 6
+    rows = table("whole")
+    assert [row["status"] for row in rows[:8]] == [
+        "refused",
+        "ok",
+        "ok",
+        "ok",
+        "failed",
+        "failed",
+        "ok",
+        "ok",
+    ]
+    assert float(rows[7]["peclet"]) == pytest.approx(1e4)
+    assert float(rows[7]["damkohler"]) == pytest.approx(50, rel=0.01)
+    assert abs(float(rows[7]["bias"])) < 0.01
+    assert rows[4]["flow.rate"].startswith("'=")
+    page = Path("whole/report.html").read_text()
+    assert "&lt;script&gt;" in page and "<script>" not in page and "data:image/png" in page
+
+    with subprocess.Popen(
+        command_line("campaign", "campaign.toml", "--out", "cut", "--workers", 1)
+    ) as process:
+        try:
+            wait_until(Path("cut/points/000002.json").exists, process)
+        finally:
+            process.kill()
+    done = {path: path.stat().st_mtime_ns for path in Path("cut/points").glob("0*.json")}
+    assert 2 <= len(done) < 8
+    assert command_json("campaign", "campaign.toml", "--out", "cut")["resumed"] == len(done)
+    assert all(path.stat().st_mtime_ns == written for path, written in done.items())
+    assert table("cut") == rows
+
+    write('[grid]\nflow.rate = ["20 uL/min"]')
+    assert "has changed" in command("campaign", "campaign.toml", "--out", "cut", code=2).stderr
+    command("campaign", "campaign.toml", "--out", "cut", "--restart")
+    assert table("cut/earlier/1") == rows
+
+
+def die_on_two(point):
+    return os._exit(1) if point == 2 else {"status": "ok"}
+
+
+def test_a_crashed_worker_costs_only_its_point():
+    records = {}
+    over_processes(1, die_on_two, {k: k for k in (1, 2, 3)}, records.__setitem__)
+    assert [records[k]["status"] for k in (1, 2, 3)] == ["ok", "failed", "ok"]
+
+
+def test_the_latin_hypercube_is_seeded_and_fills_each_stratum():
+    plan = load_plan(ROOT / "examples" / "wide_sweep.toml")
+    assert plan.points == load_plan(ROOT / "examples" / "wide_sweep.toml").points
+    rates = np.array([float(point["flow.rate"].split()[0]) for point in plan.points])
+    assert np.sort(np.log10(rates)) == pytest.approx((np.arange(200) + 0.5) / 100, abs=0.00501)
+    assert np.bincount([point["sensors.count"] for point in plan.points]).tolist() == [0] + [25] * 8
+    assert len(load_plan(ROOT / "examples" / "paper_sweep.toml").points) == 16
+
+
+def test_any_quantity_can_vary():
+    point = {
+        "analyte.concentration": "1 nM",
+        "flow.mean_velocity": "1 mm/s",
+        "surface.reactions.1.reverse": "1 1/s",
+    }
+    case = fs.load_case(point_document(document(WASH), point))
+    assert (case.concentration, case.channel.mean_velocity, case.network.constants["r1"]) == pytest.approx(
+        (1e-6, 1e-3, 1)
+    )
+    assert case.inlet.fractions == (1, 0)
+
+
+@pytest.mark.parametrize(
+    ("sweep", "says"),
+    [
+        ('[grid]\nchamber.hieght = ["1 mm"]', "did you mean 'height'"),
+        ("[grid]", "is empty"),
+        ('[grid]\nflow.rate = "1 uL/min"', "wrong kind"),
+        ("", "exactly one of grid"),
+        (
+            '[latin_hypercube]\npoints = 3\nseed = 0\nranges.flow.rate = { from = "1 uL/min", to = "2 s" }',
+            "wrong dimensions",
+        ),
+    ],
+)
+def test_faults(sweep, says):
+    with pytest.raises(fs.InputError, match=f"(?s)campaign.toml.*{says}"):
+        load_plan(write(sweep))

@@ -1,0 +1,113 @@
+"""Orders of convergence on a manufactured solution of the coupled bulk and surface system."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+from flowsense.fem import forms
+from flowsense.fem.coupled import CoupledSystem
+from flowsense.fem.linear import LinearSolver
+from flowsense.fem.operators import assemble
+from flowsense.fem.space import Space
+from flowsense.meshes.chamber import ChamberMesh
+from flowsense.meshes.generate import generate
+from flowsense.meshes.sizing import Grid
+from flowsense.model import bdf
+from flowsense.model.case import Channel
+from flowsense.model.kinetics import scaled_kinetics
+from flowsense.model.network import Network, Reaction
+
+LENGTH, GAMMA, ON, OFF = 2.0, 0.05, 1.3, 0.4
+CHANNEL = Channel(1.0, 1.0, LENGTH, ((0.0, LENGTH),), 1.0, GAMMA)
+NETWORK = Network(
+    {"B": 1.0, "W": 0.0}, (Reaction(("A", "B"), ("W",), "on", "off"),), {"on": ON, "off": OFF}, "W"
+)
+
+
+class Manufactured:
+    """a = g(t) (1 + p(y) q(z)), with B = 2 - W and W = g(t) p(y) / 2 on the floor."""
+
+    def __init__(self, cells, p, q, triangles=False):
+        mesh = generate(CHANNEL, Grid(np.linspace(0, LENGTH, 2 * cells + 1), np.linspace(0, 1, cells + 1)))
+        if triangles:
+            mesh = ChamberMesh(
+                mesh.points,
+                mesh.cells[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3),
+                mesh.facets,
+                mesh.facet_tags,
+            )
+        space = Space(MPI.COMM_SELF, mesh, 1.0, 3, "supg")
+        self.operators = assemble(space, CHANNEL)
+        linear = LinearSolver(self.operators, "direct", "")
+        self.system = CoupledSystem(
+            MPI.COMM_SELF, self.operators, linear, scaled_kinetics(NETWORK, 1.0, 1.0), 1
+        )
+        along, above = space.points().T
+        self.shape, self.wall = 1 + p(along, np) * q(above, np), p(along, np)[self.operators.wall_nodes] / 2
+
+        y, z = ufl.SpatialCoordinate(space.mesh)
+        a, w = 1 + p(y, ufl) * q(z, ufl), ufl.TestFunction(space.functions)
+        flow = forms.Flow(space.mesh.ufl_domain(), 3, 1.0, GAMMA)
+        weighted = (w + flow.streamline_test(w)) * flow.measure("dx")
+        strong = 6 * z * (1 - z) * a.dx(0) - GAMMA * ufl.div(ufl.grad(a))
+        # The ceiling's flux is zero, so the second term acts on the floor alone.
+        steady = strong * weighted + GAMMA * a.dx(1) * ufl.FacetNormal(space.mesh)[1] * w * flow.measure("ds")
+        self.storage, self.steady = (
+            fem.assemble_vector(fem.form(form)).array.copy() for form in (a * weighted, steady)
+        )
+
+    def exact(self, g):
+        state = np.zeros(self.system.size)
+        state[self.system.bulk] = g * self.shape
+        self.system.species(state)[:] = np.column_stack((2 - g * self.wall, g * self.wall))
+        return state
+
+    def errors(self, g, slope, order, steps):
+        """The largest errors of the bulk and of the species at t = 1."""
+        system, nodes, step = self.system, self.operators.wall_nodes, 1 / steps
+        past = np.array([self.exact(g(k * step)) for k in range(-order, 1)])
+        history = np.zeros((bdf.ROWS, system.size))
+        history[: order + 1] = [np.diff(past, k, axis=0)[-1] for k in range(order + 1)]
+        predicted, base = np.empty((2, system.size))
+        for t in step * np.arange(1, steps + 1):
+            bdf.predict(history, order, predicted, base)
+            c, bound = step / bdf.HARMONIC[order], g(t) * self.wall
+            rate = ON * g(t) * self.shape[nodes] * (2 - bound) - OFF * bound
+            load = slope(t) * self.storage + g(t) * (self.steady + self.operators.load)
+            load[nodes] += self.operators.wall_weights * rate
+            system.species(base)[:] += c * np.outer(slope(t) * self.wall - rate, [-1, 1])
+            state = predicted[None].copy()
+            for _ in range(4):
+                assert system.step(base[None], state, c, load, np.ones(system.size), fresh=True)
+            bdf.accept(history, order, predicted, state[0])
+        wrong = np.abs(history[0] - self.exact(g(1.0)))
+        return np.array([wrong[system.bulk].max(), wrong[system.surface].max()])
+
+
+@pytest.mark.parametrize("triangles", [False, True])
+def test_fourth_order_in_space(triangles):
+    # Backward Euler is exact for a solution linear in time.
+    problems = [
+        Manufactured(
+            cells, lambda y, m: m.sin(np.pi * y / LENGTH) ** 2, lambda z, m: m.cos(2 * (1 - z)), triangles
+        )
+        for cells in (8, 16)
+    ]
+    coarse, fine = (problem.errors(lambda t: 1 + t / 2, lambda t: 0.5, 1, 4) for problem in problems)
+    print("space", triangles, np.log2(coarse / fine))
+    assert np.all(np.log2(coarse / fine) > 3.5)
+
+
+def test_each_order_in_time():
+    # The elements hold this solution exactly.
+    problem = Manufactured(2, lambda y, m: y * (2 * LENGTH - y) / LENGTH**2, lambda z, m: (1 - z) ** 2)
+    for order in (1, 2, 3, 4):
+        coarse, fine = (
+            problem.errors(lambda t: 1 + np.sin(3 * t) / 2, lambda t: 1.5 * np.cos(3 * t), order, n)
+            for n in (80, 160)
+        )
+        print("time", order, np.log2(coarse / fine))
+        assert np.log2(coarse / fine) == pytest.approx(order, abs=0.15)

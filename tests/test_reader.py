@@ -1,0 +1,188 @@
+import datetime
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import make_case, measured
+
+import flowsense as fs
+from flowsense.data.headings import concentration_in
+from flowsense.data.runs import group_runs
+
+TIMES, FIRST, SECOND = [0, 30, 90], [1.5, 2.25, 3], [4, 5.5, -6.125]
+CLEAN = "time [s],sensor_1 [RU],sensor_2 [RU]\n0,1.5,4\n30,2.25,5.5\n90,3,-6.125\n"
+FORMS = {
+    "clean": CLEAN,
+    "tabs": CLEAN.replace(",", "\t"),
+    "spaces": CLEAN.replace(",", "   "),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "quoted decimal commas": 'time [s],a [RU],b [RU]\n0,"1,5",4\n30,"2,25","5,5"\n90,3,"-6,125"\n',
+    "declared separator": "sep=;\n" + CLEAN.replace(",", ";"),
+    "upper case": CLEAN.upper(),
+    "titles and footer": "Run 7\nTime,12:30\nOperator,A; B\n\n"
+    + CLEAN.replace("\n30", "\n,,\n# pause\n30")
+    + "\nEnd of data\n",
+    "units row": "Time,a,b\nms,RU,RU\n0,1.5,4\n30000,2.25,5.5\n90000,3,-6.125\n",
+    "minutes": "t/min,a (RU),b (RU)\n0,1.5,4\n0.5,2.25,5.5\n1.5,3,−6.125\n",
+    "clock": "Time,a,b\n00:00:00,1.5,4\n00:00:30,2.25,5.5\n00:01:30.0,3,-6.125\n",
+    "minute clock": "Time (mm:ss),a,b\n0:00,1.5,4\n0:30,2.25,5.5\n1:30,3,-6.125\n",
+    "past midnight": "Time,a,b\n23:59:00,1.5,4\n23:59:30,2.25,5.5\n00:00:30,3,-6.125\n",
+    "dates": "timestamp,a,b\n2026-01-31T23:59:00,1.5,4\n2026-01-31T23:59:30,2.25,5.5\n2026-02-01T00:00:30,3,-6.125\n",
+    "index and remarks": ",time,a,b,note\n0,0,1.5,4,ok\n1,30,2.25,5.5,\n2,90,3,-6.125,bubble\n",
+    "time last, reversed": "a,b,time_s\n3,-6.125,90\n2.25,5.5,30\n1.5,4,0\n",
+    "gaps": "time,a,b\n0,1.5,4\n10,NaN,#N/A\n20,,\n30,2.25,5.5\n90,3,-6.125\n100\n",
+    "long": "sensor,time [s],value [RU]\n1,0,1.5\n2,0,4\n1,30,2.25\n2,30,5.5\n1,90,3\n2,90,-6.125\n",
+    "biacore": "a_X\ta_Y\tFitted a_X\tFitted a_Y\tb_X\tb_Y\n0\t1.5\t0\t9\t0\t4\n30\t2.25\t30\t9\t30\t5.5\n90\t3\t90\t9\t90\t-6.125\n\t\t95\t9\t\t\n",
+    "sensiq": "Conc\t0\t\t5e-5\nTime1\tData1\tTime2\tData2\n0\t1.5\t0\t4\n30\t2.25\t30\t5.5\n90\t3\t90\t-6.125\n",
+    "repeated X and Y": "2 nM,,4 nM,\nX,Y,X,Y\n0,1.5,0,4\n30,2.25,30,5.5\n90,3,90,-6.125\n",
+}
+
+
+def read(text, encoding="utf-8", **options):
+    Path("data.csv").write_bytes(text.encode(encoding))
+    return fs.read_data("data.csv", fs.ReadOptions(**options))
+
+
+def assert_clean(data):
+    assert [curve.times.tolist() for curve in data.curves] == [TIMES, TIMES]
+    assert [curve.values.tolist() for curve in data.curves] == [FIRST, SECOND]
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_forms(name):
+    assert_clean(read(FORMS[name]))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_encodings(encoding):
+    data = read(CLEAN.replace("RU", "µA").replace("\n", "\r\n"), encoding)
+    assert_clean(data)
+    assert data.curves[0].unit == "uA"
+
+
+def test_workbooks():
+    book = openpyxl.Workbook()
+    book.active.append(["Notes only"])
+    sheet = book.create_sheet("run")
+    for row in (
+        ["Title"],
+        [],
+        ["Time", "a", "b"],
+        *zip(map(lambda s: datetime.timedelta(seconds=s), TIMES), FIRST, SECOND, strict=True),
+    ):
+        sheet.append(row)
+    book.save("data.xlsx")
+    assert_clean(fs.read_data("data.xlsx"))
+    book.copy_worksheet(sheet)
+    book.save("data.xlsx")
+    with pytest.raises(fs.InputError, match="--sheet"):
+        fs.read_data("data.xlsx")
+    assert_clean(fs.read_data("data.xlsx", fs.ReadOptions(sheet="run")))
+
+
+def test_arrays_and_frames():
+    frame = pd.DataFrame({"time [s]": TIMES, "a": FIRST, "b": SECOND})
+    for source in (
+        frame,
+        frame.set_index("time [s]"),
+        frame.to_dict("list"),
+        frame.to_numpy(),
+        (TIMES, np.column_stack((FIRST, SECOND))),
+    ):
+        assert_clean(fs.read_data(source))
+
+
+def test_it_says_what_it_left_out():
+    for form, says in (
+        ("gaps", "6 blank"),
+        ("biacore", "1 fitted"),
+        ("titles and footer", "3 title"),
+        ("index and remarks", "'note'"),
+    ):
+        assert says in " ".join(read(FORMS[form]).notes)
+
+
+@pytest.mark.parametrize(
+    ("text", "says", "flag"),
+    [
+        ("time;a\n0;1,234\n1;2,345\n", "line 2.*--decimal", {"decimal": "comma"}),
+        ("time,a\n0:00,1\n0:30,2\n", "line 2.*--time-unit", {"time_unit": "min"}),
+        ("time [ticks],a\n0,1\n1,2\n", "line 1.*--time-unit", {"time_unit": "ms"}),
+        ("time,a [blips]\n0,1\n1,2\n", "line 1.*--signal-unit", {"signal_unit": "nA"}),
+        ("0,1\n1,2\n", "--time-column", {"time_column": "1"}),
+        ("when,a\n0,1\n1,2\n", "--time-column", {"time_column": "when"}),
+        ("time,elapsed,a\n5,0,1\n6,1,2\n", "--time-column", {"time_column": "elapsed"}),
+        ("time,a\n0,1\n1,OVER\n", "line 3, column 2 'a': 'OVER'", None),
+        ("time,a\n0,1\n1,inf\n", "line 3, column 2", None),
+        ("time;a\n0;1,5\n1;2.5\n", "line 3, column 2", None),
+        ("time,a\n0,1\noops,2\n2,3\n", "line 3: 'oops'", None),
+        ("time,a\n0,1,5\n1,2,5\n", "line 2: has 3 cells", None),
+        ("time,a\n0,1\n1,1\n2,1\n0,2\n1,2\n2,2\n", "line 5.*start again", None),
+        ("", "empty", None),
+    ],
+)
+def test_doubt_gets_a_message_and_a_flag_that_settles_it(text, says, flag):
+    with pytest.raises(fs.InputError, match=f"data.csv: .*{says}"):
+        read(text)
+    assert flag is None or len(read(text, **flag).curves[0].times) == 2
+
+
+def test_time_zero_and_curve_choice():
+    data = read(CLEAN, time_zero="0.5 min", curves=("sensor_2",), sensors=(4,))
+    assert data.curves[0].times.tolist() == [-30, 0, 60]
+    case = make_case(analyte={"diffusivity": "1e-10 m^2/s", "concentration": "1 nM", "molar_mass": "50 kDa"})
+    assert [curve.sensor for curve in group_runs(case, data, [])[0].curves] == [3]
+    with pytest.raises(fs.InputError, match=r"2 curves for the case's 4 sensors.*--sensors"):
+        group_runs(case, read(FORMS["minutes"]), [])
+
+
+@pytest.mark.parametrize(
+    ("name", "level"),
+    [
+        ("Cycle: 5 cd16 2 nM", 2e-6),
+        ("CYCLE 5 2 NM", 2e-6),
+        ("std_0,5uM", 5e-4),
+        ("50 ng/mL", 1e-6),
+        ("Abs 280 nm", None),
+        ("AE.A244 25 µg", None),
+    ],
+)
+def test_concentrations_in_names(name, level):
+    assert concentration_in(name, 50.0) == pytest.approx(level)
+
+
+def test_too_large_a_file_is_refused_unread():
+    with Path("huge.csv").open("wb") as file:
+        file.truncate(10**10)
+    with pytest.raises(fs.InputError, match="size limit of 250 MB"):
+        fs.read_data("huge.csv")
+
+
+@given(
+    st.lists(st.floats(-1e9, 1e9), min_size=2, max_size=20),
+    st.sampled_from([(",", "."), (";", ","), ("\t", ","), ("\t", "."), (" ", ".")]),
+    st.sampled_from(["utf-8", "utf-16", "cp1252"]),
+)
+def test_numbers_survive_any_convention(values, marks, encoding):
+    rows = "".join(f"{k}.5\0{value!r}\n" for k, value in enumerate(values))
+    text = f"time\0signal\n{rows}".replace(".", marks[1]).replace("\0", marks[0])
+    assert read(text, encoding).curves[0].values.tolist() == values
+
+
+@given(st.text('tx_y,;\t\n 01.-:"e#[]', max_size=50))
+def test_any_text_is_read_or_refused_clearly(text):
+    try:
+        assert read("time,a\n" + text).curves
+    except fs.InputError as error:
+        assert str(error).startswith("data.csv")
+
+
+@pytest.mark.parametrize(
+    ("name", "curves"), [("biacore_cd16_rhesus.txt", 6), ("biacore_ch31.txt", 8), ("sensiq_cbs.txt", 4)]
+)
+def test_public_exports(name, curves):
+    assert len(fs.read_data(measured(name)).curves) == curves

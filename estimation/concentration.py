@@ -167,7 +167,9 @@ def _analyse(
     diagnosis = Diagnosis([weighted[trace.rows] for trace in traces], signal_range, noise, freedom)
     sigma = noise or max(float(np.sqrt(least / freedom)), floor)
     slope = profile.effect(best, profile.table(best)[1])
-    variance = sigma**2 * diagnosis.inflation(slope[:, None] / (np.linalg.norm(slope) or 1.0)).item()
+    inflation = diagnosis.inflation(slope[:, None] / (np.linalg.norm(slope) or 1.0)).item()
+    # Correlation is a property of the residuals, which may be far smaller than a stated noise.
+    variance = max(sigma**2, inflation * least / freedom if inflation > 1 else 0.0)
     limit = least + variance * threshold(level, None if noise else freedom)
     return _Analysis(
         best,

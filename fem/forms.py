@@ -37,7 +37,9 @@ class Flow:
 
     def measure(self, kind: str, lumped: bool = False) -> Any:
         exact = {"quadrature_degree": 2 * self.degree + 2}
-        metadata = {"quadrature_rule": "vertex", "quadrature_degree": 1} if lumped else exact
+        # On an edge, Gauss-Lobatto is the vertex rule, on which FFCx 0.11 fails if a form has it twice.
+        corners = {"quadrature_rule": "vertex" if kind == "dx" else "GLL", "quadrature_degree": 1}
+        metadata = corners if lumped else exact
         return ufl.Measure(kind, domain=self.domain, metadata=metadata)
 
     def streamline_test(self, w: Any) -> Any:

@@ -93,7 +93,7 @@ class LinearSolver:
             self._ksp.setFromOptions()
             self._ksp.setUp()
             self._ksp.getPC().setUpOnBlocks()
-            unread = [name for name in self._given if not database.used(name)]
+            unread = [name for name in self._given if not PETSc.Options().used(_PREFIX + name)]
         except PETSc.Error as error:
             reason = str(error).strip().split("\n")[-1].removeprefix("[0]").strip()
             if self._given:

@@ -72,11 +72,11 @@ def discretise(channel: Channel, nodes: int) -> Transport:
 def _cells(channel: Channel, nodes: int, nearest: float, last: float) -> tuple[np.ndarray, np.ndarray]:
     """Cell edges along the flow, and each cell's sensor number, 0 on bare floor."""
     shortest = channel.sensor_lengths.min()
-    leading, trailing = 0.5 * nearest * shortest, 0.5 * last * shortest
+    leading, trailing = 0.7 * nearest * shortest, 0.7 * last * shortest
     edges, sensors = [np.zeros(1)], []
     for start, end, sensor in pieces(channel):
-        left = (leading, 1.5) if sensor else (trailing, 1.5) if start else None
-        right = (trailing if sensor else 2 * leading, 2.0) if end < channel.length else None
+        left = (leading, 1.8) if sensor else (trailing, 1.8) if start else None
+        right = (trailing if sensor else 2 * leading, 2.3) if end < channel.length else None
         largest = 2.5 * max(end - start, shortest) / nodes if start < channel.spans[-1][1] else np.inf
         edges.append(graded(start, end, left, right, largest)[1:])
         sensors += [sensor] * len(edges[-1])
@@ -86,7 +86,7 @@ def _cells(channel: Channel, nodes: int, nearest: float, last: float) -> tuple[n
 def _across(first: float, nodes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """In the eigenmodes of diffusion across the gap: their rates, the velocity, and the floor's and a constant's values."""
     degree = 4
-    breaks = graded(0.0, 1.0, (first, 0.8 * (3 / nodes) ** 0.3), None, 0.35 * (3 / nodes) ** 0.3)
+    breaks = graded(0.0, 1.0, (first, 0.5 * (3 / nodes) ** 0.3), None, 0.35 * (3 / nodes) ** 0.3)
     knots = np.concatenate(([0.0] * degree, breaks, [1.0] * degree))
     splines = BSpline(knots, np.eye(len(knots) - degree - 1), degree)
     points, weights = legendre.leggauss(degree + 2)

@@ -43,8 +43,8 @@ def test_help_loads_neither_numpy_nor_dolfinx():
     line = [sys.executable, "-X", "importtime", "-m", "flowsense", "--help"]
     done = subprocess.run(line, capture_output=True, text=True, check=True)
     assert "simulate" in done.stdout
-    assert "cyclopts" in done.stderr
-    assert not any(name in done.stderr for name in ("numpy", "dolfinx", "mpi4py"))
+    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert loaded & {"cyclopts", "numpy", "dolfinx", "mpi4py"} == {"cyclopts"}
 
 
 def test_all_but_fem_works_without_dolfinx(tmp_path):

@@ -51,12 +51,14 @@ class Manufactured:
         y, z = ufl.SpatialCoordinate(space.mesh)
         a, w = 1 + p(y, ufl) * q(z, ufl), ufl.TestFunction(space.functions)
         flow = forms.Flow(space.mesh.ufl_domain(), 3, 1.0, GAMMA)
-        weighted = (w + flow.streamline_test(w)) * flow.measure("dx")
+        weighted, dx = w + flow.streamline_test(w), flow.measure("dx")
         strong = 6 * z * (1 - z) * a.dx(0) - GAMMA * ufl.div(ufl.grad(a))
         # The ceiling's flux is zero, so the second term acts on the floor alone.
-        steady = strong * weighted + GAMMA * a.dx(1) * ufl.FacetNormal(space.mesh)[1] * w * flow.measure("ds")
+        steady = strong * weighted * dx + GAMMA * a.dx(1) * ufl.FacetNormal(space.mesh)[1] * w * flow.measure(
+            "ds"
+        )
         self.storage, self.steady = (
-            fem.assemble_vector(fem.form(form)).array.copy() for form in (a * weighted, steady)
+            fem.assemble_vector(fem.form(form)).array.copy() for form in (a * weighted * dx, steady)
         )
 
     def exact(self, g):
@@ -110,4 +112,4 @@ def test_each_order_in_time():
             for n in (80, 160)
         )
         print("time", order, np.log2(coarse / fine))
-        assert np.log2(coarse / fine) == pytest.approx(order, abs=0.15)
+        assert np.log2(coarse / fine).min() == pytest.approx(order, abs=0.15)

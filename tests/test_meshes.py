@@ -27,7 +27,7 @@ def users_mesh(
             return [geo.addLine(a, b) for a, b in zip(points, [*points[1:], points[0]], strict=True)]
 
         lines = loop(
-            [(0, 0, 20), (400, 0, 4), (sensor_end, 0, 16), (2400, 0, 30), (2400, ceiling, 30), (0, 50, 30)]
+            [(0, 0, 20), (400, 0, 2), (sensor_end, 0, 6), (2400, 0, 30), (2400, ceiling, 30), (0, 50, 30)]
         )
         loops = [lines, loop([(100, 20, 9), (120, 20, 9), (110, 30, 9)])] if hole else [lines]
         surface = geo.addPlaneSurface([geo.addCurveLoop(own) for own in loops])
@@ -68,7 +68,7 @@ def test_a_written_mesh_is_tagged_and_gives_the_same_solution(name):
 def test_users_meshes_give_the_reference(options):
     case, curves = reference("langmuir_wash")
     response = fs.simulate(case, fem=fs.FemOptions(mesh=users_mesh(**options), mesh_unit="um"))
-    assert error(response.values, curves) < 3e-3
+    assert error(response.values, curves) < 1e-3
     assert response.info["mass_balance_error"] < 1e-9
 
 

@@ -45,6 +45,8 @@ def parse_heading(cell: str) -> Heading:
         return Heading(name, unit, axis[2].lower() == "x")
     if unit is None and len(name) > 1 and name.lower() in TIME_UNITS:
         return Heading("time", name, True)
+    if unit and unit.lower() not in TIME_UNITS and signal_unit(unit):
+        return Heading(name, unit, False)
     named = re.search(r"[ _]time$", name, re.I)
     return Heading(
         name, unit, bool(_TIME.fullmatch(name.lower()) or (named and unit and unit.lower() in TIME_UNITS))

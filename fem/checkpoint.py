@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from flowsense.model.collective import gather, on_root, total
 from flowsense.fem.solver import Job
 from flowsense.meshes.chamber import ChamberMesh
+from flowsense.model.collective import gather, on_root, total
 from flowsense.model.errors import InputError, Interrupted
 from flowsense.model.files import atomic
 

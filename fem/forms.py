@@ -63,9 +63,15 @@ def element(cell_type: str, degree: int) -> Any:
 def bulk(flow: Flow, a: Any, w: Any, scheme: str) -> tuple[Any, Any]:
     """The mass and transport forms of da/dt + v.grad(a) = gamma laplace(a)."""
     v, gamma = flow.velocity, flow.diffusivity
-    dx, lumped = flow.measure("dx"), flow.measure("dx", lumped=scheme == "positive")
-    mass = a * w * lumped
-    transport = dot(v, grad(a)) * w * dx + gamma * inner(grad(a), grad(w)) * lumped
+    if scheme == "positive":
+        # Vertex quadrature couples a node to its neighbours along grid lines only. Advection is integrated
+        # by parts, so that it still conserves mass.
+        dx, ds = flow.measure("dx", lumped=True), flow.measure("ds", lumped=True)
+        ends = v[0] * a * w * ds(OUTLET) - v[0] * a * w * ds(INLET)
+        return a * w * dx, inner(gamma * grad(a) - v * a, grad(w)) * dx + ends
+    dx = flow.measure("dx")
+    mass = a * w * dx
+    transport = (dot(v, grad(a)) * w + gamma * inner(grad(a), grad(w))) * dx
     if scheme == "supg":
         mass += a * flow.streamline_test(w) * dx
         transport += (dot(v, grad(a)) - gamma * div(grad(a))) * flow.streamline_test(w) * dx
@@ -74,13 +80,11 @@ def bulk(flow: Flow, a: Any, w: Any, scheme: str) -> tuple[Any, Any]:
 
 def inlet(flow: Flow, a: Any, level: Any, w: Any, scheme: str) -> Any:
     """Nitsche's terms for a = level. Imposed weakly, a switch of level leaves the state continuous."""
-    gamma, ds = flow.diffusivity, flow.measure("ds")(INLET)
+    gamma, ds = flow.diffusivity, flow.measure("ds", lumped=scheme == "positive")(INLET)
     upwind = flow.velocity[0] * (a - level) * w * ds
     if scheme == "positive":
         # Nitsche's flux terms would break the sign pattern, so a stiff penalty stands in for them.
-        return upwind + 1e3 * gamma / flow.cell_length * (a - level) * w * flow.measure("ds", lumped=True)(
-            INLET
-        )
+        return upwind + 1e3 * gamma / flow.cell_length * (a - level) * w * ds
     penalty = 4 * (flow.degree + 1) ** 2 * gamma / flow.cell_length
     return upwind + (gamma * grad(a)[0] * w + (a - level) * (gamma * grad(w)[0] + penalty * w)) * ds
 
@@ -89,13 +93,14 @@ def system(flow: Flow, space: Any, scheme: str) -> dict[str, Any]:
     a, w = ufl.TrialFunction(space), ufl.TestFunction(space)
     mass, transport = bulk(flow, a, w, scheme)
     entry = inlet(flow, a, 1.0, w, scheme)
+    dx, ds = (flow.measure(kind, lumped=scheme == "positive") for kind in ("dx", "ds"))
     return {
         "mass": mass,
         "transport": transport + ufl.lhs(entry),
         "inlet": ufl.lhs(entry),
         "load": ufl.rhs(entry),
-        "wall": w * flow.measure("ds")(SENSORS),
-        "volume": w * flow.measure("dx", lumped=scheme == "positive"),
-        "inflow": flow.velocity[0] * w * flow.measure("ds")(INLET),
-        "outflow": flow.velocity[0] * w * flow.measure("ds")(OUTLET),
+        "wall": w * ds(SENSORS),
+        "volume": w * dx,
+        "inflow": flow.velocity[0] * w * ds(INLET),
+        "outflow": flow.velocity[0] * w * ds(OUTLET),
     }

@@ -18,20 +18,20 @@ def _defaults(kind: str, unknowns: int, ranks: int) -> dict[str, str]:
     if kind == "iterative":
         # Mass is conserved only as well as the equations are solved, hence the tight tolerance.
         return {
-            "ksp_type": "gmres",
-            "ksp_gmres_restart": "60",
-            "ksp_rtol": "1e-11",
-            "ksp_max_it": "600",
+            "ksp_type": "bcgs",
+            "ksp_rtol": "1e-10",
+            "ksp_max_it": "1000",
             "ksp_initial_guess_nonzero": "true",
             "pc_type": "asm",
             "sub_pc_type": "ilu",
-            "sub_pc_factor_levels": "2",
+            "sub_pc_factor_levels": "3",
             "sub_pc_factor_mat_ordering_type": "rcm",
         }
     direct = {"ksp_type": "preonly", "pc_type": "lu"}
     if ranks == 1 and unknowns < _SMALL:
-        return direct | {"pc_factor_mat_ordering_type": "nd"}
-    return direct | {"pc_factor_mat_solver_type": "mumps"}
+        return direct | {"pc_factor_mat_ordering_type": "rcm"}
+    # MUMPS orders on one rank while the others wait. Its minimum-fill ordering is as good here, and far quicker.
+    return direct | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": "2"}
 
 
 def _parse(text: str) -> dict[str, str | None]:

@@ -9,10 +9,10 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from flowsense.model.collective import total
 from flowsense.fem.space import Space
 from flowsense.meshes.chamber import INLET, OUTLET, SENSORS
 from flowsense.model.case import Channel
+from flowsense.model.collective import total
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +37,10 @@ def assemble(space: Space, channel: Channel) -> Operators:
         flow.diffusivity: dolfinx.fem.Constant(space.mesh, np.float64(channel.diffusivity / height**2)),
     }
 
-    def bind(name: str, tag: int = 0, measure: int = 0) -> Any:
-        form = space.compiled.forms[name]
-        where = (
-            {dolfinx.fem.IntegralType.exterior_facet: [(measure or tag, space.facets(tag))]} if tag else {}
-        )
+    ends = [(tag, space.facets(tag)) for tag in (INLET, OUTLET)]
+
+    def bind(name: str, facets: list[tuple[int, np.ndarray]] = ends) -> Any:
+        form, where = space.compiled.forms[name], {dolfinx.fem.IntegralType.exterior_facet: facets}
         spaces = [space.functions] * len(form.ufl_form.arguments())
         return dolfinx.fem.create_form(form, spaces, space.mesh, where, {}, constants)
 
@@ -55,20 +54,20 @@ def assemble(space: Space, channel: Channel) -> Operators:
         assembled.scatter_reverse(dolfinx.la.InsertMode.add)
         return assembled.array[: space.owned].copy()
 
-    transport = matrix(bind("transport", INLET))
+    transport = matrix(bind("transport"))
     if space.scheme == "positive":
         _upwind(transport)
 
     # Tested with w = 1, the inlet's terms are the flux that the scheme itself lets in.
-    entry = matrix(bind("inlet", INLET))
+    entry = matrix(bind("inlet"))
     sums, ones = entry.createVecs()
     ones.set(1.0)
     entry.multTranspose(ones, sums)
-    backflow = sums.array - vector(bind("inflow", INLET))
+    backflow = sums.array - vector(bind("inflow"))
 
     rows = []
     for sensor in range(1, len(channel.spans) + 1):
-        weights = vector(bind("wall", SENSORS + sensor, SENSORS))
+        weights = vector(bind("wall", [(SENSORS, space.facets(SENSORS + sensor))]))
         weights[weights < 1e-11 * weights.max(initial=0.0)] = 0.0  # rounding, at nodes off the facet
         rows.append(sparse.csr_array(weights[None]))
     wall = sparse.vstack(rows, format="csr")
@@ -78,9 +77,9 @@ def assemble(space: Space, channel: Channel) -> Operators:
     return Operators(
         mass=matrix(bind("mass")),
         transport=transport,
-        load=vector(bind("load", INLET)),
+        load=vector(bind("load")),
         volume=vector(bind("volume")),
-        outflow=vector(bind("outflow", OUTLET)),
+        outflow=vector(bind("outflow")),
         backflow=backflow,
         wall_nodes=nodes,
         wall_weights=wall.sum(axis=0),

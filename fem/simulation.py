@@ -14,14 +14,14 @@ from mpi4py import MPI
 import numpy as np
 
 from flowsense.fem.checkpoint import Checkpointer, read_checkpoint, stored_mesh
-from flowsense.model.collective import on_root
 from flowsense.fem.fields import FieldRecorder
-from flowsense.meshes.frames import write_frame
 from flowsense.fem.options import CHECKPOINT, FIELDS, FemOptions
 from flowsense.fem.solver import FemSolver, Observer
 from flowsense.meshes.chamber import ChamberMesh
+from flowsense.meshes.frames import write_frame
 from flowsense.meshes.sizing import check_size
 from flowsense.model.case import Case
+from flowsense.model.collective import on_root
 from flowsense.model.errors import InputError, warn
 from flowsense.model.response import Response, swing_error
 from flowsense.model.solver import Progress

@@ -11,7 +11,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from flowsense.fem import stepping
-from flowsense.model.collective import on_root, total
 from flowsense.fem.coupled import CoupledSystem
 from flowsense.fem.linear import LinearSolver
 from flowsense.fem.operators import assemble
@@ -22,6 +21,7 @@ from flowsense.meshes.exchange import read_mesh
 from flowsense.meshes.generate import generate
 from flowsense.meshes.sizing import check_size, size_grid
 from flowsense.model.case import Case, Channel
+from flowsense.model.collective import on_root, total
 from flowsense.model.forecast import Forecast, bulk_weight, forecast, surface_weights
 from flowsense.model.kinetics import scaled_kinetics
 from flowsense.model.response import Response
@@ -65,7 +65,9 @@ def expect(case: Case, end: float) -> Forecast:
     """The forecast, corrected by coarse solves where delay or depletion could make it overstate a swing."""
     expected, channel = forecast(case, end), case.channel
     shortest = np.diff(case.inlet.segments(end)[0], prepend=0.0).min(initial=np.inf)
-    if shortest > 20 * channel.arrivals[-1] and expected.depletion < 1 and channel.pass_fractions.min() > 0.5:
+    # In a fast flow, the analyte reaches the floor well after the mean flow has passed.
+    arrival = channel.arrivals[-1] * max(1.0, np.cbrt(channel.peclet * channel.height / channel.spans[-1][1]))
+    if shortest > 5 * arrival and expected.strictness < 1.5 and channel.pass_fractions.min() > 0.5:
         return expected
     for _ in range(2):
         mesh = chamber_mesh(case, _PILOT_TOLERANCE, _DEFAULTS, expected)

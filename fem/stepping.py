@@ -7,9 +7,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from flowsense.model.collective import total
 from flowsense.fem.coupled import CoupledSystem
 from flowsense.model import bdf
+from flowsense.model.collective import total
 from flowsense.model.errors import SolveError
 
 # Order 5 is unstable for the weakly damped waves of a fast flow.

@@ -35,10 +35,9 @@ def check_size(unknowns: float) -> None:
 def size_grid(channel: Channel, expected: Forecast, tolerance: float, refine: float = 1.0) -> Grid:
     """The grid for a tolerance. `refine` then divides every cell's size."""
     height, velocity, diffusivity = channel.height, channel.mean_velocity, channel.diffusivity
-    # The errors of the sensors upstream add up in what reaches a starved one.
-    slack = tolerance / 1e-3 / (1 + 1.2 * expected.depletion)
-    # A signal that follows the analyte's first arrival sees the shape of the front.
-    slack /= 1 + min(3.0, 4 * channel.arrivals[-1] / expected.response_time)
+    # A signal that follows the analyte's arrival sees the shape of the front, until diffusion has blurred it.
+    sharp = min(channel.arrivals[-1], 0.1 * height**2 / diffusivity)
+    slack = tolerance / 1e-3 / expected.strictness / (1 + min(3.0, 4 * sharp / expected.response_time))
     coarse = slack**0.23
 
     layer = min(float(channel.depletion_thickness.min()), height)

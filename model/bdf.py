@@ -14,6 +14,8 @@ HARMONIC = np.concatenate(([0.0], np.cumsum(1 / np.arange(1, MAX_ORDER + 2))))
 MAX_ITERATIONS = 4
 #: Newton stops when its remaining error is this share of the step's error budget.
 NEWTON_SHARE = 0.1
+#: Differences of a smooth solution shrink by more than this factor from one order to the next.
+WAVE = 0.6
 
 
 @compiled
@@ -112,8 +114,14 @@ def step_factor(order: int, error: float) -> float:
 @compiled
 def next_step(order: int, squared_errors: np.ndarray, max_order: int, worthwhile: float) -> tuple[int, float]:
     """The order and step factor to go on with. A change costs a factorisation, so gains must be `worthwhile`."""
+    # Where differences do not fall with their order, they show an undamped wave and not the solution's slope.
+    # Only orders 1 and 2 damp every wave, so a higher one would hold the step at its stability limit.
+    differences = np.sqrt(squared_errors) * np.arange(order, order + 3)
+    if order > 2 and differences[1] > WAVE * differences[0]:
+        return order - 1, step_factor(order - 1, np.sqrt(squared_errors[0]))
+    highest = order + 1 if order < 2 or differences[2] < WAVE * differences[1] else order
     best, longest = order, 0.0
-    for k in range(max(1, order - 1), min(max_order, order + 1) + 1):
+    for k in range(max(1, order - 1), min(max_order, highest) + 1):
         factor = step_factor(k, np.sqrt(squared_errors[k - order + 1]))
         if factor >= longest:
             best, longest = k, factor

@@ -36,6 +36,11 @@ class Forecast:
     response_time: float  # the shortest time in which a signal could cross its swing
     depletion: float  # the logarithm of the largest signal swing over the smallest
 
+    @property
+    def strictness(self) -> float:
+        """By what to divide error budgets, since errors upstream add up in what reaches a starved sensor."""
+        return 1 + 2 * max(0.0, self.depletion - 1.7)
+
     def corrected(self, values: np.ndarray, case: Case) -> "Forecast | None":
         """A forecast with the swings that a run showed, if this one overstated them enough to spoil it."""
         values = np.vstack((np.full(values.shape[1], case.resting_signal), values))
@@ -82,7 +87,7 @@ def forecast(case: Case, end: float) -> Forecast:
 
 def surface_weights(case: Case, expected: Forecast, budget: float) -> np.ndarray:
     """One over the error allowed in a step, in m^2/mol, as [sensor, species]. `budget` is a share of the swing."""
-    allowed = budget * expected.swing / (1 + 0.5 * expected.depletion)  # errors upstream add up downstream
+    allowed = budget * expected.swing / expected.strictness**0.7
     # The other species matter only through the signal.
     allowed[:, np.arange(allowed.shape[1]) != case.network.signal_index] *= 3
     return 1 / np.maximum(allowed, 1e-14 * case.network.initial)
@@ -94,7 +99,7 @@ def bulk_weight(case: Case, expected: Forecast, budget: float) -> float:
         return 0.0
     # An error in the bulk is washed out within a transit, so slow sensors see little of it.
     transits = expected.response_time * channel.mean_velocity / channel.length
-    allowed = 10 * budget * max(1.0, transits) / (1 + expected.depletion)
+    allowed = 10 * budget * max(1.0, transits) / expected.strictness
     return float(np.sqrt(channel.height / channel.length) / min(0.05, allowed))
 
 

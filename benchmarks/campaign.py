@@ -24,13 +24,9 @@ def main() -> None:
         print(f"{name}: {seconds[name]:.0f} s (x {seconds['one worker'] / seconds[name]:.2f})", flush=True)
         if name == "one worker":
             peaks = [
-                json.loads(path.read_text())["peak_memory"] / 2**20
-                for path in sorted(folder.glob("points/*.json"))
+                json.loads(path.read_text())["peak_memory"] / 2**20 for path in sorted(folder.glob("points/*.json"))
             ]
-            print(
-                "  peak MB after points "
-                + ", ".join(f"{k}: {peaks[k - 1]:.0f}" for k in (10, 50, 100, 150, 200))
-            )
+            print("  peak MB after points " + ", ".join(f"{k}: {peaks[k - 1]:.0f}" for k in (10, 50, 100, 150, 200)))
             print(" ", json.loads(summary)["models"], flush=True)
 
 

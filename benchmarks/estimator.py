@@ -44,18 +44,14 @@ def scipy_fits(case: fs.Case, count: int) -> np.ndarray:
     def response(log: float) -> np.ndarray:
         start, floor = np.append(network.initial, 0), 1e-6 * np.append(np.full(8, case.resting_signal), level)
         outers = level * np.exp(log) * alpha ** np.arange(case.sensor_count)
-        runs = [
-            solve_ivp(slopes, (0, 300), start, "LSODA", times, args=(a,), rtol=1e-5, atol=floor)
-            for a in outers
-        ]
+        runs = [solve_ivp(slopes, (0, 300), start, "LSODA", times, args=(a,), rtol=1e-5, atol=floor) for a in outers]
         return np.array([run.y[2] for run in runs]) / case.resting_signal
 
     noise = np.random.default_rng([0, 0]).standard_normal((case.sensor_count, 250, 300)) / 10**0.5
     data = response(0.0)[:, None] + noise
     options = {"diff_step": 1e-3, "xtol": 1e-4, "ftol": 1e-6}
     fits = [
-        least_squares(lambda x, k=k: (response(x[0] - 1) - data[:, k]).ravel(), [1.0], **options)
-        for k in range(count)
+        least_squares(lambda x, k=k: (response(x[0] - 1) - data[:, k]).ravel(), [1.0], **options) for k in range(count)
     ]
     return level * np.exp([fit.x[0] - 1 for fit in fits])
 
@@ -83,9 +79,7 @@ def scipy_calibration(data: object, start: np.ndarray) -> tuple[np.ndarray, floa
             rise = solve_ivp(slope, (0, 120), [0.0], t_eval=[*times[on], 120], args=(level,), **options).y[0]
             left = values.copy()
             left[on] -= rise[:-1] + np.mean(values[on] - rise[:-1])
-            left[off] -= solve_ivp(
-                slope, (120, times[-1]), rise[-1:], t_eval=times[off], args=(0.0,), **options
-            ).y[0]
+            left[off] -= solve_ivp(slope, (120, times[-1]), rise[-1:], t_eval=times[off], args=(0.0,), **options).y[0]
             parts.append(left)
         return np.concatenate(parts)
 
@@ -99,7 +93,8 @@ def main() -> None:
     theirs, plain = timed(lambda: scipy_fits(case, 100), 1)
     apart = np.abs(ours.estimates[:100, -1] / theirs - 1).max()
     print(
-        f"10,000 fits: {seconds:.2f} s. 100 by SciPy: {plain:.2f} s (x {plain / seconds:.0f}). They agree to {apart:.1e}."
+        f"10,000 fits: {seconds:.2f} s. 100 by SciPy: {plain:.2f} s (x {plain / seconds:.0f}). "
+        f"They agree to {apart:.1e}."
     )
 
     if not CD16.exists():

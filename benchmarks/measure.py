@@ -25,7 +25,10 @@ def process(*arguments: object, ranks: int = 1) -> tuple[str, float, float]:
     """Run Python with these arguments. Returns its output, its wall time, and the peak MB of its largest process."""
     launcher = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] if ranks > 1 else []
     # A fresh parent, since a child's peak memory starts at that of the process which forks it.
-    parent = "import os, subprocess, sys; p = subprocess.Popen(sys.argv[1:]); _, s, u = os.wait4(p.pid, 0); print(u.ru_maxrss); sys.exit(s > 0)"
+    parent = (
+        "import os, subprocess, sys; p = subprocess.Popen(sys.argv[1:]); "
+        "_, status, usage = os.wait4(p.pid, 0); print(usage.ru_maxrss); sys.exit(status > 0)"
+    )
     with tempfile.TemporaryDirectory() as folder:
         started = time.perf_counter()
         line = [sys.executable, "-S", "-c", parent, *launcher, sys.executable, *map(str, arguments)]

@@ -16,7 +16,8 @@ def main() -> None:
             response = simulate(case, tolerance=tolerance, fem=FemOptions(scheme=scheme))
             error, info = swing_error(response.values, curves).max(), response.info
             print(
-                f"{name:14} {scheme:9} tolerance {tolerance:g}: error {error:.1e}, lowest {info['min_concentration']:.2g}, "
+                f"{name:14} {scheme:9} tolerance {tolerance:g}: error {error:.1e}, "
+                f"lowest {info['min_concentration']:.2g}, "
                 f"{info['solve_seconds']:.2g} s, mass balance {info['mass_balance_error']:.0e}"
             )
 

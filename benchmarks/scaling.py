@@ -16,21 +16,20 @@ def run(case: Case, *options: object, ranks: int = 1, repeats: int = 3) -> tuple
     """solve_seconds, peak MB over all ranks, and unknowns."""
     with tempfile.TemporaryDirectory() as folder:
         save_case(case, path := Path(folder) / "case.toml")
-        runs = [
-            process("-m", "flowsense", "simulate", path, "--json", *options, ranks=ranks)
-            for _ in range(repeats)
-        ]
+        runs = [process("-m", "flowsense", "simulate", path, "--json", *options, ranks=ranks) for _ in range(repeats)]
     results = [json.loads(output) for output, _, _ in runs]
     return min(own["solve_seconds"] for own in results), ranks * runs[-1][2], results[0]["unknowns"]
 
 
 def report(title: str, first: tuple[float, float, int], second: tuple[float, float, int]) -> None:
     print(
-        f"{title}: {first[0]:.3g} s to {second[0]:.3g} s (x {second[0] / first[0]:.2f}, or / {first[0] / second[0]:.2f}), ",
+        f"{title}: {first[0]:.3g} s to {second[0]:.3g} s (x {second[0] / first[0]:.2f}, "
+        f"or / {first[0] / second[0]:.2f}), ",
         end="",
     )
     print(
-        f"{first[1]:.0f} MB to {second[1]:.0f} MB (x {second[1] / first[1]:.2f}), {first[2]:,} to {second[2]:,} unknowns"
+        f"{first[1]:.0f} MB to {second[1]:.0f} MB (x {second[1] / first[1]:.2f}), "
+        f"{first[2]:,} to {second[2]:,} unknowns"
     )
 
 
@@ -40,9 +39,7 @@ def main() -> None:
     report("4 to 40 sensors", plain, run(with_sensors(case, 40)))
     report("101 to 1,001 output times", plain, run(replace(case, interval=1.0)))
     for solver in ("direct", "iterative"):
-        large = [
-            run(case, "--refine", 15, "--linear-solver", solver, ranks=ranks, repeats=1) for ranks in (1, 2)
-        ]
+        large = [run(case, "--refine", 15, "--linear-solver", solver, ranks=ranks, repeats=1) for ranks in (1, 2)]
         report(f"1 to 2 ranks, {solver}", *large)
 
 

@@ -16,9 +16,7 @@ from flowsense.model.forecast import forecast
 def solve_scipy(case: Case, mesh_tolerance: float, step_tolerance: float) -> np.ndarray:
     """The response at the case's times, for a constant inlet."""
     operators, height = FemSolver(case, mesh_tolerance).operators, case.channel.height
-    mass, transport = (
-        sparse.csr_array(m.getValuesCSR()[::-1]) for m in (operators.mass, operators.transport)
-    )
+    mass, transport = (sparse.csr_array(m.getValuesCSR()[::-1]) for m in (operators.mass, operators.transport))
     network = kinetics.scaled_kinetics(case.network, case.concentration, height)
     wall, weights, bulk, species = (
         operators.wall_nodes,

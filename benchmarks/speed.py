@@ -42,9 +42,7 @@ def stock_trials() -> list[Trial]:
             predicted = fine + (coarse - fine) * ((400 / steps) ** 2 - 1) / 3
             promising.append((seconds * steps / 400, error(predicted), grid, steps))
     for target in TARGETS:
-        for _, _, grid, steps in sorted(
-            (own for own in promising if own[1] < 1.1 * target), key=lambda own: own[0]
-        ):
+        for _, _, grid, steps in sorted((own for own in promising if own[1] < 1.1 * target), key=lambda own: own[0]):
             values, seconds = solve_stock(CASE, grid, steps)
             unknowns = (2 * len(grid.along) - 1) * (2 * len(grid.above) - 1)
             if error(values) <= target:
@@ -63,9 +61,7 @@ def main() -> None:
         trials["projected"].append((seconds, error(response.values), f"tolerance {tolerance:g}"))
         for steps in (3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5) if tolerance >= 5e-4 else (3e-6,):
             values, seconds = timed(partial(solve_scipy, CASE, tolerance, steps), 2)
-            trials["SciPy BDF"].append(
-                (seconds, error(values), f"mesh for {tolerance:g}, steps at {steps:g}")
-            )
+            trials["SciPy BDF"].append((seconds, error(values), f"mesh for {tolerance:g}, steps at {steps:g}"))
 
     def cheapest(name: str, target: float) -> Trial:
         return min(trial for trial in trials[name] if trial[1] <= target)
@@ -80,11 +76,13 @@ def main() -> None:
             print(f"  {name:10} {seconds:8.4f} s  error {reached:.1e}  speed {ratios}  ({settings})")
     default = next(trial for trial in trials["projected"] if trial[2] == "tolerance 0.001")
     print(
-        f"projected at its default tolerance: {default[0]:.4f} s, {cheapest('stock', 1e-3)[0] / default[0]:.0f} x stock at 1e-3"
+        f"projected at its default tolerance: {default[0]:.4f} s, "
+        f"{cheapest('stock', 1e-3)[0] / default[0]:.0f} x stock at 1e-3"
     )
     _, seconds, memory = min((process("-m", "flowsense", "demo") for _ in range(3)), key=lambda run: run[1])
     print(
-        f"demo: {seconds:.2f} s, {seconds / cheapest('stock', 1.3e-4)[0]:.2f} of one stock solve at 1.3e-4; {memory:.0f} MB"
+        f"demo: {seconds:.2f} s, {seconds / cheapest('stock', 1.3e-4)[0]:.2f} of one stock solve at 1.3e-4; "
+        f"{memory:.0f} MB"
     )
     plot(trials)
 

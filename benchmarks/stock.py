@@ -54,9 +54,7 @@ def solve_stock(case: Case, grid: Grid, steps: int) -> tuple[np.ndarray, float]:
 
     amounts = {name: u[k] for k, name in enumerate(network.species)} | {"A": a}
     change = dict.fromkeys(amounts, 0 * a)
-    for name, used, made in (
-        direction for reaction in network.reactions for direction in reaction.directions
-    ):
+    for name, used, made in (direction for reaction in network.reactions for direction in reaction.directions):
         scale = math.prod(case.concentration if species == "A" else density for species in used) / density
         rate = constant(network.constants[name] * scale) * math.prod(amounts[species] for species in used)
         for species in change:

@@ -24,9 +24,7 @@ def main() -> None:
     for row, seed in zip(shares, SEEDS, strict=True):
         case = random_case(seed)
         truth = FemSolver(case, 3e-6).solve(case).values
-        row[:] = [
-            swing_error(model(case, tol).solve(case).values, truth).max() / tol for _, model, tol in runs
-        ]
+        row[:] = [swing_error(model(case, tol).solve(case).values, truth).max() / tol for _, model, tol in runs]
         print(seed, row.round(2), file=sys.stderr)
     print(f"Error over tolerance on {len(SEEDS)} random cases")
     for (name, _, tolerance), column in zip(runs, shares.T, strict=True):

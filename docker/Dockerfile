@@ -17,9 +17,7 @@ ENV PATH=/opt/flowsense/bin:$PATH \
     NUMBA_CPU_NAME=generic
 
 COPY . /tmp/source
-# The secret is optional: a pip.conf, for sites with an index of their own.
-RUN --mount=type=secret,id=pip,target=/etc/pip.conf \
-    python3 -m venv /opt/flowsense \
+RUN python3 -m venv /opt/flowsense \
     && pip install --quiet --no-cache-dir --constraint /tmp/source/constraints.txt /tmp/source \
     && rm -rf /tmp/source
 

@@ -99,17 +99,13 @@ def calibrate_case(
 
     warnings = diagnosis.warnings
     if found.status == 0:
-        warnings.append(
-            "The fit was still improving when it reached its limit. Calibrate again from the new case."
-        )
+        warnings.append("The fit was still improving when it reached its limit. Calibrate again from the new case.")
     if undetermined:
         warnings.append(
             f"These parameters are not identifiable from these data: {', '.join(undetermined)}. Their values are "
             "one choice among many. Hold some fixed, or add standards at other concentrations."
         )
-    fitted = replace(
-        problem.case_at(best), uncertainty=Uncertainty(names, tuple(map(tuple, covariance.tolist())))
-    )
+    fitted = replace(problem.case_at(best), uncertainty=Uncertainty(names, tuple(map(tuple, covariance.tolist()))))
     parameters = {}
     for name, half in zip(names, halves, strict=True):
         value = float(parameter_value(fitted, name))
@@ -127,9 +123,7 @@ def calibrate_case(
         warnings=tuple(warnings),
         notes=tuple(problem.notes),
         measured=measured,
-        fitted=tuple(
-            replace(own, values=own.values - left) for own, left in zip(measured, curves, strict=True)
-        ),
+        fitted=tuple(replace(own, values=own.values - left) for own, left in zip(measured, curves, strict=True)),
     )
 
 
@@ -148,9 +142,7 @@ def _descend(problem: Standards, start: np.ndarray, tolerance: float) -> optimiz
 
     def jacobian(logs: np.ndarray) -> np.ndarray:
         here, step = residuals(logs), 2e-3
-        return np.column_stack(
-            [(residuals(logs + shift) - here) / step for shift in step * np.eye(len(logs))]
-        )
+        return np.column_stack([(residuals(logs + shift) - here) / step for shift in step * np.eye(len(logs))])
 
     # SciPy sizes its first step by the start's distance from zero, so shift the origin one e-fold away.
     found = optimize.least_squares(
@@ -169,15 +161,9 @@ def _descend(problem: Standards, start: np.ndarray, tolerance: float) -> optimiz
 
 def _covariance(problem: Standards, logs: np.ndarray, variance: float, diagnosis: Diagnosis) -> np.ndarray:
     shifts = 0.03 * np.eye(len(logs))
-    jacobian = np.column_stack(
-        [(problem.residuals(logs + h) - problem.residuals(logs - h)) / 0.06 for h in shifts]
-    )
+    jacobian = np.column_stack([(problem.residuals(logs + h) - problem.residuals(logs - h)) / 0.06 for h in shifts])
     shapes, strengths, directions = np.linalg.svd(jacobian, full_matrices=False)
     strengths[strengths < _UNSEEN * np.sqrt(problem.size)] = 0.0
-    information = (
-        np.outer(strengths, strengths) * np.linalg.inv(diagnosis.inflation(shapes)) / max(variance, 1e-16)
-    )
-    covariance = (
-        directions.T @ np.linalg.inv(information + np.eye(len(logs)) / _UNKNOWN_SPREAD**2) @ directions
-    )
+    information = np.outer(strengths, strengths) * np.linalg.inv(diagnosis.inflation(shapes)) / max(variance, 1e-16)
+    covariance = directions.T @ np.linalg.inv(information + np.eye(len(logs)) / _UNKNOWN_SPREAD**2) @ directions
     return (covariance + covariance.T) / 2

@@ -27,7 +27,8 @@ class Estimate:
 
     `status` is "measured", "blank", "saturated" or "undetermined". Unless it is "measured", `concentration`
     and `standard_error` are None, as is each open end of `interval`. `noise` is the standard deviation for
-    each curve, in `unit`. `notes` say what was read and assumed. `measured` and `fitted` hold the curves that the fit used and made.
+    each curve, in `unit`. `notes` say what was read and assumed.
+    `measured` and `fitted` hold the curves that the fit used and made.
     """
 
     name: str
@@ -56,17 +57,13 @@ class Estimate:
         if self.status == "blank":
             return f"Not distinguishable from a blank: under {high} (upper end of a {sure} interval)"
         if self.status == "saturated":
-            return (
-                f"The sensors are saturated: over {low} (lower end of a {sure} interval). Dilute the sample"
-            )
+            return f"The sensors are saturated: over {low} (lower end of a {sure} interval). Dilute the sample"
         return "These data do not bound the concentration on either side"
 
 
 def check_level(level: float) -> None:
     if not 0.5 <= level < 1:
-        raise InputError(
-            f"A confidence level of {level:g} is out of range. Use 0.5 to under 1, such as 0.95."
-        )
+        raise InputError(f"A confidence level of {level:g} is out of range. Use 0.5 to under 1, such as 0.95.")
 
 
 def estimate_concentration(
@@ -92,9 +89,7 @@ def estimate_concentration(
     profile = Profile(data, table, case.resting_signal, None if fit_gain else gain, offset)
     freedom = len(data.values) - profile.unknowns
     if freedom < 1 or (noise_per_sensor and min(len(trace.offsets) for trace in data.traces) < 5):
-        raise InputError(
-            f"{len(data.values)} samples are too few for this fit. Give more, or free fewer offsets."
-        )
+        raise InputError(f"{len(data.values)} samples are too few for this fit. Give more, or free fewer offsets.")
 
     def analyse() -> _Analysis:
         return _analyse(profile, freedom, noise, noise_per_sensor, level)
@@ -120,9 +115,7 @@ def estimate_concentration(
         high = high and centre + float(np.sqrt((high - centre) ** 2 + reach))
         variance += extra
 
-    status = {(1, 1): "measured", (0, 1): "blank", (1, 0): "saturated"}.get(
-        (low is not None, high is not None)
-    )
+    status = {(1, 1): "measured", (0, 1): "blank", (1, 0): "saturated"}.get((low is not None, high is not None))
     found, fitted = status == "measured", data.values - profile.residuals(best)
     return Estimate(
         name=name,
@@ -150,9 +143,7 @@ class _Analysis:
     warnings: list[str]
 
 
-def _analyse(
-    profile: Profile, freedom: int, noise: float | None, per_sensor: bool, level: float
-) -> _Analysis:
+def _analyse(profile: Profile, freedom: int, noise: float | None, per_sensor: bool, level: float) -> _Analysis:
     traces, signal_range = profile.data.traces, float(np.ptp(profile.data.values))
     floor = _RESOLUTION * signal_range + 1e-12 * float(np.abs(profile.data.values).max()) or 1e-100
     best = profile.minimum()
@@ -190,10 +181,7 @@ def _calibration_variance(case: Case, profile: Profile, x: float) -> float:
     for name in case.uncertainty.parameters:
         change = departure + case.resting_signal  # a gain scales the whole signal
         if name != "gain":
-            cases = [
-                with_parameters(sample, {name: parameter_value(case, name) * np.exp(h)})
-                for h in (step, -step)
-            ]
+            cases = [with_parameters(sample, {name: parameter_value(case, name) * np.exp(h)}) for h in (step, -step)]
             more, less = (data.pick(profile.table.solver.solve(own, data.times).values) for own in cases)
             change = (more - less) / (2 * step)
         shifts.append(profile.effect(x, change) @ slope / (slope @ slope or 1e-300))

@@ -82,7 +82,8 @@ def design_array(
     precision = Precision(case, rough_model, sampling, noise, volume)
     rates = np.empty(0)
     if isinstance(case.transport, Channel):
-        rates = np.geomspace(*(flow_rates or case.channel.flow_rate * np.array([0.1, 10])), num=7)
+        slowest, fastest = flow_rates or (case.channel.flow_rate / 10, case.channel.flow_rate * 10)
+        rates = np.geomspace(slowest, fastest, 7)
     n_star, note = _n_star(case, rough_model, sampling, rising)
     with np.errstate(divide="ignore"):
         gamma = np.cumsum(equilibrium_slopes(schedule.case, solver) ** 2) / case.concentration**2
@@ -111,9 +112,7 @@ def _where(margin: Callable[[float], float], grid: np.ndarray) -> tuple[float | 
     if not good.any():
         return None
     ends: list[float | None] = [None] if good[0] else []
-    ends += [
-        float(np.exp(optimize.brentq(margin, grid[k], grid[k + 1]))) for k in np.flatnonzero(np.diff(good))
-    ]
+    ends += [float(np.exp(optimize.brentq(margin, grid[k], grid[k + 1]))) for k in np.flatnonzero(np.diff(good))]
     return ends[0], ends[1] if len(ends) > 1 else None
 
 
@@ -124,10 +123,10 @@ def _detection_limit(table: Table, grid: np.ndarray, noise: float) -> float | No
     return found and (found[0] or float(np.exp(grid[0]) * DETECTION * noise / np.linalg.norm(slope)))
 
 
-def _n_star(
-    case: Case, model: Model, sampling: Sampling, rising: RisingRange | None
-) -> tuple[int | None, str]:
-    none = "At this concentration no sensor tells more than the one before it, so the variance falls no faster than 1/N."
+def _n_star(case: Case, model: Model, sampling: Sampling, rising: RisingRange | None) -> tuple[int | None, str]:
+    none = (
+        "At this concentration no sensor tells more than the one before it, so the variance falls no faster than 1/N."
+    )
     if not isinstance(case.transport, Channel):
         return None, "This case describes no chamber in which to add sensors."
     if rising:

@@ -65,9 +65,7 @@ def best_setting(precision: Precision, flow_rates: Bounds | None, spacings: Boun
         return -1 / tried[-1].relative_std  # finite, even where nothing is learnt
 
     if best().relative_std == np.inf:
-        raise InputError(
-            "No flow rate within the bounds gives a reading. Widen them, or raise the sample volume."
-        )
+        raise InputError("No flow rate within the bounds gives a reading. Widen them, or raise the sample volume.")
     if flow_rates:
         k, gap = int(np.searchsorted(rates, best().flow_rate)), best().spacing
         between = np.log(rates[[max(k - 1, 0), min(k + 1, len(rates) - 1)]])

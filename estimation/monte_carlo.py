@@ -75,14 +75,10 @@ class _Fitter:
     D is a weighted sum of the table's nodes, so a replicate needs only its products with those.
     """
 
-    def __init__(
-        self, table: Table, exact: np.ndarray, sigma: float, truth: float, spreads: np.ndarray
-    ) -> None:
+    def __init__(self, table: Table, exact: np.ndarray, sigma: float, truth: float, spreads: np.ndarray) -> None:
         knots = table.knots
         near = [truth + spread * np.linspace(-6, 6, 81) for spread in (spreads[0], spreads[-1])]
-        grid = np.unique(
-            np.clip(np.concatenate((np.arange(knots[0], knots[-1], 0.1), *near)), knots[0], knots[-1])
-        )
+        grid = np.unique(np.clip(np.concatenate((np.arange(knots[0], knots[-1], 0.1), *near)), knots[0], knots[-1]))
         self._grid = grid[np.append(True, np.diff(grid) > 1e-3 * min(spreads[-1], 1.0))]
         self._weights = CubicHermiteSpline(knots, *np.split(np.eye(2 * len(knots)), 2))(self._grid).T
         nodes = [table.nodes[x][0] - exact for x in knots] + [table.nodes[x][1] for x in knots]
@@ -99,7 +95,7 @@ class _Fitter:
             squares += np.einsum("ij,ij->i", noise, noise)
             excess += self._distances[k] - 2 * (noise @ self._nodes[k]) @ self._weights
             # The vertex of a parabola through the lowest point and its neighbours.
-            around = np.clip(excess.argmin(axis=1), 1, len(self._grid) - 2)[:, None] + [-1, 0, 1]
+            around = np.clip(excess.argmin(axis=1), 1, len(self._grid) - 2)[:, None] + np.arange(-1, 2)
             (x0, x1, x2), (f0, f1, f2) = self._grid[around].T, excess[rows, around].T
             slope = (f1 - f0) / (x1 - x0)
             curvature = np.maximum(((f2 - f1) / (x2 - x1) - slope) / (x2 - x0), 1e-100)

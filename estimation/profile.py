@@ -13,9 +13,7 @@ _CLOSEST = 4e-3
 class Profile:
     """`gain` and `offset` take a density to the data's unit. A gain of None is fitted, for each curve."""
 
-    def __init__(
-        self, data: Observations, table: Table, resting: float, gain: float | None, offset: float
-    ) -> None:
+    def __init__(self, data: Observations, table: Table, resting: float, gain: float | None, offset: float) -> None:
         self.data, self.table, self._gain, self._resting = data, table, gain, resting
         self._measured = data.without_offsets(data.values - offset - (gain or 0.0) * resting)
         self.weights = np.ones(len(data.values))
@@ -45,9 +43,7 @@ class Profile:
         if self._gain is not None:
             return self.weights * self._gain * change
         shape = self._shape(self.table(x)[0])
-        return (
-            self.weights * self._along(self._measured, shape) * (change - self._along(change, shape) * shape)
-        )
+        return self.weights * self._along(self._measured, shape) * (change - self._along(change, shape) * shape)
 
     def __call__(self, x: float) -> float:
         weighted = self.weights * self.residuals(x)
@@ -83,9 +79,7 @@ class Profile:
             inside = next(k for k, x in enumerate(inward) if x == best or self(x) <= limit)
             if inside == 0:
                 return None
-            end = float(
-                optimize.brentq(lambda x: self(x) - limit, inward[inside - 1], inward[inside], xtol=1e-10)
-            )
+            end = float(optimize.brentq(lambda x: self(x) - limit, inward[inside - 1], inward[inside], xtol=1e-10))
             if self._settled(end):
                 break
         return end

@@ -18,9 +18,7 @@ def threshold(level: float, freedom: int | None) -> float:
 class Diagnosis:
     """Judges each curve's residuals, in time order. `noise` is their standard deviation, if the user gave it."""
 
-    def __init__(
-        self, curves: Sequence[np.ndarray], signal_range: float, noise: float | None, freedom: int
-    ) -> None:
+    def __init__(self, curves: Sequence[np.ndarray], signal_range: float, noise: float | None, freedom: int) -> None:
         self.warnings: list[str] = []
         self._lengths, self._spectrum = [len(curve) for curve in curves], None
         count, squares = sum(self._lengths), sum(float(curve @ curve) for curve in curves)
@@ -62,9 +60,7 @@ class Diagnosis:
             return np.eye(directions.shape[1])
         matrix = np.zeros((directions.shape[1],) * 2)
         for own in np.split(directions, np.cumsum(self._lengths)[:-1]):
-            coloured = fft.irfft(
-                fft.rfft(own, self._size, axis=0) * self._spectrum[:, None], self._size, axis=0
-            )
+            coloured = fft.irfft(fft.rfft(own, self._size, axis=0) * self._spectrum[:, None], self._size, axis=0)
             matrix += own.T @ coloured[: len(own)]
         factors, axes = np.linalg.eigh(matrix)
         return axes * np.maximum(factors, 1.0) @ axes.T

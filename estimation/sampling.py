@@ -49,9 +49,7 @@ class Schedule:
 
     def noise(self, solver: Solver, snr_db: float) -> float:
         if self.case.concentration == 0:
-            raise InputError(
-                f"{self.case.source}: precision is relative to the concentration. Give one above zero."
-            )
+            raise InputError(f"{self.case.source}: precision is relative to the concentration. Give one above zero.")
         return noise_level(self.case.resting_signal, solver.solve(self.case, self.times).values, snr_db)
 
     def table(self, solver: Solver) -> Table:

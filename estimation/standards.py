@@ -39,9 +39,7 @@ class Standards:
         if not any(standard.concentration for standard in standards):
             raise InputError("Every standard is a blank. Give at least one concentration above zero.")
         self._case = with_unknown_offset(replace(case, uncertainty=None), self.unit)
-        self._runs = [
-            (standard.concentration, Observations(self._case, standard.curves)) for standard in standards
-        ]
+        self._runs = [(standard.concentration, Observations(self._case, standard.curves)) for standard in standards]
         self._model = model
         self.notes = masking_note(case, sum(data.masked for _, data in self._runs))
         self.size = sum(len(data.values) for _, data in self._runs)
@@ -56,9 +54,7 @@ class Standards:
         if "gain" in self.names and self._case.readout.gain is None:
             self._guess_gain()
         if zero := [name for name, value in zip(self.names, self._start, strict=True) if value == 0]:
-            raise InputError(
-                f"{case.source}: {', '.join(zero)} is zero, and fits go by ratios. Give a rough value."
-            )
+            raise InputError(f"{case.source}: {', '.join(zero)} is zero, and fits go by ratios. Give a rough value.")
 
     def _choose_parameters(self) -> tuple[str, ...]:
         case = self._case
@@ -74,9 +70,7 @@ class Standards:
         if "transport_coefficient" in names:
             self.notes.append("The flow is unknown, so one transport coefficient is fitted in its place.")
         if "gain" in names and implied_gain(case, self.unit) is not None:
-            raise InputError(
-                f"A signal in {self.unit} has no gain to fit. Fit the density of binding sites instead."
-            )
+            raise InputError(f"A signal in {self.unit} has no gain to fit. Fit the density of binding sites instead.")
         if gain_and_offset(case, self.unit)[0] is None:
             self._case = replace(case, readout=Readout(self.unit))
             self.notes.append(
@@ -94,9 +88,7 @@ class Standards:
         self._start[self.names.index("gain")] = shapes @ values / (shapes @ shapes or 1.0)
 
     def case_at(self, logs: np.ndarray) -> Case:
-        return with_parameters(
-            self._case, dict(zip(self.names, (self._start * np.exp(logs)).tolist(), strict=True))
-        )
+        return with_parameters(self._case, dict(zip(self.names, (self._start * np.exp(logs)).tolist(), strict=True)))
 
     def adapt(self, logs: np.ndarray) -> None:
         """Choose each run's discretisation for these parameters."""

@@ -22,9 +22,7 @@ class Table:
     `pick` turns a response at `times` into a vector. Entries are departures from the resting signal.
     """
 
-    def __init__(
-        self, solver: Solver, case: Case, times: np.ndarray, pick: Callable[[np.ndarray], np.ndarray]
-    ) -> None:
+    def __init__(self, solver: Solver, case: Case, times: np.ndarray, pick: Callable[[np.ndarray], np.ndarray]) -> None:
         self.solver, self._case, self._times, self._pick = solver, case, times, pick
         self.nodes: dict[float, tuple[np.ndarray, np.ndarray]] = {}
         self.knots = np.empty(0)
@@ -108,9 +106,7 @@ class Table:
     def with_solver(self, solver: Solver, around: Iterable[float]) -> "Table":
         """A table whose nodes near `around` come from another solver."""
         table, around = Table(solver, self._case, self._times, self._pick), list(around)
-        table.nodes = {
-            x: node for x, node in self.nodes.items() if not min(around) - 0.5 < x < max(around) + 0.5
-        }
+        table.nodes = {x: node for x, node in self.nodes.items() if not min(around) - 0.5 < x < max(around) + 0.5}
         for x in around:
             table.add(x)
         return table

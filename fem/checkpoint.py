@@ -35,9 +35,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"{path}: is no readable checkpoint ({error}). Remove it to start afresh.") from None
     if version != FORMAT:
-        raise InputError(
-            f"{path}: has checkpoint format {version}, and this flowsense reads {FORMAT}. Upgrade it."
-        )
+        raise InputError(f"{path}: has checkpoint format {version}, and this flowsense reads {FORMAT}. Upgrade it.")
     return stored
 
 
@@ -77,9 +75,7 @@ class Checkpointer:
         def note(number: int, _: object) -> None:
             self._signal = number
 
-        catchable = (
-            (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-        )
+        catchable = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
         before = {number: signal.signal(number, note) for number in catchable}
         try:
             yield
@@ -108,14 +104,15 @@ class Checkpointer:
             self._last = time.monotonic()
         if interrupted or terminated:
             raise Interrupted(
-                f"Stopped at {job.run.time:.6g} s of {job.end:g} s. Run the same command again to resume from {self._path}.",
+                f"Stopped at {job.run.time:.6g} s of {job.end:g} s. "
+                f"Run the same command again to resume from {self._path}.",
                 signal.SIGINT if interrupted else signal.SIGTERM,
             )
 
     def _write(self, job: Job) -> None:
         comm, system, run, points = job.space.comm, job.system, job.run, job.space.points()
         history = run.history[:, 0]
-        arrays = {
+        arrays: dict[str, Any] = {
             "points": gather(comm, points),
             "bulk": gather(comm, history[:, system.bulk].T),
             "wall_points": gather(comm, points[system.operators.wall_nodes]),

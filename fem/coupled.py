@@ -18,9 +18,7 @@ class CoupledSystem:
     is one, is the derivative with respect to the logarithm of the inlet level.
     """
 
-    def __init__(
-        self, comm: Any, operators: Operators, linear: LinearSolver, network: Kinetics, signal: int
-    ) -> None:
+    def __init__(self, comm: Any, operators: Operators, linear: LinearSolver, network: Kinetics, signal: int) -> None:
         self.comm, self.operators, self.linear, self.network, self.signal = (
             comm,
             operators,

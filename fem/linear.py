@@ -47,9 +47,7 @@ def _parse(text: str) -> dict[str, str | None]:
         elif name and options[name] is None:
             options[name] = word
         else:
-            raise InputError(
-                f"--petsc-options: '{word}' follows no option. Write them like '-ksp_type gmres'."
-            )
+            raise InputError(f"--petsc-options: '{word}' follows no option. Write them like '-ksp_type gmres'.")
     return options
 
 
@@ -62,8 +60,7 @@ class LinearSolver:
         comm, sizes = self._mass.comm, self._mass.getSizes()[0]
         self.rhs, self.solution, self._diagonal = (np.zeros(sizes[0]) for _ in range(3))
         self._b, self._x, self._d = (
-            PETSc.Vec().createWithArray(array, sizes, comm=comm)
-            for array in (self.rhs, self.solution, self._diagonal)
+            PETSc.Vec().createWithArray(array, sizes, comm=comm) for array in (self.rhs, self.solution, self._diagonal)
         )
         self._wall_nodes = operators.wall_nodes
         self._ksp = PETSc.KSP().create(comm)
@@ -103,9 +100,7 @@ class LinearSolver:
             for name in ours:
                 database.delValue(name)
         if unread:
-            warn(
-                f"This PETSc solver has no use for {', '.join('-' + name for name in unread)}. Check the spelling."
-            )
+            warn(f"This PETSc solver has no use for {', '.join('-' + name for name in unread)}. Check the spelling.")
 
     def apply_mass(self, values: np.ndarray) -> None:
         """Set `rhs` to the mass matrix times `values`. Spends `solution`."""

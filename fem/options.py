@@ -52,13 +52,9 @@ class FemOptions:
             ("linear_solver", ("direct", "iterative")),
         ):
             if getattr(self, name) not in known:
-                raise InputError(
-                    f"{name} '{getattr(self, name)}' is unknown. Use one of: {', '.join(known)}."
-                )
+                raise InputError(f"{name} '{getattr(self, name)}' is unknown. Use one of: {', '.join(known)}.")
         if not 0.1 <= self.refine <= 1e4:
-            raise InputError(
-                f"--refine {self.refine:g} is out of range. Use 0.1 or more; 2 halves each cell."
-            )
+            raise InputError(f"--refine {self.refine:g} is out of range. Use 0.1 or more; 2 halves each cell.")
         if self.mesh and self.refine != 1:
             raise InputError("--refine acts on generated meshes only. Drop it, or drop --mesh.")
         if not self.checkpoint_seconds >= 0:

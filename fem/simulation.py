@@ -57,16 +57,11 @@ def simulate_fem(
     keeper = None
     with ExitStack() as stack:
         if folder:
-            keeper = Checkpointer(
-                folder / CHECKPOINT, options.checkpoint_seconds, settings, solver.mesh, stored
-            )
+            keeper = Checkpointer(folder / CHECKPOINT, options.checkpoint_seconds, settings, solver.mesh, stored)
             stack.enter_context(keeper.catching_signals())
             times = options.frame_times
-            frames = (
-                [FieldRecorder(times, partial(write_frame, folder / FIELDS, times))] if options.fields else []
-            )
+            frames = [FieldRecorder(times, partial(write_frame, folder / FIELDS, times))] if options.fields else []
             observers = [keeper.restore, *observers, *frames, keeper.save]
-        del stored
         response = solver.solve(case, observers=observers)
     if keeper and keeper.resumed_at is not None:
         response.info["resumed_at"] = keeper.resumed_at
@@ -124,10 +119,6 @@ def _warn(info: dict[str, Any], tolerance: float, options: FemOptions) -> None:
             "--scheme positive keeps the field non-negative."
         )
     if options.verify and max(info["estimated_error"]) > tolerance:
-        warn(
-            f"The estimated error, {max(info['estimated_error']):.1e}, is over the tolerance. Use a finer mesh."
-        )
+        warn(f"The estimated error, {max(info['estimated_error']):.1e}, is over the tolerance. Use a finer mesh.")
     if not options.verify and (options.mesh or options.scheme == "positive" or options.refine < 1):
-        warn(
-            "With this mesh or scheme the tolerance governs the steps only. --verify measures the whole error."
-        )
+        warn("With this mesh or scheme the tolerance governs the steps only. --verify measures the whole error.")

@@ -95,9 +95,7 @@ class FemSolver:
         PETSc.garbage_cleanup(comm)
         self.tolerance, self.options, self.comm = tolerance, options, comm
         self._last: tuple[Case, float, Forecast] | None = None
-        self.mesh = on_root(
-            comm, lambda: mesh or chamber_mesh(case, tolerance, options, self._expect(case, case.end))
-        )
+        self.mesh = on_root(comm, lambda: mesh or chamber_mesh(case, tolerance, options, self._expect(case, case.end)))
         self.space = Space(comm, self.mesh, case.channel.height, options.degree, options.scheme)
         self._assemble(case.channel)
 
@@ -188,9 +186,7 @@ def _ledger(job: Job, content: np.ndarray | None) -> dict[str, Any]:
     own = [state[system.entered], state[system.left], system.operators.volume @ state[system.bulk], bound]
     amounts = total(system.comm, np.array(own)) * job.concentration * channel.height**2 * channel.width
     # At least one filling of the chamber, or a run that ends as empty as it began would have no scale.
-    reference = max(
-        np.abs(amounts).max(), job.concentration * channel.height * channel.width * channel.length
-    )
+    reference = max(np.abs(amounts).max(), job.concentration * channel.height * channel.width * channel.length)
     return {
         "mass_balance_error": float(abs(amounts[0] - amounts[1:].sum()) / reference),
         "ledger": dict(zip(("in", "out", "bulk", "bound"), amounts.tolist(), strict=True)),

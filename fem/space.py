@@ -28,9 +28,7 @@ def distribute(comm: Any, chamber: ChamberMesh | None, height: float) -> tuple[A
 
 
 class Space:
-    def __init__(
-        self, comm: Any, chamber: ChamberMesh | None, height: float, degree: int, scheme: str
-    ) -> None:
+    def __init__(self, comm: Any, chamber: ChamberMesh | None, height: float, degree: int, scheme: str) -> None:
         self.comm, self.height, self.scheme = comm, height, scheme
         self.mesh, self.tags = distribute(comm, chamber, height)
         self.compiled = compiled_system(self.mesh.topology.cell_name(), degree, scheme)

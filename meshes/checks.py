@@ -16,9 +16,7 @@ def check_mesh(mesh: ChamberMesh, channel: Channel, scale: float) -> ChamberMesh
     following = np.roll(sides, -1, axis=1)
     turns = sides[..., 0] * following[..., 1] - sides[..., 1] * following[..., 0]
     if (bad := ~((turns > 0).all(axis=1) | (turns < 0).all(axis=1))).any():
-        raise InputError(
-            f"has a flat or non-convex cell {_near(mesh, mesh.cells[bad])}. Mesh that part again."
-        )
+        raise InputError(f"has a flat or non-convex cell {_near(mesh, mesh.cells[bad])}. Mesh that part again.")
 
     edges = mesh.edges().reshape(-1, 2)
     keys, first, counts = np.unique(mesh.edge_keys(edges), return_index=True, return_counts=True)
@@ -46,7 +44,9 @@ def _check_extent(mesh: ChamberMesh, channel: Channel, scale: float) -> None:
     )
     if (np.abs([low, high - size]) <= _SLACK * size).all():
         return
-    mend = "Draw it as that rectangle, with the inlet's foot at the origin: the parabolic profile holds in no other shape."
+    mend = (
+        "Draw it as that rectangle, with the inlet's foot at the origin: the parabolic profile holds in no other shape."
+    )
     for name, unit in (("m", 1.0), ("cm", 1e-2), ("mm", 1e-3), ("um", 1e-6)):
         if np.allclose(high / scale * unit, size, rtol=1e-3, atol=0) and not np.isclose(unit / scale, 1):
             mend = f"It seems to be in {name}: pass --mesh-unit {name}."
@@ -85,14 +85,10 @@ def _check_tags(
         both = " and ".join(names[tag] for tag in mesh.facet_tags[twice])
         raise InputError(f"tags the boundary {_near(mesh, mesh.facets[twice])} twice, as {both}. Keep one.")
     if missing := [names[tag] for tag in np.setdiff1d(wanted, mesh.facet_tags)]:
-        raise InputError(
-            f"has no physical group for {', '.join(missing)}. Add a Physical Curve of that name."
-        )
+        raise InputError(f"has no physical group for {', '.join(missing)}. Add a Physical Curve of that name.")
     if (inside := ~np.isin(own, keys)).any():
         name = names[mesh.facet_tags[inside][0]]
-        raise InputError(
-            f"has the tag {name} inside the fluid {_near(mesh, mesh.facets[inside])}. Remove it there."
-        )
+        raise InputError(f"has the tag {name} inside the fluid {_near(mesh, mesh.facets[inside])}. Remove it there.")
     found = np.zeros_like(wanted)
     found[np.searchsorted(keys, own)] = mesh.facet_tags
     if (wrong := found != wanted).any():

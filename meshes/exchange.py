@@ -115,9 +115,7 @@ def _tagged_facets(source: meshio.Mesh, sensors: int) -> tuple[np.ndarray, np.nd
             tag = ours.get(re.sub(r"^sensor[ _-]?0*", "sensor_", name.strip().lower())) if name else number
             if tag not in ours.values():
                 known = ", ".join(f"{own} ({value})" for own, value in ours.items())
-                raise InputError(
-                    f"has a boundary group '{name or number}' that the case has no use for. Use: {known}."
-                )
+                raise InputError(f"has a boundary group '{name or number}' that the case has no use for. Use: {known}.")
             lines = np.sort(block.data[members], axis=1).astype(np.int64)
             rows.append(np.column_stack((lines, np.full(len(lines), tag))))
     table = np.unique(np.concatenate(rows), axis=0)

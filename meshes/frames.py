@@ -26,9 +26,7 @@ def write_frame(folder: Path, times: Sequence[float], number: int, frame: Frame)
     for kind, mesh in meshes.items():
         with atomic(folder / _name(kind, number)) as scratch:
             meshio.vtu.write(scratch, mesh)
-        rows = (
-            f'<DataSet timestep="{float(times[k])!r}" file="{_name(kind, k)}"/>\n' for k in range(number + 1)
-        )
+        rows = (f'<DataSet timestep="{float(times[k])!r}" file="{_name(kind, k)}"/>\n' for k in range(number + 1))
         write_text(folder / f"{kind}.pvd", _INDEX.format("".join(rows)))
 
 

@@ -105,9 +105,7 @@ class Table:
             return None
         return value
 
-    def quantity(
-        self, key: str, unit: str, zero: bool = False, molar_mass: float | None = None
-    ) -> float | None:
+    def quantity(self, key: str, unit: str, zero: bool = False, molar_mass: float | None = None) -> float | None:
         """A positive quantity in SI. `zero` admits 0 too."""
         if key not in self:
             self.fault(key, f'is missing; add {key} = "... {unit}"')

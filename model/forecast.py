@@ -48,9 +48,7 @@ class Forecast:
         if ratio.min() > 0.3 or not np.ptp(values, axis=0).any():
             return None
         swing = self.swing * np.clip(ratio, STARVED, 1.0)[:, None]
-        return replace(
-            self, swing=swing, depletion=max(self.depletion, float(np.ptp(np.log(swings(values)))))
-        )
+        return replace(self, swing=swing, depletion=max(self.depletion, float(np.ptp(np.log(swings(values))))))
 
 
 def film_coefficients(case: Case) -> np.ndarray:

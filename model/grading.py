@@ -24,9 +24,7 @@ def pieces(channel: Channel) -> list[tuple[float, float, int]]:
     return found
 
 
-def graded(
-    start: float, end: float, left: Grading, right: Grading, largest: float, refine: float = 1.0
-) -> np.ndarray:
+def graded(start: float, end: float, left: Grading, right: Grading, largest: float, refine: float = 1.0) -> np.ndarray:
     """Nodes from `start` to `end`, with cells that grow away from either end up to `largest`."""
     length = end - start
     half = np.geomspace(1e-9, 0.5, 120)

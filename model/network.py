@@ -88,9 +88,7 @@ class Network:
         return content if np.allclose(surface.T @ content, -analyte, atol=1e-10) else None
 
     def constant_unit(self, name: str, molar: bool = False) -> str:
-        return next(
-            rate_unit(used, molar) for r in self.reactions for k, used, _ in r.directions if k == name
-        )
+        return next(rate_unit(used, molar) for r in self.reactions for k, used, _ in r.directions if k == name)
 
 
 def rate_unit(used: tuple[str, ...], molar: bool = False) -> str:

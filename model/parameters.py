@@ -32,9 +32,7 @@ def parameter_unit(case: Case, name: str, familiar: bool = False) -> str:
     if name in case.network.species:
         unit = case.readout.unit
         return unit if familiar and is_unit_of(unit, DENSITY, case.molar_mass) else DENSITY
-    return {"diffusivity": "m^2/s", "transport_coefficient": "m/s", "gain": f"({case.readout.unit})*m^2/mol"}[
-        name
-    ]
+    return {"diffusivity": "m^2/s", "transport_coefficient": "m/s", "gain": f"({case.readout.unit})*m^2/mol"}[name]
 
 
 def with_parameters(case: Case, values: Mapping[str, float]) -> Case:

@@ -77,9 +77,7 @@ def _inlet(analyte: Table, molar_mass: float | None) -> Inlet | None:
             levels.append(level)
     for before, after in pairwise(starts):
         if after <= before:
-            analyte.fault(
-                "inlet", f"the step from {after:g} s follows one from {before:g} s; list them in order"
-            )
+            analyte.fault("inlet", f"the step from {after:g} s follows one from {before:g} s; list them in order")
     return Inlet.from_levels(starts, levels) if starts else None
 
 

@@ -56,9 +56,7 @@ def _densities(initial: Table, molar_mass: float | None) -> dict[str, float | No
     densities: dict[str, float | None] = {}
     for name, text in initial.entries.items():
         if name in _RESERVED or not NAME.fullmatch(name):
-            initial.fault(
-                name, "cannot name a surface species (A is the analyte); use a name like B or site_2"
-            )
+            initial.fault(name, "cannot name a surface species (A is the analyte); use a name like B or site_2")
         densities[name] = None if text == "equilibrium" else initial.quantity(name, DENSITY, True, molar_mass)
     return densities
 

@@ -51,9 +51,7 @@ def _spans(sensors: Table, chamber_length: float | None) -> Spans:
         elif start < previous - slack:
             sensors.fault(key, f"{name} overlaps or precedes sensor {k}; list separate spans in flow order")
         if chamber_length and end > chamber_length + slack:
-            sensors.fault(
-                key, f"{name} lies outside the chamber of {chamber_length * 1e3:g} mm; raise chamber.length"
-            )
+            sensors.fault(key, f"{name} lies outside the chamber of {chamber_length * 1e3:g} mm; raise chamber.length")
         at_outlet = chamber_length and abs(end - chamber_length) <= slack
         spans[k] = (
             previous if abs(start - previous) <= slack else start,

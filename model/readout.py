@@ -14,9 +14,7 @@ def implied_gain(case: Case, unit: str) -> float | None:
     """The signal in `unit` for 1 mol/m^2, where the unit alone settles it."""
     if unit == RATIO:
         if case.resting_signal == 0:
-            raise InputError(
-                f"a ratio needs a signal that does not start at zero, as {case.network.signal} does"
-            )
+            raise InputError(f"a ratio needs a signal that does not start at zero, as {case.network.signal} does")
         return 1 / case.resting_signal
     size = factor(unit, DENSITY, case.molar_mass)
     if size is None and factor(unit, DENSITY, molar_mass=1.0):

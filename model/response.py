@@ -44,9 +44,7 @@ class Response:
         A signal that starts at zero takes its largest value as the reference.
         """
         sigma = noise_level(self.values[0, 0], self.values, snr_db)
-        return Response(
-            self.times, self.values + np.random.default_rng(seed).normal(0, sigma, self.values.shape)
-        )
+        return Response(self.times, self.values + np.random.default_rng(seed).normal(0, sigma, self.values.shape))
 
     def curves(self) -> list[Curve]:
         return [Curve(f"sensor_{k + 1}", self.times, v, DENSITY, k) for k, v in enumerate(self.values.T)]
@@ -73,6 +71,4 @@ def swing_error(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
 def normalized_error(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """The paper's e_i(t): the difference divided by the signal itself. NaN where the signal is zero."""
     defined = np.abs(reference) > STARVED * np.abs(reference).max()
-    return np.divide(
-        np.abs(values - reference), np.abs(reference), np.full(values.shape, np.nan), where=defined
-    )
+    return np.divide(np.abs(values - reference), np.abs(reference), np.full(values.shape, np.nan), where=defined)

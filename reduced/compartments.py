@@ -51,9 +51,7 @@ class Compartments:
             film = Film(channel.diffusivity / h0)
             alone = replace(case, transport=film).with_concentration(share * case.concentration)
             columns.append(
-                integrate(
-                    one_compartment(h0, film.coefficient), alone, times - onset, self._budget, sensitivity
-                )
+                integrate(one_compartment(h0, film.coefficient), alone, times - onset, self._budget, sensitivity)
             )
         signals = np.concatenate(columns, axis=2)
         info = {"alpha": alpha.tolist(), "h0": thickness.tolist()}
@@ -67,7 +65,8 @@ class TwoCompartments:
         self._budget = step_budget(tolerance)
 
     def solve(self, case: Case, times: np.ndarray | None = None, sensitivity: bool = False) -> Response:
-        assert isinstance(film := case.transport, Film)
+        film = case.transport
+        assert isinstance(film, Film)
         times, layer = (
             output_times(case, times),
             one_compartment(film.coefficient * FILM_LAG, film.coefficient),
@@ -87,15 +86,11 @@ def _doubts(case: Case) -> list[str]:
         doubts.append("diffusion along the flow matters on a sensor this short")
     shortest = min(expected.response_time, np.diff([*case.inlet.starts, np.inf]).min())
     if shortest < 3 * max(channel.arrivals[-1], thickness**2 / channel.diffusivity):
-        doubts.append(
-            f"the signal or the inlet changes within {shortest:.3g} s, before transport has settled"
-        )
+        doubts.append(f"the signal or the inlet changes within {shortest:.3g} s, before transport has settled")
     if case.sensor_count > 1:
         # alpha is the loss to perfect sinks; real sensors take only this share of that.
         capture = expected.capture_velocity * (1 - expected.saturation)
         taken = capture / (capture + channel.diffusivity / thickness)
         if (1 - np.prod(channel.pass_fractions[:-1])) * (1 - taken) > 0.2:
-            doubts.append(
-                "the sensors bind too slowly, or saturate too soon, to deplete the flow as alpha says"
-            )
+            doubts.append("the sensors bind too slowly, or saturate too soon, to deplete the flow as alpha says")
     return doubts

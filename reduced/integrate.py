@@ -61,9 +61,7 @@ def _attempt(
     kinetics = scaled_kinetics(case.network, scale, blocks.length)
     out = np.zeros((1 + sensitivity, len(times), sensors))
     first_step = 0.3 * budget * expected.response_time
-    stalled = _march(
-        blocks, kinetics, signal, stops, levels, np.ascontiguousarray(times), weights, first_step, out
-    )
+    stalled = _march(blocks, kinetics, signal, stops, levels, np.ascontiguousarray(times), weights, first_step, out)
     if stalled >= 0:
         raise SolveError(
             f"The reduced model stalled at {stalled:.6g} s. Check the rate constants for a runaway reaction."
@@ -162,9 +160,7 @@ def _march(
         order, equal_steps, step, failures, factor = 1, 0, first_step, 0, 1.0
         while time < stop:
             if equal_steps > order and factor == 1.0:
-                order, factor = next_step(
-                    order, neighbour_errors(history, order, weights), bdf.MAX_ORDER, 1.3
-                )
+                order, factor = next_step(order, neighbour_errors(history, order, weights), bdf.MAX_ORDER, 1.3)
             planned = landing(time, step * factor, stop)
             if planned != step:
                 rescale(history, order, planned / step)
@@ -224,9 +220,7 @@ def _march(
                     continue
 
             for copy in range(copies):
-                _tally_signals(
-                    blocks.means, species, signal, sensors, state[: (copy + 1) * size][copy * size :]
-                )
+                _tally_signals(blocks.means, species, signal, sensors, state[: (copy + 1) * size][copy * size :])
             accept(history, order, predicted, state)
             time = stop if stop - time < 1.001 * step else time + step
             equal_steps, failures = equal_steps + 1, 0

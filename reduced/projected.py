@@ -39,9 +39,7 @@ class Projected:
             f"against a tolerance of {tolerance:g}. Use --model fem for this case."
         )
 
-    def _run(
-        self, projection: Projection, case: Case, times: np.ndarray, sensitivity: bool = False
-    ) -> np.ndarray:
+    def _run(self, projection: Projection, case: Case, times: np.ndarray, sensitivity: bool = False) -> np.ndarray:
         return integrate(projection.blocks(case.channel), case, times, self._budget, sensitivity)
 
     def solve(self, case: Case, times: np.ndarray | None = None, sensitivity: bool = False) -> Response:

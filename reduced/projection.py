@@ -33,9 +33,7 @@ class Projection:
         weights = channel.sensor_lengths[:, None] / channel.height * self.means
         transport = speeds[0] * self.operators[0] + speeds[1] * self.operators[1]
         load = speeds[0] * self.loads[0] + speeds[1] * self.loads[1]
-        return Blocks(
-            transport, load, self.sinks, self.sinks / weights[..., None], self.means, channel.height
-        )
+        return Blocks(transport, load, self.sinks, self.sinks / weights[..., None], self.means, channel.height)
 
 
 def _speeds(channel: Channel) -> np.ndarray:
@@ -98,14 +96,10 @@ def _principal(columns: np.ndarray, metric: np.ndarray, cut: float) -> tuple[np.
     return columns @ mixes[:, order], energies[order]
 
 
-def _responses(
-    channel: Channel, fine: Transport, operator: np.ndarray, settle: float
-) -> Iterator[np.ndarray]:
+def _responses(channel: Channel, fine: Transport, operator: np.ndarray, settle: float) -> Iterator[np.ndarray]:
     """Weighted frequency responses as [cell, state, input], some inputs at a time."""
     speeds, nodes, lengths = _speeds(channel), len(fine.means), channel.sensor_lengths
-    slowest = 0.5 * min(
-        settle, channel.mean_velocity / channel.length + channel.diffusivity / channel.length**2
-    )
+    slowest = 0.5 * min(settle, channel.mean_velocity / channel.length + channel.diffusivity / channel.length**2)
     fastest = 10 * settle
     frequencies = np.geomspace(slowest, fastest, int(1.5 * np.log10(fastest / slowest)) + 2)
     # Each node's input is as large as the flux that a perfect sink would draw there.

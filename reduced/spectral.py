@@ -84,7 +84,7 @@ def _cells(channel: Channel, nodes: int, nearest: float, last: float) -> tuple[n
 
 
 def _across(first: float, nodes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """In the eigenmodes of diffusion across the gap: their rates, the velocity, and the floor's and a constant's values."""
+    """In the eigenmodes of diffusion across the gap: their rates, the velocity, the floor's value and a constant."""
     degree = 4
     breaks = graded(0.0, 1.0, (first, 0.5 * (3 / nodes) ** 0.3), None, 0.35 * (3 / nodes) ** 0.3)
     knots = np.concatenate(([0.0] * degree, breaks, [1.0] * degree))

@@ -58,9 +58,7 @@ def command_line(*arguments, ranks=1):
 
 
 def command(*arguments, ranks=1, code=0, **options):
-    done = subprocess.run(
-        command_line(*arguments, ranks=ranks), capture_output=True, text=True, timeout=200, **options
-    )
+    done = subprocess.run(command_line(*arguments, ranks=ranks), capture_output=True, text=True, timeout=200, **options)
     assert done.returncode == code, done.stderr
     assert "Traceback" not in done.stderr
     return done

@@ -54,9 +54,7 @@ def test_all_but_fem_works_without_dolfinx(tmp_path):
 
     def run(*arguments):
         line = [sys.executable, "-m", "flowsense", *arguments]
-        return subprocess.run(
-            line, capture_output=True, text=True, env=os.environ | {"PYTHONPATH": str(blocked)}
-        )
+        return subprocess.run(line, capture_output=True, text=True, env=os.environ | {"PYTHONPATH": str(blocked)})
 
     assert run("simulate", PAPER, "--model", "projected", "--out", "out").returncode == 0
     assert run("estimate", PAPER, "out/response.csv").stdout.startswith("10 pM")

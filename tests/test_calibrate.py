@@ -18,9 +18,7 @@ def runs(levels, noise, rng, case=START):
     truth, columns = with_parameters(case, TRUE), {"time [s]": case.times}
     for level in levels:
         clean = fs.simulate(truth.with_concentration(level * 1e-6), "projected").values[:, 0] / RU
-        columns[f"{level} nM [RU]"] = (
-            clean + rng.normal(0, noise, len(clean)) + rng.normal() * (case.times < 120)
-        )
+        columns[f"{level} nM [RU]"] = clean + rng.normal(0, noise, len(clean)) + rng.normal() * (case.times < 120)
     return columns
 
 
@@ -28,9 +26,7 @@ def test_intervals_cover_the_constants_and_then_an_unknown():
     rng, covered, unknown, narrow = np.random.default_rng(0), [], [], []
     for _ in range(60):
         found = fs.calibrate(with_parameters(START, TRUE), runs((5, 20, 80), 1.0, rng), starts=1)
-        covered.append(
-            [own.interval[0] < TRUE[name] < own.interval[1] for name, own in found.parameters.items()]
-        )
+        covered.append([own.interval[0] < TRUE[name] < own.interval[1] for name, own in found.parameters.items()])
         # This sample is so clean that nearly all doubt comes from the calibration.
         sample = runs((30,), 0.02, rng)
         for case, hits in ((found.case, unknown), (replace(found.case, uncertainty=None), narrow)):
@@ -50,9 +46,7 @@ def test_concentrations_from_a_flag_or_a_sheet():
         fs.calibrate(START, data)
     for source in ({"concentrations": ["5 nM", "20 nM", 80e-6]}, {"samples": "sheet.csv"}):
         found = fs.calibrate(START, data, **source)
-        assert {name: own.value for name, own in found.parameters.items()} == pytest.approx(
-            TRUE, rel=0.02, abs=0
-        )
+        assert {name: own.value for name, own in found.parameters.items()} == pytest.approx(TRUE, rel=0.02, abs=0)
         assert any("flow is unknown" in note for note in found.notes)
 
 
@@ -83,9 +77,7 @@ def test_diffusivity_and_an_unknown_gain_in_a_chamber():
     assert values == pytest.approx({"r1": 0.2, "diffusivity": 1e-10, "gain": -2e9}, rel=5e-3, abs=0)
     fs.save_case(found.case, "calibrated.toml")
     sample = {"time [s]": case.times, "x [uA]": data["50 nM [nA]"] / 1e3 + 1}
-    assert fs.estimate(fs.load_case("calibrated.toml"), sample).concentration == pytest.approx(
-        50e-6, rel=5e-3
-    )
+    assert fs.estimate(fs.load_case("calibrated.toml"), sample).concentration == pytest.approx(50e-6, rel=5e-3)
 
 
 @pytest.mark.parametrize("snr_db", [40, 300])
@@ -120,9 +112,7 @@ def test_cd16():
 def test_cd16_with_one_concentration_left_out(level):
     data = fs.read_data(measured("biacore_cd16_rhesus.txt"))
     left_out = [curve for curve in data.curves if curve.name.endswith(f" {level} nM")]
-    case = fs.calibrate(
-        START, replace(data, curves=[curve for curve in data.curves if curve not in left_out])
-    ).case
+    case = fs.calibrate(START, replace(data, curves=[curve for curve in data.curves if curve not in left_out])).case
     found = fs.estimate_each(case, replace(data, curves=left_out))
     print(level, [(own.concentration / level / 1e-6, own.statement) for own in found])
     assert [own.concentration for own in found] == pytest.approx([level * 1e-6] * len(left_out), rel=0.1)
@@ -132,7 +122,5 @@ def test_ch31():
     case = replace(START, inlet=replace(START.inlet, starts=(0.0, 180.0)))
     Path("sheet.csv").write_text("cycle,concentration [nM]\n18,221.7\n19,443.4\n20,886.8\n21,1774\n22,3547\n")
     found = fs.calibrate(case, measured("biacore_ch31.txt"), samples="sheet.csv")
-    assert [found.parameters[name].value for name in ("ka", "kd")] == pytest.approx(
-        [1.883, 1.189e-4], rel=0.15
-    )
+    assert [found.parameters[name].value for name in ("ka", "kd")] == pytest.approx([1.883, 1.189e-4], rel=0.15)
     assert found.undetermined == ("transport_coefficient",)

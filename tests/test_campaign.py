@@ -26,9 +26,7 @@ def write(sweep=GRID):
 
 def table(folder):
     with (Path(folder) / "campaign.csv").open() as file:
-        return [
-            {key: value for key, value in row.items() if "seconds" not in key} for row in csv.DictReader(file)
-        ]
+        return [{key: value for key, value in row.items() if "seconds" not in key} for row in csv.DictReader(file)]
 
 
 def test_a_killed_campaign_resumes_to_the_same_table():
@@ -53,9 +51,7 @@ def test_a_killed_campaign_resumes_to_the_same_table():
     page = Path("whole/report.html").read_text()
     assert "&lt;script&gt;" in page and "<script>" not in page and "data:image/png" in page
 
-    with subprocess.Popen(
-        command_line("campaign", "campaign.toml", "--out", "cut", "--workers", 1)
-    ) as process:
+    with subprocess.Popen(command_line("campaign", "campaign.toml", "--out", "cut", "--workers", 1)) as process:
         try:
             wait_until(Path("cut/points/000002.json").exists, process)
         finally:

@@ -19,9 +19,7 @@ def test_ics_conserves_its_three_totals():
     network = make_case().network
     assert network.stoichiometry[:-1].shape == (8, 7)
     for total in ("BWY", "CDXYZ", "SDZ", "WXYZA"):
-        assert not (
-            np.array([name in total for name in (*network.species, "A")]) @ network.stoichiometry
-        ).any()
+        assert not (np.array([name in total for name in (*network.species, "A")]) @ network.stoichiometry).any()
 
 
 def test_the_three_ways_to_give_a_flow_agree():
@@ -30,9 +28,7 @@ def test_the_three_ways_to_give_a_flow_agree():
 
 
 def test_overrides_move_the_equilibrium_with_them():
-    network = make_case(
-        surface={"preset": "ics", "r5": "2e-2 1/s", "initial": {"S": "6e7 molecule/cm^2"}}
-    ).network
+    network = make_case(surface={"preset": "ics", "r5": "2e-2 1/s", "initial": {"S": "6e7 molecule/cm^2"}}).network
     assert network.initial[network.signal_index] == pytest.approx(2 * make_case().resting_signal, abs=0)
 
 

@@ -33,10 +33,7 @@ def test_simulate_writes_its_files_and_keeps_earlier_ones():
     assert run["versions"]["dolfinx"].startswith("0.11")
     assert error(fs.simulate(fs.load_case(run["case"])).values, reference()[1]) < 1e-3
 
-    assert (
-        "moved to out/earlier/1"
-        in command("simulate", WASH, "--model", "compartments", "--out", "out").stderr
-    )
+    assert "moved to out/earlier/1" in command("simulate", WASH, "--model", "compartments", "--out", "out").stderr
     assert Path("out/earlier/1/response.csv").read_text().splitlines() == lines
     assert fs.load_response("out").values.shape == (101, 1)
 
@@ -63,9 +60,7 @@ def test_init_never_overwrites():
 def test_many_unknowns_get_a_row_each_and_their_names_stay_text():
     case, curves = reference("langmuir_wash")
     columns = np.column_stack((case.times, curves, np.random.default_rng(0).normal(0, 1e-11, 101)))
-    np.savetxt(
-        "data.csv", columns, delimiter=",", header="time,=cmd|$\\bad{$ x,[bold]\x1b[2Jblank x", comments=""
-    )
+    np.savetxt("data.csv", columns, delimiter=",", header="time,=cmd|$\\bad{$ x,[bold]\x1b[2Jblank x", comments="")
     done = command("estimate", WASH, "data.csv", "--out", "out")
     assert "[bold]" in done.stdout and "\x1b" not in done.stdout + done.stderr
     rows = Path("out/estimate.csv").read_text().splitlines()

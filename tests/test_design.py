@@ -24,17 +24,13 @@ def test_the_papers_statistics():
 
 
 def test_monte_carlo_follows_the_analysis():
-    short, long = (
-        fs.design(CASE, "compartments", snr_db=10, samples=n, replicates=10_000) for n in (300, 1000)
-    )
+    short, long = (fs.design(CASE, "compartments", snr_db=10, samples=n, replicates=10_000) for n in (300, 1000))
     for found in (short, long):
         assert found.monte_carlo.relative_std == pytest.approx(found.relative_std, rel=0.05)
         assert found.monte_carlo.coverage == pytest.approx(0.95, abs=0.01)
         assert found.monte_carlo.table_error < 1e-3
     assert np.all(long.monte_carlo.relative_std < 0.8 * short.monte_carlo.relative_std)
-    assert 1000 * (1e-8 * long.relative_std[:3]) ** 2 == pytest.approx(
-        [4.78e-16, 2.11e-16, 1.25e-16], rel=5e-3, abs=0
-    )
+    assert 1000 * (1e-8 * long.relative_std[:3]) ** 2 == pytest.approx([4.78e-16, 2.11e-16, 1.25e-16], rel=5e-3, abs=0)
 
 
 def test_the_joint_fit_is_the_ordinary_one():
@@ -42,9 +38,7 @@ def test_the_joint_fit_is_the_ordinary_one():
     together = monte_carlo(case, Compartments, Sampling(200), 10, 4, seed=5).estimates[:, 0]
     times = Schedule(case, Sampling(200)).times
     noise = np.random.default_rng([5, 0]).standard_normal((4, 200)).T * case.resting_signal / 10**0.5
-    singly = fs.estimate_each(
-        case, (times, Compartments(case).solve(case, times).values + noise), "compartments"
-    )
+    singly = fs.estimate_each(case, (times, Compartments(case).solve(case, times).values + noise), "compartments")
     assert together == pytest.approx([own.concentration for own in singly], rel=1e-3, abs=0)
 
 
@@ -80,9 +74,9 @@ def test_a_small_sample_makes_slow_flow_best():
 
 
 def test_wide_gaps_help_a_starved_row():
-    case = make_case(
-        sensors={"count": 2, "start": "1 mm", "length": "2 mm", "spacing": "0 mm"}
-    ).with_concentration(1e-10)
+    case = make_case(sensors={"count": 2, "start": "1 mm", "length": "2 mm", "spacing": "0 mm"}).with_concentration(
+        1e-10
+    )
     found = fs.design(case, snr_db=40, samples=100, spacing_bounds=("0 mm", "2 mm"))
     assert found.best.spacing > 1.5e-3
     assert found.best.relative_std < found.relative_std[-1]
@@ -90,9 +84,7 @@ def test_wide_gaps_help_a_starved_row():
 
 def test_reproduce():
     found = command_json("reproduce", "--out", "out", "--replicates", 500)
-    assert [row["ours, analytic"] for row in found["table_1"]] == pytest.approx(
-        [0.0947, 0.0648, 0.0516], rel=5e-3
-    )
+    assert [row["ours, analytic"] for row in found["table_1"]] == pytest.approx([0.0947, 0.0648, 0.0516], rel=5e-3)
     longest = [row["ours, analytic"] for row in found["table_2"] if row["samples"] == 5000]
     assert longest == pytest.approx([2.08e-15, 9.10e-16, 5.29e-16], rel=5e-3, abs=0)
     page = Path("out/report.html").read_text()

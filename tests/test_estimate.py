@@ -30,9 +30,9 @@ def test_noise_free_data_give_back_their_concentration(model, level):
 
 @pytest.mark.parametrize("guess", [0, 1e-17, 10.0])
 def test_the_cases_own_concentration_does_not_matter(guess):
-    assert fs.estimate(
-        DENSE.with_concentration(guess), exact(), "compartments"
-    ).concentration == pytest.approx(1e-8, rel=1e-4, abs=0)
+    assert fs.estimate(DENSE.with_concentration(guess), exact(), "compartments").concentration == pytest.approx(
+        1e-8, rel=1e-4, abs=0
+    )
 
 
 @pytest.mark.parametrize(
@@ -43,17 +43,15 @@ def test_bias_on_exact_pde_data(name, biases):
     case, curves = reference(name)
     for count, bias in enumerate(biases, 1):
         data = fs.Response(case.times[:31], curves[:31, :count])
-        assert 100 * (fs.estimate(case, data, "compartments").concentration / 1e-8 - 1) == pytest.approx(
-            bias, abs=0.1
-        )
+        assert 100 * (fs.estimate(case, data, "compartments").concentration / 1e-8 - 1) == pytest.approx(bias, abs=0.1)
     assert fs.estimate(case, data).concentration == pytest.approx(1e-8, rel=3e-3, abs=0)
 
 
 def test_fem_serves_as_the_estimators_model():
     case, curves = reference("langmuir_wash")
-    assert fs.estimate(
-        case.with_concentration(1e-6), (case.times, curves), "fem"
-    ).concentration == pytest.approx(25e-6, rel=1e-3)
+    assert fs.estimate(case.with_concentration(1e-6), (case.times, curves), "fem").concentration == pytest.approx(
+        25e-6, rel=1e-3
+    )
 
 
 def test_the_standard_error_is_the_corollarys():
@@ -94,13 +92,11 @@ def test_intervals_cover_with_white_and_with_correlated_noise():
 
 
 def test_a_wrong_model_is_flagged():
-    data = exact(
-        case=replace(DENSE, inlet=replace(DENSE.inlet, starts=(0.0, 60.0), fractions=(1.0, 0.0)))
-    ).with_noise(45, seed=1)
-    assert "does not fit" in str(fs.estimate(DENSE, data, "compartments"))
-    assert "stated noise" in str(
-        fs.estimate(DENSE, exact().with_noise(10, seed=1), "compartments", noise=1e-14)
+    data = exact(case=replace(DENSE, inlet=replace(DENSE.inlet, starts=(0.0, 60.0), fractions=(1.0, 0.0)))).with_noise(
+        45, seed=1
     )
+    assert "does not fit" in str(fs.estimate(DENSE, data, "compartments"))
+    assert "stated noise" in str(fs.estimate(DENSE, exact().with_noise(10, seed=1), "compartments", noise=1e-14))
 
 
 def test_noise_for_each_sensor_weights_the_quiet_ones():
@@ -141,8 +137,6 @@ def test_signals_in_the_instruments_units(signal, unit, convert):
 
 
 def test_a_free_gain_cannot_tell_a_weak_sample_from_a_weaker_one():
-    found = fs.estimate(
-        DENSE, exact(1e-11).with_noise(80, seed=1), "compartments", fit_gain=True, offsets=["baseline"]
-    )
+    found = fs.estimate(DENSE, exact(1e-11).with_noise(80, seed=1), "compartments", fit_gain=True, offsets=["baseline"])
     assert found.concentration is None
     assert found.interval[0] is None

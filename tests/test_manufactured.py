@@ -22,9 +22,7 @@ from flowsense.model.network import Network, Reaction
 
 LENGTH, GAMMA, ON, OFF = 2.0, 0.05, 1.3, 0.4
 CHANNEL = Channel(1.0, 1.0, LENGTH, ((0.0, LENGTH),), 1.0, GAMMA)
-NETWORK = Network(
-    {"B": 1.0, "W": 0.0}, (Reaction(("A", "B"), ("W",), "on", "off"),), {"on": ON, "off": OFF}, "W"
-)
+NETWORK = Network({"B": 1.0, "W": 0.0}, (Reaction(("A", "B"), ("W",), "on", "off"),), {"on": ON, "off": OFF}, "W")
 
 
 class Manufactured:
@@ -42,9 +40,7 @@ class Manufactured:
         space = Space(MPI.COMM_SELF, mesh, 1.0, 3, "supg")
         self.operators = assemble(space, CHANNEL)
         linear = LinearSolver(self.operators, "direct", "")
-        self.system = CoupledSystem(
-            MPI.COMM_SELF, self.operators, linear, scaled_kinetics(NETWORK, 1.0, 1.0), 1
-        )
+        self.system = CoupledSystem(MPI.COMM_SELF, self.operators, linear, scaled_kinetics(NETWORK, 1.0, 1.0), 1)
         along, above = space.points().T
         self.shape, self.wall = 1 + p(along, np) * q(above, np), p(along, np)[self.operators.wall_nodes] / 2
 
@@ -54,9 +50,7 @@ class Manufactured:
         weighted, dx = w + flow.streamline_test(w), flow.measure("dx")
         strong = 6 * z * (1 - z) * a.dx(0) - GAMMA * ufl.div(ufl.grad(a))
         # The ceiling's flux is zero, so the second term acts on the floor alone.
-        steady = strong * weighted * dx + GAMMA * a.dx(1) * ufl.FacetNormal(space.mesh)[1] * w * flow.measure(
-            "ds"
-        )
+        steady = strong * weighted * dx + GAMMA * a.dx(1) * ufl.FacetNormal(space.mesh)[1] * w * flow.measure("ds")
         self.storage, self.steady = (
             fem.assemble_vector(fem.form(form)).array.copy() for form in (a * weighted * dx, steady)
         )
@@ -93,9 +87,7 @@ class Manufactured:
 def test_fourth_order_in_space(triangles):
     # Backward Euler is exact for a solution linear in time.
     problems = [
-        Manufactured(
-            cells, lambda y, m: m.sin(np.pi * y / LENGTH) ** 2, lambda z, m: m.cos(2 * (1 - z)), triangles
-        )
+        Manufactured(cells, lambda y, m: m.sin(np.pi * y / LENGTH) ** 2, lambda z, m: m.cos(2 * (1 - z)), triangles)
         for cells in (8, 16)
     ]
     coarse, fine = (problem.errors(lambda t: 1 + t / 2, lambda t: 0.5, 1, 4) for problem in problems)
@@ -108,8 +100,7 @@ def test_each_order_in_time():
     problem = Manufactured(2, lambda y, m: y * (2 * LENGTH - y) / LENGTH**2, lambda z, m: (1 - z) ** 2)
     for order in (1, 2, 3, 4):
         coarse, fine = (
-            problem.errors(lambda t: 1 + np.sin(3 * t) / 2, lambda t: 1.5 * np.cos(3 * t), order, n)
-            for n in (80, 160)
+            problem.errors(lambda t: 1 + np.sin(3 * t) / 2, lambda t: 1.5 * np.cos(3 * t), order, n) for n in (80, 160)
         )
         print("time", order, np.log2(coarse / fine))
         assert np.log2(coarse / fine).min() == pytest.approx(order, abs=0.15)

@@ -13,9 +13,7 @@ from flowsense.meshes.exchange import read_mesh
 GROUPS = {"floor": [0, 2], "sensor_1": [1], "outlet": [3], "ceiling": [4], "inlet": [5]}
 
 
-def users_mesh(
-    version=4.1, quads=False, groups=GROUPS, ceiling=50.0, sensor_end=2000.0, binary=False, hole=False
-):
+def users_mesh(version=4.1, quads=False, groups=GROUPS, ceiling=50.0, sensor_end=2000.0, binary=False, hole=False):
     """The chamber of the wash case in micrometres, unstructured, as a user might draw it."""
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
@@ -26,9 +24,7 @@ def users_mesh(
             points = [geo.addPoint(x, y, 0, size) for x, y, size in corners]
             return [geo.addLine(a, b) for a, b in zip(points, [*points[1:], points[0]], strict=True)]
 
-        lines = loop(
-            [(0, 0, 20), (400, 0, 2), (sensor_end, 0, 6), (2400, 0, 30), (2400, ceiling, 30), (0, 50, 30)]
-        )
+        lines = loop([(0, 0, 20), (400, 0, 2), (sensor_end, 0, 6), (2400, 0, 30), (2400, ceiling, 30), (0, 50, 30)])
         loops = [lines, loop([(100, 20, 9), (120, 20, 9), (110, 30, 9)])] if hole else [lines]
         surface = geo.addPlaneSurface([geo.addCurveLoop(own) for own in loops])
         geo.synchronize()
@@ -52,16 +48,13 @@ def test_a_written_mesh_is_tagged_and_gives_the_same_solution(name):
     mesh = meshio.read(name, "gmsh" if name.endswith("msh") else "vtu")
     lengths = np.linalg.norm(np.diff(mesh.points[mesh.get_cells_type("line")], axis=1), axis=2).ravel()
     found = {
-        name: lengths[mesh.get_cell_data("gmsh:physical", "line") == tag].sum() * 1e3
-        for name, tag in tags.items()
+        name: lengths[mesh.get_cell_data("gmsh:physical", "line") == tag].sum() * 1e3 for name, tag in tags.items()
     }
     assert found == pytest.approx(
         {"inlet": 0.1, "outlet": 0.1, "ceiling": 13, "floor": 5} | {f"sensor_{k}": 2 for k in (1, 2, 3, 4)}
     )
     case = make_case()
-    assert (
-        error(fs.simulate(case, fem=fs.FemOptions(mesh=Path(name))).values, fs.simulate(case).values) < 2e-5
-    )
+    assert error(fs.simulate(case, fem=fs.FemOptions(mesh=Path(name))).values, fs.simulate(case).values) < 2e-5
 
 
 @pytest.mark.parametrize("options", [{"version": 2.2}, {"version": 4.1, "quads": True, "binary": True}])

@@ -121,9 +121,7 @@ def test_a_stopped_run_resumes_and_keeps_its_frames(stop, first, second):
     )
     arguments += ("--checkpoint-seconds", 0 if stop == signal.SIGKILL else 600)
     frame, checkpoint = Path("out/fields/sensors.pvd"), Path("out/checkpoint.npz")
-    with subprocess.Popen(
-        command_line(*arguments, ranks=first), stderr=subprocess.PIPE, text=True
-    ) as process:
+    with subprocess.Popen(command_line(*arguments, ranks=first), stderr=subprocess.PIPE, text=True) as process:
         try:
             wait_until(frame.exists, process)
             if stop == signal.SIGKILL:

@@ -36,7 +36,8 @@ FORMS = {
     "time last, reversed": "a,b,time_s\n3,-6.125,90\n2.25,5.5,30\n1.5,4,0\n",
     "gaps": "time,a,b\n0,1.5,4\n10,NaN,#N/A\n20,,\n30,2.25,5.5\n90,3,-6.125\n100\n",
     "long": "sensor,time [s],value [RU]\n1,0,1.5\n2,0,4\n1,30,2.25\n2,30,5.5\n1,90,3\n2,90,-6.125\n",
-    "biacore": "a_X\ta_Y\tFitted a_X\tFitted a_Y\tb_X\tb_Y\n0\t1.5\t0\t9\t0\t4\n30\t2.25\t30\t9\t30\t5.5\n90\t3\t90\t9\t90\t-6.125\n\t\t95\t9\t\t\n",
+    "biacore": "a_X\ta_Y\tFitted a_X\tFitted a_Y\tb_X\tb_Y\n"
+    "0\t1.5\t0\t9\t0\t4\n30\t2.25\t30\t9\t30\t5.5\n90\t3\t90\t9\t90\t-6.125\n\t\t95\t9\t\t\n",
     "sensiq": "Conc\t0\t\t5e-5\nTime1\tData1\tTime2\tData2\n0\t1.5\t0\t4\n30\t2.25\t30\t5.5\n90\t3\t90\t-6.125\n",
     "repeated X and Y": "2 nM,,4 nM,\nX,Y,X,Y\n0,1.5,0,4\n30,2.25,30,5.5\n90,3,90,-6.125\n",
 }
@@ -72,7 +73,7 @@ def test_workbooks():
         ["Title"],
         [],
         ["Time", "a", "b"],
-        *zip(map(lambda s: datetime.timedelta(seconds=s), TIMES), FIRST, SECOND, strict=True),
+        *zip([datetime.timedelta(seconds=s) for s in TIMES], FIRST, SECOND, strict=True),
     ):
         sheet.append(row)
     book.save("data.xlsx")

@@ -65,10 +65,7 @@ def test_projected_transport_is_dissipative_at_any_order(seed):
         zero = np.zeros_like(own[0])
         sensors = range(len(own))
         matrix = np.block(
-            [
-                [{-1: below, 0: own, 1: above}.get(j - i, [zero] * len(own))[i] for j in sensors]
-                for i in sensors
-            ]
+            [[{-1: below, 0: own, 1: above}.get(j - i, [zero] * len(own))[i] for j in sensors] for i in sensors]
         )
         assert np.linalg.eigvalsh(matrix + matrix.T).min() > 0
 

@@ -28,9 +28,7 @@ def test_reference_curves(name, model, tolerance, limit):
 def test_sensitivities_match_differences(model):
     case = reference("ics_pulse")[0]
     solver = get_model(model, 3e-4)(case)
-    more, less = (
-        solver.solve(case.with_concentration(case.concentration * np.exp(h))).values for h in (0.03, -0.03)
-    )
+    more, less = (solver.solve(case.with_concentration(case.concentration * np.exp(h))).values for h in (0.03, -0.03))
     exact = solver.solve(case, sensitivity=True).sensitivity
     assert error(exact, (more - less) / 0.06) < 5e-3
 
@@ -55,9 +53,7 @@ def test_a_second_solve_gives_the_same(model):
 def test_a_brief_pulse_between_outputs_is_not_missed(model):
     """A slow irreversible sink gathers ka B c dt, however the pulse is spread on its way."""
     steps = [{"from": "101 s", "concentration": "1 nM"}, {"from": "101.01 s", "concentration": "0 nM"}]
-    case = make_case(
-        WASH, analyte={"diffusivity": "1e-10 m^2/s", "inlet": steps}, surface=langmuir(0.1, 0, 1e-9)
-    )
+    case = make_case(WASH, analyte={"diffusivity": "1e-10 m^2/s", "inlet": steps}, surface=langmuir(0.1, 0, 1e-9))
     values = fs.simulate(case, model).values[:, 0]
     assert not values[case.times < 101].any()
     assert values[-1] == pytest.approx(0.1 * 1e-9 * 1e-6 * 0.01, rel=1e-3, abs=0)
@@ -68,9 +64,7 @@ def test_a_brief_pulse_between_outputs_is_not_missed(model):
 def test_tiny_concentrations_reach_langmuirs_equilibrium(model, level):
     analyte = {"diffusivity": "1e-10 m^2/s", "concentration": f"{level} mol/m^3"}
     case = make_case(WASH, analyte=analyte, surface=langmuir(1e3, 0.1, 1e-9))
-    assert fs.simulate(case, model).values[-1, 0] == pytest.approx(
-        1e-9 * level / (level + 1e-4), rel=1e-4, abs=0
-    )
+    assert fs.simulate(case, model).values[-1, 0] == pytest.approx(1e-9 * level / (level + 1e-4), rel=1e-4, abs=0)
 
 
 @MODELS

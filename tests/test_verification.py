@@ -41,9 +41,7 @@ def steady_fluxes(case):
 
 def last_frame(solver, case):
     frames = []
-    response = solver.solve(
-        case, observers=[FieldRecorder([case.end], lambda _, frame: frames.append(frame))]
-    )
+    response = solver.solve(case, observers=[FieldRecorder([case.end], lambda _, frame: frames.append(frame))])
     return response, frames[0]
 
 
@@ -101,9 +99,7 @@ def test_ics_totals_and_the_ledger_hold():
     initial = dict(zip(case.network.species, case.network.initial, strict=True))
     for total in ("BWY", "CDXYZ", "SDZ"):
         print(total, np.abs(sum(frame.species[s] for s in total) / sum(initial[s] for s in total) - 1).max())
-        assert sum(frame.species[s] for s in total) == pytest.approx(
-            sum(initial[s] for s in total), rel=1e-9, abs=0
-        )
+        assert sum(frame.species[s] for s in total) == pytest.approx(sum(initial[s] for s in total), rel=1e-9, abs=0)
     ledger, channel = response.info["ledger"], case.channel
     assert ledger["out"] + ledger["bulk"] + ledger["bound"] == pytest.approx(ledger["in"], rel=1e-6, abs=0)
     assert ledger["in"] == pytest.approx(channel.flow_rate * 200 * 3e-8, rel=1e-3, abs=0)
@@ -168,9 +164,7 @@ def test_linear_solvers_and_petsc_options():
     assert iterative.info["mass_balance_error"] < 1e-6
     assert not any(
         "PETSc" in w
-        for w in fs.simulate(case, fem=fs.FemOptions(petsc_options="-pc_factor_mat_solver_type mumps")).info[
-            "warnings"
-        ]
+        for w in fs.simulate(case, fem=fs.FemOptions(petsc_options="-pc_factor_mat_solver_type mumps")).info["warnings"]
     )
     with pytest.raises(fs.InputError, match="PETSc refused"):
         fs.simulate(case, fem=fs.FemOptions(petsc_options="-ksp_type nonsense"))

@@ -40,9 +40,7 @@ app = App(
     result_action="return_none",
     suppress_keyboard_interrupt=False,
 )
-for order, module in enumerate(
-    (init, demo, mesh, simulate, compare, estimate, design, calibrate, campaign, reproduce)
-):
+for order, module in enumerate((init, demo, mesh, simulate, compare, estimate, design, calibrate, campaign, reproduce)):
     app.command(module.run, name=module.__name__.rpartition(".")[2], sort_key=order)
 
 
@@ -79,9 +77,7 @@ def main() -> NoReturn:
     except Exception as error:
         details = traceback.format_exc() if os.environ.get("FLOWSENSE_DEBUG") else ""
         code = 1
-        message = (
-            f"{details}error: flowsense failed unexpectedly ({error!r}). Set FLOWSENSE_DEBUG=1 for details."
-        )
+        message = f"{details}error: flowsense failed unexpectedly ({error!r}). Set FLOWSENSE_DEBUG=1 for details."
     _end(comm, code, printable(message))
 
 

@@ -42,9 +42,7 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     for row in rows:
         table.add_row(*map(printable, row))
     if is_root():
-        Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200).print(
-            table
-        )
+        Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200).print(table)
 
 
 @contextmanager

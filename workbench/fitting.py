@@ -95,9 +95,7 @@ def estimate(case: Case, data: Any, model: str = "projected", **options: Any) ->
     """The inlet concentration of a single injection. It takes the options of `estimate_each`."""
     data = read_data(data)
     if len(runs := group_runs(case, data, [])) > 1:
-        raise InputError(
-            f"{data.source} holds {len(runs)} injections. Use estimate_each, or choose among its curves."
-        )
+        raise InputError(f"{data.source} holds {len(runs)} injections. Use estimate_each, or choose among its curves.")
     return estimate_each(case, data, model, **options)[0]
 
 
@@ -178,15 +176,11 @@ def design(
         get_model(model, max(tolerance, _SWEEP_TOLERANCE)),
         sampling,
         snr_db,
-        rising=rising_range(case, make, sampling)
-        if model == "compartments" and even and case.concentration
-        else None,
+        rising=rising_range(case, make, sampling) if model == "compartments" and even and case.concentration else None,
         flow_rates=bounds(flow_bounds, "m^3/s", "--flow-bounds"),
         spacings=bounds(spacing_bounds, "m", "--spacing-bounds"),
         volume=None if volume is None else _si(volume, "m^3", "--volume"),
     )
     if replicates:
-        result = replace(
-            result, monte_carlo=monte_carlo(case, make, sampling, snr_db, replicates, seed, world())
-        )
+        result = replace(result, monte_carlo=monte_carlo(case, make, sampling, snr_db, replicates, seed, world()))
     return result

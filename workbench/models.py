@@ -1,6 +1,6 @@
 """The solvers by name."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,7 +11,7 @@ from flowsense.model.tolerance import DEFAULT_TOLERANCE, check_tolerance
 from flowsense.reduced.compartments import Compartments, TwoCompartments
 from flowsense.reduced.projected import Projected
 
-REDUCED = {"compartments": Compartments, "projected": Projected}
+REDUCED: dict[str, Callable[[Case, float], Solver]] = {"compartments": Compartments, "projected": Projected}
 NAMES = ("fem", *REDUCED)
 GMSH_LIBRARIES = "libglu1-mesa libgl1 libgomp1 libxcursor1 libxft2 libxinerama1"
 
@@ -41,7 +41,9 @@ def get_model(name: str, tolerance: float, comm: Any = None) -> Model:
 
     def reduced(case: Case) -> Solver:
         # With no chamber to reduce, both reduced models come to the same two compartments.
-        return (TwoCompartments if isinstance(case.transport, Film) else REDUCED[name])(case, tolerance)
+        if isinstance(case.transport, Film):
+            return TwoCompartments(case, tolerance)
+        return REDUCED[name](case, tolerance)
 
     if name != "fem":
         return reduced

@@ -20,9 +20,7 @@ def world() -> Any:
     except ImportError:
         raise SolveError("Running under mpiexec needs mpi4py. Install it, or run without mpiexec.") from None
     if MPI.COMM_WORLD.size < launched:
-        raise SolveError(
-            "This mpiexec belongs to another MPI than mpi4py does. Use the one beside flowsense."
-        )
+        raise SolveError("This mpiexec belongs to another MPI than mpi4py does. Use the one beside flowsense.")
     return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else None
 
 

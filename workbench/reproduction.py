@@ -36,9 +36,7 @@ _TABLE_2 = {
 }
 
 
-def reproduce(
-    case: Case, replicates: int, seed: int, progress: Progress
-) -> tuple[list[Section], dict[str, Rows]]:
+def reproduce(case: Case, replicates: int, seed: int, progress: Progress) -> tuple[list[Section], dict[str, Rows]]:
     """The report's sections, and the numbers behind each by file name."""
     model = get_model("compartments", 1e-3)
     # The paper's sweep takes its model past its range on purpose.
@@ -52,9 +50,7 @@ def reproduce(
         levels, times = np.geomspace(1e-11, 1e-4, 71), np.array([50.0, 100, 200, 300, 500])
         single = with_sensors(case, 1)
         solver, onset = model(single), single.channel.arrivals[0]
-        curves = np.hstack(
-            [solver.solve(single.with_concentration(a), times + onset).values for a in levels]
-        ).T
+        curves = np.hstack([solver.solve(single.with_concentration(a), times + onset).values for a in levels]).T
         curves /= case.resting_signal
 
     def error_rows(chosen: list[tuple[float, int]], sensors: int) -> Rows:
@@ -87,9 +83,9 @@ def reproduce(
     sections = [
         Section(
             "The paper's claims",
-            "Errors are the compartments' against our PDE solver, as a share of the signal, at their worst over 1000 s. "
-            "We use the mean velocity in the compartments, since only that gives the paper's alpha, and derive the "
-            "matrix M from the reactions, since the printed one does not conserve channels.",
+            "Errors are the compartments' against our PDE solver, as a share of the signal, at their worst over "
+            "1000 s. We use the mean velocity in the compartments, since only that gives the paper's alpha, and "
+            "derive the matrix M from the reactions, since the printed one does not conserve channels.",
             table=data["claims"],
         ),
         Section(
@@ -121,8 +117,9 @@ def reproduce(
         ),
         Section(
             "Table 2: S times the variance, in (mol/m^3)^2",
-            "The limit sigma^2/Gamma holds only the sensitivity at equilibrium, and at S = 5000 is still about a thousand "
-            "times away. Use the finite-sample formula. The paper's simulated values at S = 1000 and 5000 lie above ours.",
+            "The limit sigma^2/Gamma holds only the sensitivity at equilibrium, and at S = 5000 is still about a "
+            "thousand times away. Use the finite-sample formula. The paper's simulated values at S = 1000 and 5000 "
+            "lie above ours, as does its limit for two and three sensors.",
             table=table_2,
         ),
     ]
@@ -144,14 +141,10 @@ def _tables(case: Case, model: Model, replicates: int, seed: int) -> tuple[Rows,
         schedule = Schedule(case, Sampling(samples))
         noise = schedule.noise(solver, _SNR_DB)
         analytic = noise / np.sqrt(np.cumsum((schedule.slopes(solver) ** 2).sum(axis=1)))
-        simulated = monte_carlo(
-            case, model, Sampling(samples), _SNR_DB, replicates, seed, world()
-        ).relative_std
+        simulated = monte_carlo(case, model, Sampling(samples), _SNR_DB, replicates, seed, world()).relative_std
         for k in range(3):
             if samples == 300:
-                first.append(
-                    [k + 1, _TABLE_1["simulated"][k], simulated[k], _TABLE_1["analytic"][k], analytic[k]]
-                )
+                first.append([k + 1, _TABLE_1["simulated"][k], simulated[k], _TABLE_1["analytic"][k], analytic[k]])
             ours = (samples * (level * spread[k]) ** 2 for spread in (simulated, analytic))
             second.append([k + 1, samples, _TABLE_2[samples][k], *ours])
     limits = (noise * level) ** 2 / np.cumsum(equilibrium_slopes(case, solver) ** 2)

@@ -56,9 +56,7 @@ def simulate(
     folder, options = None if out is None else Path(out), fem or FemOptions()
     make = get_model(model, tolerance)
     if model != "fem" and options != FemOptions():
-        raise InputError(
-            f"The options of the FEM solver have no effect on the {model} model. Drop them, or use fem."
-        )
+        raise InputError(f"The options of the FEM solver have no effect on the {model} model. Drop them, or use fem.")
 
     def clear(resuming: bool) -> None:
         if folder:
@@ -103,9 +101,7 @@ def load_response(folder: str | os.PathLike[str]) -> Response:
     try:
         table = np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2)
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"{path}: is not as simulate wrote it ({error}). Use read_data for edited files."
-        ) from None
+        raise InputError(f"{path}: is not as simulate wrote it ({error}). Use read_data for edited files.") from None
     return Response(table[:, 0], table[:, 1:], info)
 
 
@@ -135,9 +131,7 @@ def deviation(case: Case, truth: Response, model: str, tolerance: float) -> Devi
     except InputError as error:
         return Deviation(refusal=str(error))
     worst = np.fmax.reduce(normalized_error(response.values, truth.values), axis=0)
-    return Deviation(
-        swing_error(response.values, truth.values), worst, response.info["solve_seconds"], None, response
-    )
+    return Deviation(swing_error(response.values, truth.values), worst, response.info["solve_seconds"], None, response)
 
 
 def compare(case: Case, *, tolerance: float = DEFAULT_TOLERANCE) -> Comparison:

@@ -34,9 +34,7 @@ def check_writable(folder: Path) -> None:
     try:
         tempfile.TemporaryFile(dir=existing).close()
     except OSError as error:
-        raise InputError(
-            f"{folder}: cannot be written to ({error.strerror}). Choose another --out."
-        ) from None
+        raise InputError(f"{folder}: cannot be written to ({error.strerror}). Choose another --out.") from None
 
 
 def make_room(folder: Path, names: Iterable[str]) -> None:
@@ -62,9 +60,7 @@ def make_room(folder: Path, names: Iterable[str]) -> None:
 def plain(value: Any) -> Any:
     """A result as JSON can hold it. Infinities and NaN become null, and bulky fields are left out."""
     if dataclasses.is_dataclass(value):
-        return {
-            field.name: plain(getattr(value, field.name)) for field in dataclasses.fields(value) if field.repr
-        }
+        return {field.name: plain(getattr(value, field.name)) for field in dataclasses.fields(value) if field.repr}
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())
     if isinstance(value, dict):
@@ -89,13 +85,9 @@ def read_json(path: Path) -> dict[str, Any]:
         content = json.loads(path.read_text(encoding="utf-8"))
         version = content["format"]
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"{path}: is no readable flowsense result ({error}). Check the path, or remove it."
-        ) from None
+        raise InputError(f"{path}: is no readable flowsense result ({error}). Check the path, or remove it.") from None
     if version != FORMAT:
-        raise InputError(
-            f"{path}: has format {version}, and this flowsense reads {FORMAT}. Upgrade flowsense."
-        )
+        raise InputError(f"{path}: has format {version}, and this flowsense reads {FORMAT}. Upgrade flowsense.")
     return content
 
 

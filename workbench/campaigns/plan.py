@@ -51,9 +51,7 @@ def load_plan(path: Path) -> Plan:
     parse_case(base, str(path.parent / case_file))
     _check_some_point(base, points, path)
     sweep = root.entries[kind or ""]
-    return Plan(
-        path.name, {"case": base, "models": list(models), "tolerance": tolerance, kind or "": sweep}, points
-    )
+    return Plan(path.name, {"case": base, "models": list(models), "tolerance": tolerance, kind or "": sweep}, points)
 
 
 def point_document(base: dict[str, Any], point: Point) -> dict[str, Any]:
@@ -144,7 +142,7 @@ def _hypercube(cube: Table) -> list[Point]:
 def _spread(span: Table, shares: np.ndarray) -> list[Any]:
     """Values across a range: whole numbers, or quantities in the unit of its lower end."""
     scale = span.allow(("from", "to", "scale")).entries.get("scale", "linear")
-    ends = span.entries.get("from"), span.entries.get("to")
+    ends: tuple[Any, Any] = span.entries.get("from"), span.entries.get("to")
     whole = all(isinstance(end, int) for end in ends)
 
     def values() -> list[Any]:

@@ -63,9 +63,7 @@ def _judge(case: Case, truth: Response, model: str, tolerance: float) -> dict[st
         "status": "ok",
         "error": float(found.error.max()),
         "normalized_error": float(np.fmax.reduce(found.normalized_error)),
-        "bias": fit.concentration / case.concentration - 1
-        if fit.concentration and case.concentration
-        else None,
+        "bias": fit.concentration / case.concentration - 1 if fit.concentration and case.concentration else None,
         "seconds": found.solve_seconds,
         "message": " ".join(messages),
     }

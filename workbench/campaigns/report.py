@@ -31,7 +31,7 @@ _MOST_LISTED = 200
 
 def _varied(points: list[Point]) -> dict[str, list[Any]]:
     """A column for each varied key. Quantities become numbers in their first unit, which joins the heading."""
-    columns = {}
+    columns: dict[str, list[Any]] = {}
     for key in points[0]:
         values = [point[key] for point in points]
         try:
@@ -94,30 +94,23 @@ def _write_report(
     models, tolerance = plan.settings["models"], plan.settings["tolerance"]
     sections = [Section("Summary", table=Rows(SUMMARY_COLUMNS, summary_rows(summary)))]
     if placed := [record for record in records if record["damkohler"] is not None]:
-        text = (
-            "Peclet is v h / gamma. Damkohler is k h / gamma, with k the surface's largest capture velocity."
-        )
+        text = "Peclet is v h / gamma. Damkohler is k h / gamma, with k the surface's largest capture velocity."
         sections.append(Section("Error by regime", text, error_map(placed, models, "peclet", "damkohler")))
         if len(varied) > 1:
             sections.append(
                 Section("Error over the first two quantities", figure=error_map(records, models, *varied[:2]))
             )
-        sections.append(
-            Section("Error against each quantity", figure=trends(records, models, varied, "error"))
-        )
-        text = (
-            "The relative error of the concentration that each model estimates from the exact FEM response."
-        )
+        sections.append(Section("Error against each quantity", figure=trends(records, models, varied, "error")))
+        text = "The relative error of the concentration that each model estimates from the exact FEM response."
         sections.append(Section("Bias of the estimate", text, trends(records, models, varied, "bias")))
     if others := sorted((r for r in records if r["status"] != "ok"), key=lambda record: record["status"]):
         header = ["point", *varied, "model", "status", "message"]
-        text = f"The first {_MOST_LISTED} of {len(others)}; {TABLE} has them all." * (
-            len(others) > _MOST_LISTED
-        )
+        text = f"The first {_MOST_LISTED} of {len(others)}; {TABLE} has them all." * (len(others) > _MOST_LISTED)
         rows = [[record[name] for name in header] for record in others[:_MOST_LISTED]]
         sections.append(Section("Failed and refused points", text, table=Rows(header, rows)))
     lead = (
-        f"{summary['points']} points, with the reduced models at a tolerance of {tolerance:g} and FEM at a tenth of it. "
+        f"{summary['points']} points, with the reduced models at a tolerance of {tolerance:g} and FEM at a "
+        "tenth of it. "
         "An error is the largest difference from FEM over the sensor's swing, for the worst sensor."
     )
     write_page(store.folder / REPORT, f"Campaign: {plan.name}", lead, sections)

@@ -5,7 +5,7 @@ import os
 from concurrent.futures import Executor
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from flowsense.campaigns.plan import Plan
 from flowsense.campaigns.point import run_point
@@ -23,9 +23,7 @@ def run_campaign(
 ) -> dict[str, Any] | None:
     """The summary, on rank 0. The other ranks work, and get None."""
     if workers is not None and (workers < 1 or world()):
-        raise InputError(
-            "--workers takes 1 or more, and has no place under mpiexec, whose ranks are the workers."
-        )
+        raise InputError("--workers takes 1 or more, and has no place under mpiexec, whose ranks are the workers.")
     check_fem()
     if world() is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -34,12 +32,10 @@ def run_campaign(
     from mpi4py.futures import MPICommExecutor
 
     with MPICommExecutor(world()) as executor:
-        return executor and _lead(plan, folder, restart, progress, executor)
+        return None if executor is None else _lead(plan, folder, restart, progress, cast(Executor, executor))
 
 
-def _lead(
-    plan: Plan, folder: Path, restart: bool, progress: Progress, helpers: int | Executor
-) -> dict[str, Any]:
+def _lead(plan: Plan, folder: Path, restart: bool, progress: Progress, helpers: int | Executor) -> dict[str, Any]:
     with open_store(folder, plan, restart) as store:
         points = {number: store.points[number] for number in store.pending()}
         resumed = len(store.points) - len(points)

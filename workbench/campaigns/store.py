@@ -40,19 +40,13 @@ def open_store(folder: Path, plan: Plan, restart: bool) -> Iterator[Store]:
     try:
         lock = FileLock(folder / ".lock").acquire(timeout=2)
     except Timeout:
-        raise InputError(
-            f"{folder}: another campaign is running here. Wait for it, or choose another --out."
-        ) from None
+        raise InputError(f"{folder}: another campaign is running here. Wait for it, or choose another --out.") from None
     with lock:
         if restart or not (folder / MANIFEST).exists():
             make_room(folder, (MANIFEST, POINTS, TABLE, REPORT))
-            write_json(
-                folder / MANIFEST, {"settings": plan.settings, "points": plan.points, "versions": versions()}
-            )
+            write_json(folder / MANIFEST, {"settings": plan.settings, "points": plan.points, "versions": versions()})
         stored, now = read_json(folder / MANIFEST), json.loads(json.dumps(plan.settings))
-        if changed := [
-            key for key in {**now, **stored["settings"]} if now.get(key) != stored["settings"].get(key)
-        ]:
+        if changed := [key for key in {**now, **stored["settings"]} if now.get(key) != stored["settings"].get(key)]:
             raise InputError(
                 f"{plan.name} has changed since the campaign in {folder} began (in: {', '.join(changed)}). "
                 "Undo the change to resume, choose another --out, or pass --restart."

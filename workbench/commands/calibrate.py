@@ -94,9 +94,7 @@ def run(
         {
             "calibrated.toml": lambda path: save_case(found.case, path),
             "calibration.json": lambda path: write_json(path, result),
-            "calibration.png": lambda path: style.save(
-                fits.fit_figure(found.measured, found.fitted, title), path
-            ),
+            "calibration.png": lambda path: style.save(fits.fit_figure(found.measured, found.fitted, title), path),
         },
     )
     if json:
@@ -121,6 +119,4 @@ def _describe(found: "Calibration") -> None:
         closest = int(np.abs(others).argmax())
         tied = f"{others[closest]:+.2f} with {names[closest]}" if len(names) > 1 else ""
         rows.append((name, f"{parameter.value / size:.4g}", unit, interval, tied))
-    show_table(
-        ("parameter", "value", "unit", f"{found.level * 100:g}% interval", "strongest correlation"), rows
-    )
+    show_table(("parameter", "value", "unit", f"{found.level * 100:g}% interval", "strongest correlation"), rows)

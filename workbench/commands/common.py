@@ -20,13 +20,9 @@ Seed = Annotated[int, Parameter(help="The seed of the random numbers.")]
 Level = Annotated[float, Parameter(help="The confidence level of intervals.")]
 Offsets = Annotated[
     list[Literal["baseline", "bulk", "none"]] | None,
-    Parameter(
-        help="Offsets to fit for each curve, in place of the case's: a constant, or one that follows the inlet."
-    ),
+    Parameter(help="Offsets to fit for each curve, in place of the case's: a constant, or one that follows the inlet."),
 ]
-Mask = Annotated[
-    str | None, Parameter(help='Leave out samples this close to an inlet switch, such as "1 s".')
-]
+Mask = Annotated[str | None, Parameter(help='Leave out samples this close to an inlet switch, such as "1 s".')]
 Reading = Annotated[ReadOptions | None, Parameter(name="*", group="Reading data")]
 
 

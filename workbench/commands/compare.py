@@ -24,17 +24,13 @@ def run(
     check_out(out)
     with progress("Comparing"):
         comparison = compare(loaded, tolerance=tolerance)
-    solved = {"fem": comparison.truth} | {
-        name: own.response for name, own in comparison.models.items() if own.response
-    }
+    solved = {"fem": comparison.truth} | {name: own.response for name, own in comparison.models.items() if own.response}
     save(
         out,
         {
             "comparison.json": partial(write_json, content=plain(comparison)),
             "comparison.png": lambda path: style.save(responses.comparison_figure(comparison), path),
-            **{
-                f"{name}.csv": partial(write_response, response=response) for name, response in solved.items()
-            },
+            **{f"{name}.csv": partial(write_response, response=response) for name, response in solved.items()},
         },
     )
     rows = []
@@ -43,9 +39,7 @@ def run(
             tell(own.refusal, "warning")
             continue
         pairs = enumerate(zip(own.error, own.normalized_error, strict=True), 1)
-        rows += [
-            (name, k, f"{100 * error:.3g}%", f"{100 * normalized:.3g}%") for k, (error, normalized) in pairs
-        ]
+        rows += [(name, k, f"{100 * error:.3g}%", f"{100 * normalized:.3g}%") for k, (error, normalized) in pairs]
     if json:
         show_json(plain(comparison))
     else:

@@ -1,6 +1,7 @@
 import tomllib
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 from flowsense.commands.common import Json, Out, Seed, check_out, save, show_json, tell_all
 from flowsense.commands.init import template_text
@@ -28,6 +29,7 @@ def run(*, out: Out = Path("results/demo"), seed: Seed = 1, json: Json = False) 
     with needing_fem():
         from flowsense.fem.fields import FieldRecorder
         from flowsense.fem.solver import FemSolver
+        from flowsense.meshes.chamber import ChamberMesh
         from flowsense.meshes.exchange import write_mesh
 
     text = template_text("ics")
@@ -41,15 +43,13 @@ def run(*, out: Out = Path("results/demo"), seed: Seed = 1, json: Json = False) 
     with progress("Estimating"):
         noisy = truth.with_noise(_SNR_DB, seed)
         found = estimate(case, noisy)
-        comparison = Comparison(
-            truth, {name: deviation(case, truth, name, DEFAULT_TOLERANCE) for name in REDUCED}
-        )
+        comparison = Comparison(truth, {name: deviation(case, truth, name, DEFAULT_TOLERANCE) for name in REDUCED})
 
     save(
         out,
         {
             "case.toml": lambda path: write_text(path, text),
-            "mesh.msh": lambda path: solver.mesh and write_mesh(solver.mesh, path, case.sensor_count),
+            "mesh.msh": lambda path: write_mesh(cast(ChamberMesh, solver.mesh), path, case.sensor_count),
             "truth.csv": lambda path: write_response(path, truth),
             "noisy.csv": lambda path: write_response(path, noisy),
             "field.png": lambda path: style.save(fields.field_figure(case, frames), path),
@@ -66,5 +66,6 @@ def run(*, out: Out = Path("results/demo"), seed: Seed = 1, json: Json = False) 
         show(f"True concentration  {molar(case.concentration)}")
         show(f"Estimate            {found.statement}")
         show(
-            f"From {case.sensor_count} sensors read every second for {case.end:g} s, at a signal-to-noise ratio of {_SNR_DB} dB."
+            f"From {case.sensor_count} sensors read every second for {case.end:g} s, "
+            f"at a signal-to-noise ratio of {_SNR_DB} dB."
         )

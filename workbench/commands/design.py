@@ -115,16 +115,13 @@ def _describe(found: "Design") -> None:
     )
     if found.rising_range and found.rising_range.bounds:
         show(f"That holds for first sensors in the range [A^m, A^n]: {_span(found.rising_range.bounds)}")
-    show(
-        f"Limit of detection: {molar(found.detection_limit, 3) if found.detection_limit else 'none, at this noise'}"
-    )
-    show(
-        f"Working range (relative std under 20%): {_span(found.working_range) if found.working_range else 'none'}"
-    )
+    show(f"Limit of detection: {molar(found.detection_limit, 3) if found.detection_limit else 'none, at this noise'}")
+    show(f"Working range (relative std under 20%): {_span(found.working_range) if found.working_range else 'none'}")
     if best := found.best:
         spacing = "" if best.spacing is None else f", spacing {best.spacing * 1e3:.3g} mm"
         show(
-            f"Best within the bounds: {best.flow_rate * 6e10:.3g} uL/min{spacing}, relative std {100 * best.relative_std:.3g}%"
+            f"Best within the bounds: {best.flow_rate * 6e10:.3g} uL/min{spacing}, "
+            f"relative std {100 * best.relative_std:.3g}%"
         )
 
 

@@ -81,15 +81,10 @@ def run(
         )
     single = len(found) == 1
     for own in found:
-        tell_all(
-            own.notes, own.warnings if single else [f"{own.name}: {warning}" for warning in own.warnings]
-        )
+        tell_all(own.notes, own.warnings if single else [f"{own.name}: {warning}" for warning in own.warnings])
     results = [{**plain(own), "statement": own.statement} for own in found]
     result = {"model": model, **(results[0] if single else {}), "results": results}
-    rows = [
-        (e.name, e.status, e.concentration, e.standard_error, *e.interval, " ".join(e.warnings))
-        for e in found
-    ]
+    rows = [(e.name, e.status, e.concentration, e.standard_error, *e.interval, " ".join(e.warnings)) for e in found]
     measured, fitted = [c for own in found for c in own.measured], [c for own in found for c in own.fitted]
     title = found[0].statement if single else f"{len(found)} samples"
     save(

@@ -7,9 +7,7 @@ from flowsense.commands.init import template_text
 from flowsense.console import progress, show, show_table
 
 
-def run(
-    *, out: Out = Path("results/reproduce"), replicates: int = 10_000, seed: Seed = 0, json: Json = False
-) -> None:
+def run(*, out: Out = Path("results/reproduce"), replicates: int = 10_000, seed: Seed = 0, json: Json = False) -> None:
     """Make the paper's figures and tables, with its numbers beside ours.
 
     Parameters
@@ -25,16 +23,11 @@ def run(
     check_out(out)
     with progress("Reproducing") as advance:
         sections, data = reproduce(load_case(tomllib.loads(template_text("ics"))), replicates, seed, advance)
-    files = {
-        f"{name}.csv": partial(write_csv, header=table.header, rows=table.rows)
-        for name, table in data.items()
-    }
+    files = {f"{name}.csv": partial(write_csv, header=table.header, rows=table.rows) for name, table in data.items()}
     save(out, {"report.html": lambda path: write_page(path, TITLE, CAVEAT, sections), **files})
     shown = {name: data[name] for name in ("claims", "table_1", "table_2")}
     if json:
-        show_json(
-            {name: [dict(zip(t.header, row, strict=True)) for row in t.rows] for name, t in shown.items()}
-        )
+        show_json({name: [dict(zip(t.header, row, strict=True)) for row in t.rows] for name, t in shown.items()})
         return
     for table in shown.values():
         show_table(table.header, [list(map(cell_text, row)) for row in table.rows])

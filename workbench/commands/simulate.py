@@ -44,5 +44,7 @@ def run(
     show_table(header, rows)
     detail = ""
     if model == "fem":
-        detail = f": {info['unknowns']:,} unknowns, {info['steps']} steps, mass balanced to {info['mass_balance_error']:.0e}"
+        detail = (
+            f": {info['unknowns']:,} unknowns, {info['steps']} steps, mass balanced to {info['mass_balance_error']:.0e}"
+        )
     show(f"Solved by {model} in {info['solve_seconds']:.2g} s{detail}")

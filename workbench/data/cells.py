@@ -38,7 +38,8 @@ _GROUPED = {
     for mark, group in ((".", ", '"), (",", ". '"))
 }
 _CLOCK = re.compile(
-    r"(?:(?P<date>\d[\d./-]{5,9})[T ]+)?(?P<sign>-?)(?P<clock>\d+:\d\d?(?::\d\d?)?(?:[.,]\d+)?) ?(?P<half>[ap]m)?(?:z|[-+]\d\d:?\d\d)?",
+    r"(?:(?P<date>\d[\d./-]{5,9})[T ]+)?(?P<sign>-?)(?P<clock>\d+:\d\d?(?::\d\d?)?(?:[.,]\d+)?)"
+    r" ?(?P<half>[ap]m)?(?:z|[-+]\d\d:?\d\d)?",
     re.I,
 )
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
@@ -47,9 +48,7 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 def clean(cell: str) -> str:
     """Without padding, invisible marks, a spreadsheet's text prefix, or a typographic minus."""
     if not cell.isascii():
-        cell = unicodedata.normalize("NFKC", re.sub("[\u200b-\u200f\u2060\ufeff]", "", cell)).replace(
-            "−", "-"
-        )
+        cell = unicodedata.normalize("NFKC", re.sub("[\u200b-\u200f\u2060\ufeff]", "", cell)).replace("−", "-")
     return cell.strip().removeprefix("'")
 
 

@@ -71,9 +71,7 @@ def read_columns(sheet: Sheet, layout: Layout, options: ReadOptions) -> Columns:
             parts[n].append(values)
         lines.append(np.array(numbers))
         keys = (
-            zip(*(map(clean, columns[n]) for n in layout.labels), strict=True)
-            if layout.labels
-            else [()] * len(batch)
+            zip(*(map(clean, columns[n]) for n in layout.labels), strict=True) if layout.labels else [()] * len(batch)
         )
         groups.append(np.array([labels.setdefault(key, len(labels)) for key in keys]))
 
@@ -132,9 +130,7 @@ def _data_rows(sheet: Sheet, layout: Layout, times: list[int], notes: list[str])
         notes.append(f"Left out {skipped} comment, heading or footer rows{where}.")
 
 
-def _one_by_one(
-    cells: Sequence[str], lines: list[int], read: Callable[[str], float], place: str
-) -> np.ndarray:
+def _one_by_one(cells: Sequence[str], lines: list[int], read: Callable[[str], float], place: str) -> np.ndarray:
     values = np.empty(len(cells))
     for k, cell in enumerate(cells):
         try:

@@ -48,9 +48,7 @@ def parse_heading(cell: str) -> Heading:
     if unit and unit.lower() not in TIME_UNITS and signal_unit(unit):
         return Heading(name, unit, False)
     named = re.search(r"[ _]time$", name, re.I)
-    return Heading(
-        name, unit, bool(_TIME.fullmatch(name.lower()) or (named and unit and unit.lower() in TIME_UNITS))
-    )
+    return Heading(name, unit, bool(_TIME.fullmatch(name.lower()) or (named and unit and unit.lower() in TIME_UNITS)))
 
 
 def _split_unit(text: str) -> tuple[str, str | None]:
@@ -62,11 +60,7 @@ def _split_unit(text: str) -> tuple[str, str | None]:
             return name, inside or None
     elif match := _SUFFIX.fullmatch(text):
         name, last = match.groups()
-        if (
-            last.lower() in TIME_UNITS
-            if _TIME.fullmatch(name.lower())
-            else len(last) > 1 and signal_unit(last)
-        ):
+        if last.lower() in TIME_UNITS if _TIME.fullmatch(name.lower()) else len(last) > 1 and signal_unit(last):
             return name, last
     return text, None
 
@@ -104,9 +98,7 @@ def concentration_in(name: str, molar_mass: float | None) -> float | None:
             unit = unit[:-1].lower() + "M"
         if known := concentration_unit(unit):
             if re.fullmatch(r"[1-9]\d{0,2},\d{3}", value):
-                raise InputError(
-                    f"'{value}' in '{name}' could be a decimal or thousands. Pass --concentrations."
-                )
+                raise InputError(f"'{value}' in '{name}' could be a decimal or thousands. Pass --concentrations.")
             found.add(to_si(f"{value.replace(',', '.')} {known}", CONCENTRATION, molar_mass))
     return found.pop() if len(found) == 1 else None
 

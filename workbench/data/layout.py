@@ -12,7 +12,8 @@ from flowsense.model.errors import InputError
 _HEAD = 500
 # In long form, these columns say which curve a row belongs to.
 _LABEL = re.compile(
-    r"(sensor|channel|curve|series|trace|variable|run|sample|cycle|injection|conc(entration)?\.?|name|id|units?)([ _]?(id|name|no\.?|number))?"
+    r"(sensor|channel|curve|series|trace|variable|run|sample|cycle|injection|conc(entration)?\.?|name|id|units?)"
+    r"([ _]?(id|name|no\.?|number))?"
 )
 _COUNTER = re.compile(r"|index|idx|row|no\.?|nr\.?|point|unnamed: ?\d+|date")
 _FITTED = re.compile(r"(?<![a-z])(fit|fitted|residuals?)(?![a-z])")
@@ -36,9 +37,7 @@ def find_layout(sheet: Sheet, time_column: str | None) -> Layout | None:
     for k, (line, cells) in enumerate(rows):
         if len(cells) < 2 or all(is_numeric(cell) or is_missing(cell) for cell in cells):
             if time_column and time_column.isdigit() and len(cells) >= max(2, int(time_column)):
-                headings = [
-                    Heading(f"column {n}", None, n == int(time_column)) for n in range(1, len(cells) + 1)
-                ]
+                headings = [Heading(f"column {n}", None, n == int(time_column)) for n in range(1, len(cells) + 1)]
                 return _assign(Layout(headings, line - 1, notes=_above(rows[:k])), rows[k:])
             continue
         headings = [parse_heading(cell) for cell in cells]
@@ -50,9 +49,7 @@ def find_layout(sheet: Sheet, time_column: str | None) -> Layout | None:
             ]
             headings = [replace(h, time=wanted in own) for h, own in zip(headings, names, strict=True)]
         times = [
-            n
-            for n, heading in enumerate(headings)
-            if heading.time and not is_numeric(heading.name * bool(time_column))
+            n for n, heading in enumerate(headings) if heading.time and not is_numeric(heading.name * bool(time_column))
         ]
         body = [row for row in rows[k + 1 :] if not is_comment(row[1])]
         if times and body and _is_unit_row(body[0][1], times):
@@ -60,10 +57,7 @@ def find_layout(sheet: Sheet, time_column: str | None) -> Layout | None:
             units = [clean(unit).strip("[]()") for unit in units] + [""] * len(headings)
             headings = [replace(h, unit=unit or h.unit) for h, unit in zip(headings, units, strict=False)]
         first = next((own for _, own in body if not all(is_missing(_cell(own, n)) for n in times)), [])
-        if (
-            any(is_numeric(_cell(first, n)) for n in times)
-            and sum(bool(h.name or h.unit) for h in headings) > 1
-        ):
+        if any(is_numeric(_cell(first, n)) for n in times) and sum(bool(h.name or h.unit) for h in headings) > 1:
             headings = _named_from_above(headings, rows[k - 1][1] if k else [])
             return _assign(Layout(headings, line, notes=_above(rows[:k])), body)
     return None
@@ -85,9 +79,7 @@ def _is_unit_row(cells: list[str], times: list[int]) -> bool:
     units = [clean(cell).strip("[]()") for cell in cells]
     if any(is_numeric(unit) for unit in units):
         return False
-    return _cell(units, times[0]).lower() in TIME_UNITS or (
-        not _cell(units, times[0]) and any(map(is_unit, units))
-    )
+    return _cell(units, times[0]).lower() in TIME_UNITS or (not _cell(units, times[0]) and any(map(is_unit, units)))
 
 
 def _named_from_above(headings: list[Heading], above: list[str]) -> list[Heading]:
@@ -95,9 +87,7 @@ def _named_from_above(headings: list[Heading], above: list[str]) -> list[Heading
     values = [n for n, h in enumerate(headings) if _PLAIN.fullmatch(h.name.lower())]
     titles = [n for n, cell in enumerate(above) if clean(cell)]
     if len(values) > 1 and titles in (values, [n - 1 for n in values]):
-        named = {
-            n: replace(headings[n], name=clean(above[title])) for n, title in zip(values, titles, strict=True)
-        }
+        named = {n: replace(headings[n], name=clean(above[title])) for n, title in zip(values, titles, strict=True)}
         return [named.get(n, heading) for n, heading in enumerate(headings)]
     return headings
 
@@ -117,9 +107,7 @@ def _assign(layout: Layout, body: list[Row]) -> Layout:
             layout.labels.append(n)
         elif _COUNTER.fullmatch(name) and not heading.unit:
             aside["counters"] += [n] * bool(cells)
-        elif (
-            cells and not any(map(is_numeric, cells)) and not any(re.match(r"\W*\d", cell) for cell in cells)
-        ):
+        elif cells and not any(map(is_numeric, cells)) and not any(re.match(r"\W*\d", cell) for cell in cells):
             aside["text"].append(n)
         else:
             values.append(n)
@@ -141,7 +129,5 @@ def _assign(layout: Layout, body: list[Row]) -> Layout:
             )
         layout.pairs[n] = before[-1] if before else times[0]
     if not layout.pairs:
-        raise InputError(
-            f"line {layout.header_line}: the header names no measured signal. Export the raw curves too."
-        )
+        raise InputError(f"line {layout.header_line}: the header names no measured signal. Export the raw curves too.")
     return layout

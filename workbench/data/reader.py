@@ -52,9 +52,7 @@ def _in_memory(source: Any) -> Sheet:
     if hasattr(source, "itertuples"):
         if not any(parse_heading(str(name)).time for name in source.columns) and source.index.name:
             source = source.reset_index()
-        return Sheet(
-            "a data frame", lambda: text_rows(chain([source.columns], source.itertuples(index=False)))
-        )
+        return Sheet("a data frame", lambda: text_rows(chain([source.columns], source.itertuples(index=False))))
     try:
         if isinstance(source, Mapping):
             names, rows = list(source), list(zip(*source.values(), strict=True))
@@ -86,9 +84,7 @@ def _read(source: str, sheets: list[Sheet], options: ReadOptions) -> Data:
                 "Name or number the time column with --time-column."
             )
         if sheet.worksheet and (others := [other.worksheet for other, _ in found]):
-            raise InputError(
-                f"has data in the worksheets {[sheet.worksheet, *others]}. Choose one with --sheet."
-            )
+            raise InputError(f"has data in the worksheets {[sheet.worksheet, *others]}. Choose one with --sheet.")
         columns = read_columns(sheet, layout, options)
         _set_time_zero(columns, layout, options)
         curves = tuple(_curves(columns, layout, options))
@@ -98,7 +94,9 @@ def _read(source: str, sheets: list[Sheet], options: ReadOptions) -> Data:
         raise InputError(str(error) if str(error).startswith(source) else f"{source}: {error}") from None
     samples = sum(len(curve.times) for curve in curves)
     start, end = min(curve.times[0] for curve in curves), max(curve.times[-1] for curve in curves)
-    summary = f"Read {source} as {sheet.description}: {len(curves)} curves, {samples:,} samples, {start:g} to {end:g} s."
+    summary = (
+        f"Read {source} as {sheet.description}: {len(curves)} curves, {samples:,} samples, {start:g} to {end:g} s."
+    )
     return Data(source, curves, (summary, *dict.fromkeys(layout.notes)))
 
 
@@ -113,18 +111,12 @@ def _set_time_zero(columns: Columns, layout: Layout, options: ReadOptions) -> No
     zero, clock = 0.0, next(iter(columns.clocks.values()), None)
     if options.time_zero:
         try:
-            zero = (
-                clock(options.time_zero)
-                if clock and is_clock(options.time_zero)
-                else to_si(options.time_zero, "s")
-            )
+            zero = clock(options.time_zero) if clock and is_clock(options.time_zero) else to_si(options.time_zero, "s")
         except InputError as error:
             raise InputError(f"--time-zero: {error}") from None
     elif clocked and (first := min(np.nanmin(times) for times in clocked)) >= 3600:
         zero = first
-        layout.notes.append(
-            "Took the clock for the time of day, and the first sample for 0 s (see --time-zero)."
-        )
+        layout.notes.append("Took the clock for the time of day, and the first sample for 0 s (see --time-zero).")
     for n in set(layout.pairs.values()):
         columns.numbers[n] -= zero
 
@@ -144,16 +136,15 @@ def _curves(columns: Columns, layout: Layout, options: ReadOptions) -> Iterator[
             timed, measured = np.isfinite(times), np.isfinite(values)
             if (lost := measured & ~timed).any():
                 layout.notes.append(
-                    f"Left out {lost.sum()} values of '{name}' that have no time, from line {columns.lines[rows][lost][0]}."
+                    f"Left out {lost.sum()} values of '{name}' that have no time, "
+                    f"from line {columns.lines[rows][lost][0]}."
                 )
             keep = timed & measured
             if not keep.any():
                 layout.notes.append(f"Left out '{name}', which is empty.")
                 continue
             gaps += int((timed & ~measured).sum())
-            times, values = _in_order(
-                times[keep], values[keep], columns.lines[rows][keep], name, layout.notes
-            )
+            times, values = _in_order(times[keep], values[keep], columns.lines[rows][keep], name, layout.notes)
             yield Curve(name, times, values, _unit(row_unit or heading.unit, options, layout.header_line))
     if gaps:
         layout.notes.append(f"Left out {gaps:,} blank or missing values.")
@@ -208,9 +199,7 @@ def _unit(stated: str | None, options: ReadOptions, line: int) -> str | None:
 
     own, given = spelt(stated), spelt(options.signal_unit)
     if options.signal_unit and not given:
-        raise InputError(
-            f"--signal-unit '{options.signal_unit}' is unknown. Use one such as RU, nA, ratio or mol/m^2."
-        )
+        raise InputError(f"--signal-unit '{options.signal_unit}' is unknown. Use one such as RU, nA, ratio or mol/m^2.")
     if stated and not (own or given):
         raise InputError(f"line {line}: '{stated}' is no known unit of a signal. Pass --signal-unit.")
     return own or given
@@ -223,11 +212,7 @@ def _select(data: Data, options: ReadOptions) -> Data:
         for wanted in map(str, options.curves):
             matches = [k for k, curve in enumerate(curves) if wanted.lower() in curve.name.lower()]
             exact = [k for k in matches if curves[k].name.lower() == wanted.lower()]
-            matches = (
-                [k for k in range(len(curves)) if k + 1 == int(wanted)]
-                if wanted.isdigit()
-                else exact or matches
-            )
+            matches = [k for k in range(len(curves)) if k + 1 == int(wanted)] if wanted.isdigit() else exact or matches
             if not matches:
                 listing = "; ".join(f"{k} '{curve.name}'" for k, curve in enumerate(curves[:30], 1))
                 raise InputError(f"{data.source}: --curves '{wanted}' matches none of: {listing}.")
@@ -236,10 +221,6 @@ def _select(data: Data, options: ReadOptions) -> Data:
         curves = [curves[k] for k in chosen]
     if options.sensors:
         if len(options.sensors) != len(curves):
-            raise InputError(
-                f"{data.source}: --sensors gives {len(options.sensors)} numbers for {len(curves)} curves."
-            )
-        curves = [
-            replace(curve, sensor=number - 1) for curve, number in zip(curves, options.sensors, strict=True)
-        ]
+            raise InputError(f"{data.source}: --sensors gives {len(options.sensors)} numbers for {len(curves)} curves.")
+        curves = [replace(curve, sensor=number - 1) for curve, number in zip(curves, options.sensors, strict=True)]
     return Data(data.source, tuple(curves), tuple(notes))

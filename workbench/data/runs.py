@@ -32,12 +32,9 @@ def group_runs(case: Case, data: Data, notes: list[str]) -> list[Run]:
     curves, count = _in_one_unit(case, data, notes), case.sensor_count
     parsed = [sensor_in(curve.name) for curve in curves]
     sensors = [
-        named if curve.sensor is None else curve.sensor
-        for curve, (named, _) in zip(curves, parsed, strict=True)
+        named if curve.sensor is None else curve.sensor for curve, (named, _) in zip(curves, parsed, strict=True)
     ]
-    if count == 1 and not any(
-        rest == "" and sensor for sensor, (_, rest) in zip(sensors, parsed, strict=True)
-    ):
+    if count == 1 and not any(rest == "" and sensor for sensor, (_, rest) in zip(sensors, parsed, strict=True)):
         return [Run(curve.name, (replace(curve, sensor=0),)) for curve in curves]
     if all(sensor is None for sensor in sensors):
         if len(curves) != count:
@@ -60,9 +57,7 @@ def group_runs(case: Case, data: Data, notes: list[str]) -> list[Run]:
         else:
             run = runs.setdefault("" if named is None else rest, [])
             if any(other.sensor == sensor for other in run):
-                raise InputError(
-                    f"{data.source}: has two curves for sensor {sensor + 1}. Choose with --curves."
-                )
+                raise InputError(f"{data.source}: has two curves for sensor {sensor + 1}. Choose with --curves.")
             run.append(replace(curve, sensor=sensor))
     return [Run(name or Path(data.source).stem, tuple(own)) for name, own in runs.items()]
 
@@ -81,9 +76,7 @@ def _in_one_unit(case: Case, data: Data, notes: list[str]) -> list[Curve]:
         own = curve.unit or unit
         scale = 1.0 if own == unit else None if RATIO in (own, unit) else factor(own, unit)
         if scale is None:
-            raise InputError(
-                f"{data.source}: '{curve.name}' is in {own}, and others in {unit}. Choose with --curves."
-            )
+            raise InputError(f"{data.source}: '{curve.name}' is in {own}, and others in {unit}. Choose with --curves.")
         curves.append(replace(curve, values=curve.values * scale, unit=unit))
     return curves
 
@@ -147,9 +140,7 @@ def _from_sheet(path: Path, runs: list[Run], case: Case) -> list[float | None]:
                 body = [(line, [*map(clean, own), *[""] * len(cells)]) for line, own in rows[k + 1 :]]
                 for line, own in body:
                     if any(own[len(cells) :]):
-                        raise InputError(
-                            f"{path}: line {line} has more cells than the header. Use decimal points."
-                        )
+                        raise InputError(f"{path}: line {line} has more cells than the header. Use decimal points.")
                 entries = [(line, own[key], own[value]) for line, own in body]
                 return _match(entries, headings[value].unit, runs, case, path)
     raise InputError(f"{path}: needs a header with the columns 'curve' and 'concentration'.")
@@ -172,9 +163,7 @@ def _match(
         matches = [k for k, run in enumerate(runs) if words(key) == words(run.name)]
         matches = matches or [k for k, run in enumerate(runs) if words(key) in words(run.name)]
         if len(matches) != 1 or levels[matches[0]] is not None:
-            raise InputError(
-                f"{place}: '{key}' must name just one run, and once. The runs are: {_list(runs)}."
-            )
+            raise InputError(f"{place}: '{key}' must name just one run, and once. The runs are: {_list(runs)}.")
         levels[matches[0]] = _concentration(text, case, place)
     if not entries:
         raise InputError(f"{path}: lists no runs. Add a row for each standard.")

@@ -72,9 +72,7 @@ def _split(text: str, delimiter: str, path: Path) -> Iterator[Row]:
         for cells in reader:
             yield reader.line_num, cells
     except csv.Error as error:
-        raise InputError(
-            f"{path}: line {reader.line_num}: {error}. Look for an unclosed quote above it."
-        ) from None
+        raise InputError(f"{path}: line {reader.line_num}: {error}. Look for an unclosed quote above it.") from None
 
 
 def _worksheets(raw: bytes, path: Path, wanted: str | None) -> list[Sheet]:
@@ -82,9 +80,7 @@ def _worksheets(raw: bytes, path: Path, wanted: str | None) -> list[Sheet]:
         if zipfile.is_zipfile(stream := io.BytesIO(raw)):
             unpacked = sum(member.file_size for member in zipfile.ZipFile(stream).infolist())
             if unpacked > 4 * MAX_BYTES:
-                raise InputError(
-                    f"{path}: unpacks to over the size limit of {4 * MAX_BYTES / 1e6:g} MB. Split it."
-                )
+                raise InputError(f"{path}: unpacks to over the size limit of {4 * MAX_BYTES / 1e6:g} MB. Split it.")
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
         names = book.sheet_names
         if wanted is not None and wanted not in names:
@@ -93,9 +89,7 @@ def _worksheets(raw: bytes, path: Path, wanted: str | None) -> list[Sheet]:
     except InputError:
         raise
     except Exception as error:  # calamine and zipfile have many types for a damaged file
-        raise InputError(
-            f"{path}: is no readable workbook ({error}). Save it again as xlsx or CSV."
-        ) from None
+        raise InputError(f"{path}: is no readable workbook ({error}). Save it again as xlsx or CSV.") from None
     return [
         Sheet(f"worksheet '{name}'", lambda own=sheet: text_rows(own.iter_rows()), name)  # type: ignore[misc]
         for name, sheet in sheets.items()

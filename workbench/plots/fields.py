@@ -20,9 +20,7 @@ from flowsense.plots.style import colours, literal, panels, png, save
 _MOST_PANELS, _MOST_STILLS = 4, 100
 
 
-def field_figure(
-    case: Case, frames: Sequence[Frame], signal_limits: tuple[float, float] | None = None
-) -> Figure:
+def field_figure(case: Case, frames: Sequence[Frame], signal_limits: tuple[float, float] | None = None) -> Figure:
     """One panel for each frame, over the signal species along the sensors."""
     channel = case.channel
     highest = case.concentration or max(frame.concentration.max() for frame in frames) or 1e-9
@@ -32,9 +30,7 @@ def field_figure(
         along, above = frame.points[:, 0] * 1e3, frame.points[:, 1] * 1e6
         # Bands are centred on zero and on the inlet level, or the ripples about both would show.
         levels = np.linspace(-0.025, 1.025, 22) * highest / size
-        image = axis.tricontourf(
-            along, above, frame.triangles, frame.concentration / size, levels, extend="both"
-        )
+        image = axis.tricontourf(along, above, frame.triangles, frame.concentration / size, levels, extend="both")
         axis.hlines(
             [0] * case.sensor_count,
             *(np.array(channel.spans).T * 1e3),
@@ -78,21 +74,12 @@ def draw_fields(case: Case, source: Path, times: Sequence[float], folder: Path) 
     def spread(most: int) -> list[int]:
         return np.unique(np.linspace(0, len(times) - 1, most).round().astype(int)).tolist()
 
-    save(
-        field_figure(case, [read_frame(source, times, k) for k in spread(_MOST_PANELS)]), folder / "field.png"
-    )
+    save(field_figure(case, [read_frame(source, times, k) for k in spread(_MOST_PANELS)]), folder / "field.png")
     if len(times) == 1:
         return
     numbers = spread(_MOST_STILLS)
-    signals = [
-        shown_signal(case, read_frame(source, times, k).species[case.network.signal])[0] for k in numbers
-    ]
+    signals = [shown_signal(case, read_frame(source, times, k).species[case.network.signal])[0] for k in numbers]
     limits = float(np.min(signals)), float(np.max(signals))
-    stills = [
-        Image.open(io.BytesIO(png(field_figure(case, [read_frame(source, times, k)], limits))))
-        for k in numbers
-    ]
+    stills = [Image.open(io.BytesIO(png(field_figure(case, [read_frame(source, times, k)], limits)))) for k in numbers]
     with atomic(folder / "field.gif") as scratch:
-        stills[0].save(
-            scratch, save_all=True, append_images=stills[1:], duration=max(80, 3000 // len(stills)), loop=0
-        )
+        stills[0].save(scratch, save_all=True, append_images=stills[1:], duration=max(80, 3000 // len(stills)), loop=0)

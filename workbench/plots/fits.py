@@ -17,9 +17,7 @@ def fit_figure(measured: Sequence[Curve], fitted: Sequence[Curve], title: str) -
         shown = slice(None, None, -(-len(data.times) // _MOST_POINTS))
         times = data.times[shown]
         top.plot(times, data.values[shown], color=colour, **dots)
-        top.plot(
-            times, fit.values[shown], color=colour, linewidth=1.3, label=literal(data.name)[:40], zorder=3
-        )
+        top.plot(times, fit.values[shown], color=colour, linewidth=1.3, label=literal(data.name)[:40], zorder=3)
         bottom.plot(times, (data.values - fit.values)[shown], color=colour, **dots)
     unit = literal(str(measured[0].unit))
     top.set(ylabel=f"data (dots) and fit [{unit}]")

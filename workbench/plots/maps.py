@@ -74,7 +74,5 @@ def trends(records: Records, models: Sequence[str], columns: Sequence[str], meas
     for axis in axes[len(columns) :]:
         axis.set_visible(False)
     figure.supylabel(f"size of the {measure}", fontsize="medium")
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), frameon=False, loc="outside upper center", ncols=len(models)
-    )
+    figure.legend(*axes[0].get_legend_handles_labels(), frameon=False, loc="outside upper center", ncols=len(models))
     return figure

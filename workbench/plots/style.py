@@ -29,9 +29,7 @@ def panels(rows: int, columns: int, size: tuple[float, float], **options: Any) -
 
 
 def colours(count: int) -> list[Any]:
-    return list(
-        _DISTINCT[:count] if count <= len(_DISTINCT) else colormaps["viridis"](np.linspace(0, 0.9, count))
-    )
+    return list(_DISTINCT[:count] if count <= len(_DISTINCT) else colormaps["viridis"](np.linspace(0, 0.9, count)))
 
 
 def literal(text: str) -> str:
@@ -39,9 +37,7 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$").replace("_", " ").strip()[:90]
 
 
-def plot_sensors(
-    axis: Any, times: np.ndarray, values: np.ndarray, labelled: bool = True, **line: Any
-) -> None:
+def plot_sensors(axis: Any, times: np.ndarray, values: np.ndarray, labelled: bool = True, **line: Any) -> None:
     """One line for each sensor. In a long row only some get a label."""
     count = values.shape[1]
     for k, colour in enumerate(colours(count)):

@@ -19,6 +19,8 @@ from flowsense.model.units import molar
 
 # No fit is trusted to match data closer than this share of the signal's range.
 _RESOLUTION = 1e-6
+# The search spreads both ways from here, in mol/m^3.
+_FIRST_TRY = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +86,7 @@ def estimate_concentration(
     unit = curves[0].unit or case.readout.unit
     gain, offset = gain_and_offset(case, unit)
     data = Observations(with_unknown_offset(case, unit), curves)
-    case = data.span(case)
+    case = data.span(case).with_concentration(_FIRST_TRY)
     table = Table(model(case), case, data.times, data.pick).scan()
     profile = Profile(data, table, case.resting_signal, None if fit_gain else gain, offset)
     freedom = len(data.values) - profile.unknowns
@@ -96,7 +98,7 @@ def estimate_concentration(
 
     result = analyse()
     if result.high is not None:
-        # The first solver was chosen for the case's concentration, and the sample may need a finer one.
+        # The first solver was chosen for another concentration, and the sample may need a finer one.
         x = result.high if result.low is None else result.best
         profile.table = table.with_solver(model(case.with_concentration(np.exp(x))), (x - 0.5, x, x + 0.5))
         result = analyse()

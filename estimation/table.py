@@ -60,8 +60,8 @@ class Table:
         return float(np.abs(self.nodes[self.knots[-1]][0] - self.nodes[self.knots[0]][0]).max())
 
     def scan(self) -> "Table":
-        """Step by decades up to saturation and down to a blank, wherever the case's own concentration lies."""
-        start = float(np.clip(np.log(self._case.concentration or 1e-6), LOWEST + DECADE, HIGHEST - DECADE))
+        """Step by decades up to saturation and down to a blank, from the case's own concentration."""
+        start = float(np.clip(np.log(self._case.concentration), LOWEST + DECADE, HIGHEST - DECADE))
         blank = self.solver.solve(self._case.with_concentration(0.0), self._times).values
         blank = self._pick(blank) - self._case.resting_signal
         # Less than this is rounding, or the step noise of a surface that drifts by itself.

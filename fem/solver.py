@@ -19,7 +19,7 @@ from flowsense.fem.space import Space
 from flowsense.meshes.chamber import ChamberMesh
 from flowsense.meshes.exchange import read_mesh
 from flowsense.meshes.generate import generate
-from flowsense.meshes.sizing import check_size, size_grid
+from flowsense.meshes.sizing import Grid, check_size, size_grid
 from flowsense.model.case import Case, Channel
 from flowsense.model.collective import on_root, total
 from flowsense.model.forecast import Forecast, bulk_weight, forecast, surface_weights
@@ -32,6 +32,7 @@ from flowsense.model.tolerance import DEFAULT_TOLERANCE
 STEP_SHARE = 0.15
 _PILOT_TOLERANCE = 1e-2
 _DEFAULTS = FemOptions()
+_last: tuple[Case, float, Forecast] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,18 +51,32 @@ class Job:
 type Observer = Callable[[Job], None]
 
 
-def chamber_mesh(case: Case, tolerance: float, options: FemOptions, expected: Forecast) -> ChamberMesh:
+def chamber_mesh(case: Case, tolerance: float, options: FemOptions) -> ChamberMesh:
     if options.mesh:
         mesh = read_mesh(Path(options.mesh), case.channel, options.mesh_unit)
         check_size(mesh.unknowns(options.degree))
         return mesh
+    # The rough forecast is enough to refuse a case that is too large, before any pilot solve.
+    _checked_grid(case, tolerance, options, forecast(case, case.end))
+    return generate(case.channel, _checked_grid(case, tolerance, options, expect(case, case.end)))
+
+
+def _checked_grid(case: Case, tolerance: float, options: FemOptions, expected: Forecast) -> Grid:
     # Linear elements get the node spacing of cubic ones, halved.
     grid = size_grid(case.channel, expected, tolerance, options.refine * (6 if options.degree == 1 else 1))
     check_size(len(grid.along) * len(grid.above) * options.degree**2)
-    return generate(case.channel, grid)
+    return grid
 
 
 def expect(case: Case, end: float) -> Forecast:
+    """Meshing and solving ask for the same forecast, so the last one is kept."""
+    global _last
+    if _last is None or _last[:2] != (case, end):
+        _last = case, end, _piloted(case, end)
+    return _last[2]
+
+
+def _piloted(case: Case, end: float) -> Forecast:
     """The forecast, corrected by coarse solves where delay or depletion could make it overstate a swing."""
     expected, channel = forecast(case, end), case.channel
     shortest = np.diff(case.inlet.segments(end)[0], prepend=0.0).min(initial=np.inf)
@@ -70,7 +85,7 @@ def expect(case: Case, end: float) -> Forecast:
     if shortest > 5 * arrival and expected.strictness < 1.5 and channel.pass_fractions.min() > 0.5:
         return expected
     for _ in range(2):
-        mesh = chamber_mesh(case, _PILOT_TOLERANCE, _DEFAULTS, expected)
+        mesh = generate(channel, _checked_grid(case, _PILOT_TOLERANCE, _DEFAULTS, expected))
         pilot = FemSolver(case, _PILOT_TOLERANCE, comm=MPI.COMM_SELF, mesh=mesh)
         better = expected.corrected(pilot.run(case, np.linspace(0, end, 101), expected).values, case)
         if better is None:
@@ -94,15 +109,9 @@ class FemSolver:
         # PETSc frees what Python dropped only at a point that all ranks reach together.
         PETSc.garbage_cleanup(comm)
         self.tolerance, self.options, self.comm = tolerance, options, comm
-        self._last: tuple[Case, float, Forecast] | None = None
-        self.mesh = on_root(comm, lambda: mesh or chamber_mesh(case, tolerance, options, self._expect(case, case.end)))
+        self.mesh = on_root(comm, lambda: mesh or chamber_mesh(case, tolerance, options))
         self.space = Space(comm, self.mesh, case.channel.height, options.degree, options.scheme)
         self._assemble(case.channel)
-
-    def _expect(self, case: Case, end: float) -> Forecast:
-        if self._last is None or self._last[:2] != (case, end):
-            self._last = case, end, expect(case, end)
-        return self._last[2]
 
     def _assemble(self, channel: Channel) -> None:
         self._channel = channel
@@ -121,7 +130,7 @@ class FemSolver:
             raise ValueError("This solver was made for another chamber or flow.")
         if case.channel != self._channel:
             self._assemble(case.channel)
-        expected = self.comm.bcast(on_root(self.comm, lambda: self._expect(case, float(times[-1]))))
+        expected = self.comm.bcast(on_root(self.comm, lambda: expect(case, float(times[-1]))))
         return self.run(case, times, expected, sensitivity, observers)
 
     def run(

@@ -97,7 +97,8 @@ def march(
             if run.step < 1e-14 * stop or run.steps > MAX_STEPS:
                 raise SolveError(
                     f"The FEM solve stalled at {run.time:.6g} s, with a step of {run.step:.2g} s. "
-                    "Check the rate constants for a runaway reaction, or use the direct linear solver."
+                    "Check the rate constants for a runaway reaction, and any options of the linear solver. "
+                    "For a concentration far past saturation, use --scheme positive."
                 )
 
             bdf.predict(run.flat, run.order, predicted.ravel(), base.ravel())

@@ -44,7 +44,7 @@ class Table:
         return ".".join(part for part in (self.name, key) if part)
 
     def fault(self, key: str, message: str) -> None:
-        self.faults.append(f"{self.place(key)}: {message}")
+        self.faults.append(f"{self.place(key) or 'top level'}: {message}")
 
     def allow(self, keys: Iterable[str]) -> "Table":
         keys = list(keys)

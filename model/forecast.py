@@ -62,9 +62,12 @@ def film_coefficients(case: Case) -> np.ndarray:
 
 def forecast(case: Case, end: float) -> Forecast:
     film = film_coefficients(case)
-    draw = np.zeros(1)
+    draw, crossing = np.zeros(1), 0.0
     if isinstance(channel := case.transport, Channel):
         draw = channel.sensor_lengths / (channel.mean_velocity * channel.height)
+        # However fast the chemistry, a sensor's mean waits for the analyte to cross it.
+        shortest = float(channel.sensor_lengths.min())
+        crossing = 0.1 * shortest / (channel.mean_velocity + 10 * channel.diffusivity / min(shortest, channel.height))
     stops, fractions = case.inlet.segments(max(end, 1e-9))
     kinetics = scaled_kinetics(case.network, 1.0, 1.0)
     low, high, speed, capture, peak = _chain(kinetics, film, draw, stops, fractions * case.concentration)
@@ -72,13 +75,13 @@ def forecast(case: Case, end: float) -> Forecast:
     signal = case.network.signal_index
     swing = np.maximum(high - low, STARVED * (high - low).max(axis=0))
     # Species that hardly move get a budget that rounding cannot exceed.
-    swing = np.maximum(swing, np.maximum(1e-10 * high, 1e-30 * high.max()) + 1e-200)
+    swing = np.maximum(swing, np.maximum(1e-10 * high, 1e-30 * high.max()) + 1e-40)
     return Forecast(
         swing=swing,
         concentration=max(peak, case.concentration) or 1e-9,
         capture_velocity=capture[1],
         saturation=1 - capture[0] / capture[1] if capture[1] > 0 else 0.0,
-        response_time=min(stops[-1], float((swing[:, signal] / (speed[:, signal] + 1e-300)).min())),
+        response_time=min(stops[-1], max(crossing, float((swing[:, signal] / (speed[:, signal] + 1e-200)).min()))),
         depletion=float(np.log(swing[:, signal].max() / swing[:, signal].min())),
     )
 

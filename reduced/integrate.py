@@ -64,7 +64,8 @@ def _attempt(
     stalled = _march(blocks, kinetics, signal, stops, levels, np.ascontiguousarray(times), weights, first_step, out)
     if stalled >= 0:
         raise SolveError(
-            f"The reduced model stalled at {stalled:.6g} s. Check the rate constants for a runaway reaction."
+            f"The reduced model stalled at {stalled:.6g} s. Check the rate constants for a runaway reaction. "
+            "For a concentration far past saturation, use --model fem --scheme positive."
         )
     return out * density
 

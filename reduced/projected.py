@@ -4,7 +4,7 @@ import numpy as np
 
 from flowsense.model.case import Case
 from flowsense.model.errors import warn
-from flowsense.model.response import Response, swing_error
+from flowsense.model.response import Response, swing_error, swings
 from flowsense.model.solver import output_times
 from flowsense.model.tolerance import DEFAULT_TOLERANCE
 from flowsense.reduced.integrate import integrate
@@ -30,13 +30,18 @@ class Projected:
         for order in ORDERS[first + 1 :]:
             finer = project(case.channel, *order)
             better = self._run(finer, case, times)[0]
-            self._error = float(swing_error(values, better).max())
+            errors = swing_error(values, better)
+            self._error = float(errors.max())
             if self._error <= 0.4 * tolerance:
                 return
             self._projection, values = finer, better
+            # Higher orders are costly, and do little for a sensor that almost nothing reaches.
+            faint = swings(better) < 1e-3 * swings(better).max()
+            if errors[~faint].max() <= 0.4 * tolerance and self._error > 10 * tolerance and order[0] >= 9:
+                break
         warn(
-            f"The projected model reached its highest order with an estimated error of {self._error:.1e}, "
-            f"against a tolerance of {tolerance:g}. Use --model fem for this case."
+            f"The projected model stopped at an estimated error of {self._error:.1e} on sensor {errors.argmax() + 1}, "
+            f"against a tolerance of {tolerance:g}. Use --model fem if that sensor matters."
         )
 
     def _run(self, projection: Projection, case: Case, times: np.ndarray, sensitivity: bool = False) -> np.ndarray:

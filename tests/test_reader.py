@@ -39,6 +39,7 @@ FORMS = {
     "biacore": "a_X\ta_Y\tFitted a_X\tFitted a_Y\tb_X\tb_Y\n"
     "0\t1.5\t0\t9\t0\t4\n30\t2.25\t30\t9\t30\t5.5\n90\t3\t90\t9\t90\t-6.125\n\t\t95\t9\t\t\n",
     "sensiq": "Conc\t0\t\t5e-5\nTime1\tData1\tTime2\tData2\n0\t1.5\t0\t4\n30\t2.25\t30\t5.5\n90\t3\t90\t-6.125\n",
+    "pairs by name": "a_Y,a_X,b_Y,b_X\n1.5,0,4,0\n2.25,30,5.5,30\n3,90,-6.125,90\nTotal,120,3.375,120\n",
     "repeated X and Y": "2 nM,,4 nM,\nX,Y,X,Y\n0,1.5,0,4\n30,2.25,30,5.5\n90,3,90,-6.125\n",
 }
 
@@ -76,6 +77,7 @@ def test_workbooks():
         *zip([datetime.timedelta(seconds=s) for s in TIMES], FIRST, SECOND, strict=True),
     ):
         sheet.append(row)
+    book.create_sheet("more notes").append(["Operator", "A"])
     book.save("data.xlsx")
     assert_clean(fs.read_data("data.xlsx"))
     book.copy_worksheet(sheet)
@@ -123,6 +125,9 @@ def test_it_says_what_it_left_out():
         ("time,a\n0,1\noops,2\n2,3\n", "line 3: 'oops'", None),
         ("time,a\n0,1,5\n1,2,5\n", "line 2: has 3 cells", None),
         ("time,a\n0,1\n1,1\n2,1\n0,2\n1,2\n2,2\n", "line 5.*start again", None),
+        ("time,a\nabout 0,1\n1,2\n", "line 2: 'about 0'", None),
+        ("time,a\n0 s,1 RU\n1 s,2 RU\n", "line 2.*units go in the header", None),
+        ("time,a\n", "no rows of numbers", None),
         ("", "empty", None),
     ],
 )

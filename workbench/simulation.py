@@ -11,9 +11,9 @@ import numpy as np
 
 from flowsense.fem.options import CHECKPOINT, FIELDS, FemOptions
 from flowsense.model.case import Case
-from flowsense.model.errors import FlowsenseWarning, InputError
+from flowsense.model.errors import FlowsenseWarning, InputError, warn
 from flowsense.model.jit import stopwatch
-from flowsense.model.response import Response, normalized_error, swing_error
+from flowsense.model.response import STARVED, Response, normalized_error, swing_error
 from flowsense.model.solver import Progress
 from flowsense.model.tolerance import DEFAULT_TOLERANCE, TIGHTEST, check_tolerance
 from flowsense.model.write_case import case_document
@@ -73,12 +73,22 @@ def simulate(
         else:
             response = make(case).solve(case)
         seconds = elapsed()
+        _warn_of_starved_sensors(response)
     response.info.update(model=model, tolerance=tolerance, solve_seconds=seconds, warnings=messages)
     if folder:
         if model != "fem":
             root_does(lambda: clear(False))
         root_does(lambda: _save(folder, case, response, options if model == "fem" else None))
     return response
+
+
+def _warn_of_starved_sensors(response: Response) -> None:
+    swing = np.ptp(response.values, axis=0)
+    if (starved := np.flatnonzero(swing < STARVED * swing.max()) + 1).size:
+        warn(
+            f"Almost nothing reaches sensor {', '.join(map(str, starved))}. The tolerance there is a share of "
+            f"{STARVED:g} times the largest swing, and not of the sensor's own."
+        )
 
 
 def _save(folder: Path, case: Case, response: Response, options: FemOptions | None) -> None:

@@ -29,12 +29,12 @@ def run(
 
     loaded, options = load_case(case), FemOptions(refine=refine)
     with needing_fem():
-        from flowsense.fem.solver import chamber_mesh, expect
+        from flowsense.fem.solver import chamber_mesh
         from flowsense.meshes.chamber import boundary_tags
         from flowsense.meshes.exchange import check_suffix, write_mesh
 
     check_suffix(out)
-    mesh = chamber_mesh(loaded, check_tolerance(tolerance), options, expect(loaded, loaded.end))
+    mesh = chamber_mesh(loaded, check_tolerance(tolerance), options)
     save(out.parent, {out.name: lambda path: write_mesh(mesh, path, loaded.sensor_count)})
     tags = boundary_tags(loaded.sensor_count)
     if json:

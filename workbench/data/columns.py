@@ -18,12 +18,13 @@ from flowsense.data.cells import (
     plain_numbers,
 )
 from flowsense.data.headings import TIME_UNITS, parse_heading
-from flowsense.data.layout import Layout, is_comment
+from flowsense.data.layout import Layout
 from flowsense.data.options import ReadOptions
-from flowsense.data.sheets import Row, Sheet
+from flowsense.data.sheets import Row, Sheet, is_comment
 from flowsense.model.errors import InputError
 
 MAX_ROWS = 5_000_000
+_SUMMARIES = frozenset({"total", "sum", "mean", "average"})
 
 
 @dataclass
@@ -75,6 +76,8 @@ def read_columns(sheet: Sheet, layout: Layout, options: ReadOptions) -> Columns:
         )
         groups.append(np.array([labels.setdefault(key, len(labels)) for key in keys]))
 
+    if not lines:
+        raise InputError(f"line {layout.header_line}: has no rows of numbers under it. Export the data again.")
     joined = {n: np.concatenate(parts.pop(n)) for n in wanted}
     for n in times:
         joined[n] *= 1.0 if n in clocks else seconds[n] or 1.0
@@ -104,6 +107,9 @@ def _data_rows(sheet: Sheet, layout: Layout, times: list[int], notes: list[str])
     for line, cells in sheet.rows():
         if line <= layout.header_line:
             continue
+        if cells and cells[0].lower() in _SUMMARIES:
+            skipped += 1
+            continue
         if footer or len(cells) <= first or not cells[first][:1].isdigit() or cells[0][:1] == "#":
             own = [cells[n] for n in times if n < len(cells) and not is_missing(cells[n])]
             if all(map(is_missing, cells)):
@@ -127,7 +133,7 @@ def _data_rows(sheet: Sheet, layout: Layout, times: list[int], notes: list[str])
         yield line, cells
     if skipped:
         where = f", such as line {footer[0]}" if footer else ""
-        notes.append(f"Left out {skipped} comment, heading or footer rows{where}.")
+        notes.append(f"Left out {skipped} comment, heading, total or footer rows{where}.")
 
 
 def _one_by_one(cells: Sequence[str], lines: list[int], read: Callable[[str], float], place: str) -> np.ndarray:

@@ -11,8 +11,9 @@ import numpy as np
 
 from flowsense.data.cells import is_clock
 from flowsense.data.columns import Columns, read_columns
+from flowsense.data.header import Header, find_header
 from flowsense.data.headings import parse_heading, signal_unit
-from flowsense.data.layout import Layout, find_layout
+from flowsense.data.layout import Layout, assign_roles
 from flowsense.data.options import ReadOptions
 from flowsense.data.sheets import Sheet, open_sheets, text_rows
 from flowsense.model.errors import InputError
@@ -71,20 +72,8 @@ def _in_memory(source: Any) -> Sheet:
 
 def _read(source: str, sheets: list[Sheet], options: ReadOptions) -> Data:
     try:
-        found = ((sheet, layout) for sheet in sheets if (layout := find_layout(sheet, options.time_column)))
-        sheet, layout = next(found, (None, None))
-        if sheet is None or layout is None:
-            named = (
-                f"a column '{options.time_column}'"
-                if options.time_column
-                else "a time column (time, t, X, Time1, ..._X)"
-            )
-            raise InputError(
-                f"has no header that names {named} and a signal, with numbers below it. "
-                "Name or number the time column with --time-column."
-            )
-        if sheet.worksheet and (others := [other.worksheet for other, _ in found]):
-            raise InputError(f"has data in the worksheets {[sheet.worksheet, *others]}. Choose one with --sheet.")
+        sheet, header = _choose(sheets, options)
+        layout = assign_roles(header)
         columns = read_columns(sheet, layout, options)
         _set_time_zero(columns, layout, options)
         curves = tuple(_curves(columns, layout, options))
@@ -98,6 +87,18 @@ def _read(source: str, sheets: list[Sheet], options: ReadOptions) -> Data:
         f"Read {source} as {sheet.description}: {len(curves)} curves, {samples:,} samples, {start:g} to {end:g} s."
     )
     return Data(source, curves, (summary, *dict.fromkeys(layout.notes)))
+
+
+def _choose(sheets: list[Sheet], options: ReadOptions) -> tuple[Sheet, Header]:
+    """The first way of reading that shows data; or else a header, so that errors can name a line."""
+    found = [(sheet, header) for sheet in sheets if (header := find_header(sheet, options.time_column))]
+    if not found:
+        named = f"a column '{options.time_column}'" if options.time_column else "a time column (time, t, X, ..._X)"
+        raise InputError(f"has no header that names {named} and a signal. Name or number it with --time-column.")
+    filled = [(sheet, header) for sheet, header in found if header.has_data]
+    if len(names := [sheet.worksheet for sheet, _ in filled if sheet.worksheet]) > 1:
+        raise InputError(f"has data in the worksheets {names}. Choose one with --sheet.")
+    return (filled or found)[0]
 
 
 def _set_time_zero(columns: Columns, layout: Layout, options: ReadOptions) -> None:

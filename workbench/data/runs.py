@@ -152,6 +152,8 @@ def _match(
     def words(text: str) -> str:
         return f" {' '.join(text.lower().replace(':', ' ').split())} "
 
+    if unit and len(unit) == 2 and unit[1] in "mM":
+        unit = unit[0].lower() + "M"  # in this column, NM and nm can only be nanomolar
     levels: list[float | None] = [None] * len(runs)
     for line, key, text in entries:
         place = f"{path}: line {line}"

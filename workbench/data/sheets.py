@@ -13,6 +13,7 @@ from typing import Any
 
 from python_calamine import CalamineWorkbook
 
+from flowsense.data.cells import is_missing
 from flowsense.data.options import ReadOptions
 from flowsense.model.errors import InputError, suggest
 from flowsense.model.files import decode, read_bytes
@@ -108,3 +109,11 @@ def _text(cell: Any) -> str:
         minutes, seconds = divmod(abs(cell.total_seconds()), 60)
         return f"{'-' * (cell.total_seconds() < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     return "" if cell is None else str(cell).removesuffix(".0")
+
+
+def cell_at(cells: list[str], column: int) -> str:
+    return cells[column] if column < len(cells) else ""
+
+
+def is_comment(cells: list[str]) -> bool:
+    return bool(cells) and cells[0].lstrip().startswith(("#", "//")) and not is_missing(cells[0])

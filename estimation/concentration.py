@@ -78,8 +78,9 @@ def estimate_concentration(
     noise_per_sensor: bool = False,
     fit_gain: bool = False,
     level: float = 0.95,
+    tolerance: float = 0.0,
 ) -> Estimate:
-    """Fit the curves of one injection. The case's own concentration plays no part in the answer."""
+    """Fit the curves of one injection. The case's own concentration plays no part. `tolerance` is the model's."""
     check_level(level)
     if noise is not None and (noise_per_sensor or not 0 < noise < np.inf):
         raise InputError("Give a noise level above zero, or have it estimated for each sensor, but not both.")
@@ -109,9 +110,12 @@ def estimate_concentration(
         notes.append(f"The case gives no gain for {unit}, so each curve's gain and baseline are fitted.")
     slope = profile.effect(best, profile.table(best)[1])
     variance = result.variance / (slope @ slope or 1e-300)
-    if case.uncertainty and (low, high) != (None, None):
+    if (low, high) != (None, None):
         centre = best if low is not None and high is not None else (low or high or 0.0)
-        extra = _calibration_variance(case, profile, centre)
+        # However clean the data, the model may be off by its tolerance, which is taken for two deviations.
+        departure, change = (np.abs(own).max() for own in profile.table(centre))
+        extra = min(0.5 * tolerance * departure / (change or 1e-300), 1.0) ** 2
+        extra += _calibration_variance(case, profile, centre) if case.uncertainty else 0.0
         reach = threshold(level, None) * extra
         low = low and centre - float(np.sqrt((centre - low) ** 2 + reach))
         high = high and centre + float(np.sqrt((high - centre) ** 2 + reach))

@@ -5,8 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from flowsense.model.case import Case
+from flowsense.model.case import Case, Channel
 from flowsense.model.errors import SolveError
+from flowsense.model.forecast import forecast
 from flowsense.model.solver import Solver
 
 DECADE = float(np.log(10))
@@ -76,7 +77,9 @@ class Table:
                     raise
                 break
             departure = np.abs(entry - blank).max()
-            if departure > 10 * unseen and np.abs(entry - previous).max() < _SATURATED * departure:
+            flat = np.abs(entry - previous).max() < _SATURATED * departure
+            full = departure < (1 + _SATURATED) * np.abs(previous - blank).max()
+            if departure > 10 * unseen and (flat or (full and self._follows_the_front(x))):
                 break
             previous = entry
         top = max(np.abs(entry - blank).max() for entry, _ in self.nodes.values())
@@ -84,6 +87,16 @@ class Table:
         while (x := x - DECADE) >= LOWEST and np.abs(self.add(x) - blank).max() > _BLANK * top + unseen:
             pass
         return self
+
+    def _follows_the_front(self, x: float) -> bool:
+        """Whether the surface fills before the layer above it has formed.
+
+        Only the faint leading tail of the analyte then tells concentrations apart, and no solver resolves that.
+        """
+        if not isinstance(channel := self._case.transport, Channel):
+            return False
+        forming = float(channel.depletion_thickness.min()) ** 2 / channel.diffusivity
+        return forecast(self._case.with_concentration(np.exp(x)), self._times[-1]).response_time < 0.35 * forming
 
     def refine(self, tolerance: float, within: tuple[float, float] = (LOWEST, HIGHEST)) -> float:
         """Halve intervals until the table predicts new solves to `tolerance`, as a share of the local slope.

@@ -44,7 +44,9 @@ def test_bias_on_exact_pde_data(name, biases):
     for count, bias in enumerate(biases, 1):
         data = fs.Response(case.times[:31], curves[:31, :count])
         assert 100 * (fs.estimate(case, data, "compartments").concentration / 1e-8 - 1) == pytest.approx(bias, abs=0.1)
-    assert fs.estimate(case, data).concentration == pytest.approx(1e-8, rel=3e-3, abs=0)
+    found = fs.estimate(case, data)
+    assert found.concentration == pytest.approx(1e-8, rel=3e-3, abs=0)
+    assert holds(found, 1e-8)
 
 
 def test_fem_serves_as_the_estimators_model():
@@ -71,6 +73,14 @@ def test_blank_and_saturated_samples_get_one_bound_and_no_number():
     assert (saturated.status, saturated.concentration, saturated.interval[1]) == ("saturated", None, None)
     assert 1e-6 < saturated.interval[0] < 1.0
     assert "saturated" in str(saturated)
+
+
+@pytest.mark.parametrize("snr_db", [10, 60])
+def test_a_sample_that_saturates_on_arrival_gets_no_number(snr_db):
+    truth = fs.simulate(CASE.with_concentration(0.05), tolerance=3e-2, fem=fs.FemOptions(scheme="positive", refine=0.3))
+    found = fs.estimate(CASE, truth.with_noise(snr_db, seed=1))
+    assert found.status == "saturated"
+    assert 1e-5 < found.interval[0] < 0.05
 
 
 def test_constant_data_are_a_blank():

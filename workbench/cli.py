@@ -1,6 +1,7 @@
 """The flowsense command: its subcommands, and how it ends."""
 
 import gc
+import io
 import os
 import signal
 import sys
@@ -56,6 +57,8 @@ def main() -> NoReturn:
     comm = None
     try:
         comm = world() and world().Dup()
+        if comm and comm.rank:
+            sys.stdout = io.StringIO()  # help and version come straight from the parser
         app(_joined(sys.argv[1:]), exit_on_error=False, print_error=False)
         sys.stdout.flush()
         code, message = 0, ""

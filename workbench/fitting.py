@@ -84,6 +84,7 @@ def estimate_each(
             noise_per_sensor=noise_per_sensor,
             fit_gain=fit_gain,
             level=level,
+            tolerance=tolerance,
         )
         found.append(replace(result, notes=(*notes, *result.notes)))
         if progress:

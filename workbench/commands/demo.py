@@ -5,7 +5,7 @@ from typing import cast
 
 from flowsense.commands.common import Json, Out, Seed, check_out, save, show_json, tell_all
 from flowsense.commands.init import template_text
-from flowsense.console import progress, show, tell
+from flowsense.console import progress, show
 from flowsense.model.errors import InputError
 from flowsense.model.files import write_text
 
@@ -35,7 +35,6 @@ def run(*, out: Out = Path("results/demo"), seed: Seed = 1, json: Json = False) 
     text = template_text("ics")
     case = replace(load_case(tomllib.loads(text)), interval=1.0)
     frames: list[fields.Frame] = []
-    tell("The first run compiles the solvers, which takes about half a minute.")
     with progress("Solving the PDE") as advance:
         solver = FemSolver(case)
         recorder = FieldRecorder([5.0, 300.0], lambda _, frame: frames.append(frame))

@@ -84,7 +84,7 @@ def _read(source: str, sheets: list[Sheet], options: ReadOptions) -> Data:
     samples = sum(len(curve.times) for curve in curves)
     start, end = min(curve.times[0] for curve in curves), max(curve.times[-1] for curve in curves)
     summary = (
-        f"Read {source} as {sheet.description}: {len(curves)} curves, {samples:,} samples, {start:g} to {end:g} s."
+        f"Read {source} as {sheet.description}: {len(curves)} curve(s), {samples:,} samples, {start:g} to {end:g} s."
     )
     return Data(source, curves, (summary, *dict.fromkeys(layout.notes)))
 

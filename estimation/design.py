@@ -26,13 +26,14 @@ _LONGEST_ROW = 16
 class Design:
     """Lists run over arrays of the first 1, 2, ... sensors, and all numbers are in SI.
 
-    `information` holds the paper's d_i, and `asymptotic_variance` its sigma^2 / Gamma. `n_star` is the count
+    `information` holds the paper's d_i, and `asymptotic_variance` is noise^2 / `gamma`. `n_star` is the count
     up to which each sensor tells more than the one before; `n_star_note` says why if it is None.
     The `by_` tables have rows of (duration, flow rate or concentration; relative std of the whole array).
     """
 
     relative_std: np.ndarray
     information: np.ndarray
+    gamma: np.ndarray
     asymptotic_variance: np.ndarray
     noise: float
     n_star: int | None
@@ -43,7 +44,7 @@ class Design:
     by_duration: np.ndarray = field(repr=False)
     by_flow_rate: np.ndarray = field(repr=False)
     by_concentration: np.ndarray = field(repr=False)
-    rising_range: RisingRange | None = field(default=None, repr=False)
+    rising_range: RisingRange | None = None
     monte_carlo: MonteCarlo | None = None
 
 
@@ -90,6 +91,7 @@ def design_array(
         return Design(
             relative_std=noise / np.sqrt(np.cumsum(information)),
             information=information / case.concentration**2,
+            gamma=gamma,
             asymptotic_variance=noise**2 / gamma,
             noise=noise,
             n_star=n_star,

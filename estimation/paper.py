@@ -1,6 +1,6 @@
 """The paper's analysis of the estimator: Gamma, H(A), the range [A^m, A^n] and N*."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import optimize
@@ -38,9 +38,9 @@ class RisingRange:
     """
 
     alpha: float
-    concentrations: np.ndarray
-    information: np.ndarray
-    depleted: np.ndarray
+    concentrations: np.ndarray = field(repr=False)
+    information: np.ndarray = field(repr=False)
+    depleted: np.ndarray = field(repr=False)
     bounds: tuple[float | None, float | None] | None
 
     def n_star(self, concentration: float) -> int | None:

@@ -100,7 +100,7 @@ class Checkpointer:
             comm, np.array([due, self._signal == signal.SIGINT, self._signal == signal.SIGTERM], float)
         )
         if late or interrupted or terminated:
-            self._write(job)
+            self.write(job)
             self._last = time.monotonic()
         if interrupted or terminated:
             raise Interrupted(
@@ -109,7 +109,7 @@ class Checkpointer:
                 signal.SIGINT if interrupted else signal.SIGTERM,
             )
 
-    def _write(self, job: Job) -> None:
+    def write(self, job: Job) -> None:
         comm, system, run, points = job.space.comm, job.system, job.run, job.space.points()
         history = run.history[:, 0]
         arrays: dict[str, Any] = {
@@ -124,12 +124,12 @@ class Checkpointer:
         header |= {name: getattr(run, name) for name in _SCALARS}
         header["lowest"] = min(comm.allgather((run.lowest, run.lowest_time)))
 
-        def write() -> None:
+        def store() -> None:
             mesh: dict[str, Any] = {f"mesh_{name}": getattr(self._mesh, name) for name in _MESH}
             with atomic(self._path) as scratch:
                 np.savez(scratch, header=json.dumps(header), **arrays, **mesh)
 
-        on_root(comm, write)
+        on_root(comm, store)
 
     def _restore(self, job: Job) -> None:
         comm, system, run, points = job.space.comm, job.system, job.run, job.space.points()

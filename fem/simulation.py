@@ -62,6 +62,9 @@ def simulate_fem(
             times = options.frame_times
             frames = [FieldRecorder(times, partial(write_frame, folder / FIELDS, times))] if options.fields else []
             observers = [keeper.restore, *observers, *frames, keeper.save]
+            if options.verify:
+                # The check takes longer than the solve, which a stop during it must not lose.
+                observers.append(lambda job: keeper.write(job) if job.run.time == job.end else None)
         response = solver.solve(case, observers=observers)
     if keeper and keeper.resumed_at is not None:
         response.info["resumed_at"] = keeper.resumed_at

@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -17,6 +18,7 @@ from support import (
     MPIEXEC,
     PAPER,
     REFERENCE,
+    ROOT,
     WASH,
     command,
     command_json,
@@ -151,6 +153,17 @@ def test_a_stopped_run_resumes_and_keeps_its_frames(stop, first, second):
     assert np.abs(np.cross(sides[:, 0], sides[:, 1])).sum() / 2 == pytest.approx(13e-3 * 1e-4)
     assert bulk.point_data["A"][bulk.points[:, 0] == 0] == pytest.approx(3e-8, rel=0.05)
     assert Path("out/field.gif").read_bytes().startswith(b"GIF")
+
+
+def test_sigterm_ends_a_campaign_with_a_plain_message():
+    with subprocess.Popen(command_line("campaign", ROOT / "examples/paper_sweep.toml"), stderr=subprocess.PIPE) as run:
+        try:
+            wait_until(Path("results/campaign/campaign.json").exists, run)
+            time.sleep(0.5)
+        finally:
+            run.terminate()
+        assert b"Run the same command again" in run.communicate(timeout=60)[1]
+    assert run.returncode == 128 + signal.SIGTERM
 
 
 def test_processes_start_together_after_a_killed_compile(tmp_path):

@@ -53,6 +53,8 @@ def main() -> NoReturn:
     gc.set_threshold(100_000)
     warnings.simplefilter("always", FlowsenseWarning)
     warnings.showwarning = lambda message, *_: tell(message, "warning")
+    # PETSc would take over SIGTERM as it loads, and treat it as a crash.
+    os.environ["PETSC_OPTIONS"] = f"-no_signal_handler {os.environ.get('PETSC_OPTIONS', '')}"
     signal.signal(signal.SIGTERM, _terminate)
     comm = None
     try:

@@ -104,9 +104,12 @@ def _write_report(
         text = "The relative error of the concentration that each model estimates from the exact FEM response."
         sections.append(Section("Bias of the estimate", text, trends(records, models, varied, "bias")))
     if others := sorted((r for r in records if r["status"] != "ok"), key=lambda record: record["status"]):
-        header = ["point", *varied, "model", "status", "message"]
+        header = ["point", "settings", "model", "status", "message"]
         text = f"The first {_MOST_LISTED} of {len(others)}; {TABLE} has them all." * (len(others) > _MOST_LISTED)
-        rows = [[record[name] for name in header] for record in others[:_MOST_LISTED]]
+        rows = []
+        for record in others[:_MOST_LISTED]:
+            settings = "; ".join(f"{key} = {value}" for key, value in store.points[record["point"] - 1].items())
+            rows.append([record.get(name, settings) for name in header])
         sections.append(Section("Failed and refused points", text, table=Rows(header, rows)))
     lead = (
         f"{summary['points']} points, with the reduced models at a tolerance of {tolerance:g} and FEM at a "

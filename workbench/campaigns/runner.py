@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import signal
 from concurrent.futures import Executor
 from functools import partial
 from pathlib import Path
@@ -31,6 +32,10 @@ def run_campaign(
 
     from mpi4py.futures import MPICommExecutor
 
+    if world().rank:
+        # Rank 0 hears these too, and then lets each point in progress finish.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.SIG_IGN)
     with MPICommExecutor(world()) as executor:
         return None if executor is None else _lead(plan, folder, restart, progress, cast(Executor, executor))
 

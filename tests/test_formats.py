@@ -1,0 +1,76 @@
+"""What release 0.1.0 stored must open whole in every later one. Add to tests/formats, and never rewrite it."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from cases import reference
+from support import ROOT, command_json, error
+
+import flowsense as fs
+from flowsense.campaigns.plan import load_plan
+from flowsense.campaigns.runner import run_campaign
+from flowsense.storage import plain
+
+CURVES = reference("langmuir_wash")[1]
+
+
+@pytest.fixture(autouse=True)
+def _stored(_own_folder):
+    shutil.copytree(ROOT / "tests" / "formats" / "1", ".", dirs_exist_ok=True)
+
+
+def test_a_result_and_its_case():
+    response = fs.load_response("simulate")
+    assert error(response.values, CURVES) < 1e-3
+    assert error(fs.simulate(fs.load_case(response.info["case"])).values, CURVES) < 1e-3
+
+
+def test_a_calibrated_case():
+    case = fs.load_case("calibrated.toml")
+    assert case.uncertainty.parameters == ("f1", "r1")
+    assert fs.estimate(case, "simulate/response.csv").concentration == pytest.approx(25e-6, rel=2e-3)
+
+
+def test_a_mesh():
+    assert error(fs.simulate(fs.load_case("case.toml"), fem=fs.FemOptions(mesh="mesh.msh")).values, CURVES) < 3e-2
+
+
+def test_a_checkpoint_and_its_frames():
+    response = fs.simulate(fs.load_case("case.toml"), tolerance=3e-2, fem=fs.FemOptions(fields=(60,)), out="stopped")
+    assert response.info["resumed_at"] > 120
+    assert error(response.values, CURVES) < 3e-2
+    assert Path("stopped/field.png").exists()
+
+
+def test_a_checkpoint_of_another_run_is_set_aside_and_a_damaged_one_refused():
+    with pytest.warns(fs.FlowsenseWarning, match="another tolerance"):
+        assert "resumed_at" not in fs.simulate(fs.load_case("case.toml"), out="stopped").info
+    Path("stopped/checkpoint.npz").write_bytes(Path("stopped/earlier/1/checkpoint.npz").read_bytes()[:999])
+    with pytest.raises(fs.InputError, match="no readable checkpoint"):
+        fs.simulate(fs.load_case("case.toml"), out="stopped")
+
+
+def test_a_half_done_campaign():
+    summary = run_campaign(load_plan(Path("campaign.toml")), Path("campaign"), 1, False, lambda share: None)
+    assert (summary["resumed"], summary["models"]["projected"]["within_tolerance"]) == (1, 2)
+
+
+def test_reports_keep_their_keys():
+    case, data = fs.load_case("case.toml"), "simulate/response.csv"
+    now = {
+        "estimate": command_json("estimate", "case.toml", data),
+        "calibration": command_json("calibrate", "case.toml", data, "--starts", 1),
+        "comparison": plain(fs.compare(case)),
+        "design": vars(fs.design(case, snr_db=20, samples=2)),
+    }
+    for name, content in now.items():
+        assert json.loads(Path(f"reports/{name}.json").read_text()).keys() - content.keys() <= {"format", "model"}
+
+
+def test_a_newer_format_is_refused():
+    path = Path("simulate/run.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 99}))
+    with pytest.raises(fs.InputError, match="Upgrade"):
+        fs.load_response("simulate")

@@ -9,8 +9,8 @@ from flowsense.fem.solver import FemSolver
 from flowsense.model.response import swing_error
 from flowsense.reduced.projected import Projected
 
-# The mesh rules were set on seeds under 200.
-SEEDS = range(1000, 1060)
+# The mesh rules were set on seeds under 3000.
+SEEDS = range(3000, 3060)
 
 
 def main() -> None:
@@ -23,7 +23,7 @@ def main() -> None:
     shares = np.empty((len(SEEDS), len(runs)))
     for row, seed in zip(shares, SEEDS, strict=True):
         case = random_case(seed)
-        truth = FemSolver(case, 3e-6).solve(case).values
+        truth = FemSolver(case, 1e-5).solve(case).values
         row[:] = [swing_error(model(case, tol).solve(case).values, truth).max() / tol for _, model, tol in runs]
         print(seed, row.round(2), file=sys.stderr)
     print(f"Error over tolerance on {len(SEEDS)} random cases")

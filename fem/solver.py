@@ -80,9 +80,7 @@ def _piloted(case: Case, end: float) -> Forecast:
     """The forecast, corrected by coarse solves where delay or depletion could make it overstate a swing."""
     expected, channel = forecast(case, end), case.channel
     shortest = np.diff(case.inlet.segments(end)[0], prepend=0.0).min(initial=np.inf)
-    # In a fast flow, the analyte reaches the floor well after the mean flow has passed.
-    arrival = channel.arrivals[-1] * max(1.0, np.cbrt(channel.peclet * channel.height / channel.spans[-1][1]))
-    if shortest > 5 * arrival and expected.strictness < 1.5 and channel.pass_fractions.min() > 0.5:
+    if shortest > 6 * channel.transit_time and expected.strictness < 1.5 and channel.pass_fractions.min() > 0.5:
         return expected
     for _ in range(2):
         mesh = generate(channel, _checked_grid(case, _PILOT_TOLERANCE, _DEFAULTS, expected))

@@ -44,9 +44,12 @@ def size_grid(channel: Channel, expected: Forecast, tolerance: float, refine: fl
     reactive = diffusivity / max(expected.capture_velocity, 1e-30)  # the height over the Damkohler number
     limited = layer / (layer + reactive)  # transport's share of the resistance to binding
     early = np.sqrt(diffusivity * expected.response_time)
+    # Within about this distance a sensor uses up the analyte, and the rest of its length hardly counts.
+    decay = velocity * height * (layer + reactive) / diffusivity
+    decay += np.sqrt(decay * diffusivity / velocity)
 
     # The flux is singular at a sensor's edges, the more so the more transport limits it.
-    shortest = float(channel.sensor_lengths.min())
+    shortest = min(float(channel.sensor_lengths.min()), 0.35 * decay)
     edge = shortest * min(0.3, 0.011 * slack**0.78 / max(limited, 1e-3) ** 1.15)
     edge /= 1 + 4 / np.cbrt(channel.shear_peclet)
     first_row = min(0.44 * coarse * min(layer, early), 1.4 * layer * np.cbrt(edge / shortest), 6 * edge)
@@ -57,10 +60,8 @@ def size_grid(channel: Channel, expected: Forecast, tolerance: float, refine: fl
     above = graded(0, height, (first_row, coarse), None, 0.48 * coarse * height, refine)
 
     # A saturation front crosses each cell in turn, so no part of its sensor may be coarse.
-    front = 1 + 7 * expected.saturation * limited**2 * max(1.0, slack**-0.15)
-    # Nor may a cell outrun the distance over which analyte is used up, or smear the analyte's arrival.
-    decay = velocity * height * (layer + reactive) / diffusivity
-    decay += np.sqrt(decay * diffusivity / velocity)
+    front = 1 + 9 * expected.saturation * limited**2 * max(1.0, slack**-0.15)
+    # Nor may a cell outrun the analyte's decay, or smear its arrival.
     travel = max(early, velocity * expected.response_time * min(1.0, 3 * layer / height))
 
     lines = [np.zeros(1)]
@@ -68,7 +69,7 @@ def size_grid(channel: Channel, expected: Forecast, tolerance: float, refine: fl
     for start, end, sensor in pieces(channel):
         largest = min(2 * (end - start) / front, 2 * decay) if sensor else np.inf
         if end <= channel.spans[-1][1]:
-            largest = min(largest, 0.45 * travel)
+            largest = min(largest, 0.35 * travel)
         left = (
             (corner if sensor == 1 else edge, slow)
             if sensor

@@ -46,6 +46,12 @@ class Channel:
         return np.array(self.spans)[:, 1] / self.mean_velocity
 
     @property
+    def transit_time(self) -> float:
+        """About how long the analyte takes to reach all of the floor, which in a fast flow lags the mean."""
+        lag = max(1.0, float(np.cbrt(self.peclet * self.height / self.length)) / 2)
+        return lag * self.length / self.mean_velocity
+
+    @property
     def depletion_thickness(self) -> np.ndarray:
         """The paper's h0, for each sensor: Leveque's mean thickness of the depleted layer."""
         return np.cbrt(self.diffusivity * self.height * self.sensor_lengths / self.mean_velocity) / 1.464

@@ -99,8 +99,8 @@ def bulk_weight(case: Case, expected: Forecast, budget: float) -> float:
     if not isinstance(channel := case.transport, Channel):
         return 0.0
     # An error in the bulk is washed out within a transit, so slow sensors see little of it.
-    transits = expected.response_time * channel.mean_velocity / channel.length
-    allowed = 10 * budget * max(1.0, transits) / expected.strictness
+    transits = expected.response_time / channel.transit_time
+    allowed = 8 * budget * max(0.3, transits) / expected.strictness
     return float(np.sqrt(channel.height / channel.length) / min(0.05, allowed))
 
 

@@ -56,6 +56,8 @@ def test_links_lead_somewhere():
 def test_every_flag_and_public_name_is_in_the_manual():
     manual = "".join(page.read_text() for page in PAGES)
     commands = [name for name in app if not name.startswith("-")]
-    flags = {flag for name in commands for argument in app[name].assemble_argument_collection() for flag in argument.names}
+    flags = {
+        flag for name in commands for argument in app[name].assemble_argument_collection() for flag in argument.names
+    }
     assert {"--snr-db", "--mesh-unit"} <= flags
     assert [name for name in (*sorted(flags), *fs.__all__) if name[0] != "*" and name not in manual] == []

@@ -90,6 +90,8 @@ def estimate_concentration(
     case = data.span(case).with_concentration(_FIRST_TRY)
     table = Table(model(case), case, data.times, data.pick).scan()
     profile = Profile(data, table, case.resting_signal, None if fit_gain else gain, offset)
+    if gain is not None and not fit_gain:
+        _check_scale(data, offset, abs(gain) * (case.resting_signal + table.reach))
     freedom = len(data.values) - profile.unknowns
     if freedom < 1 or (noise_per_sensor and min(len(trace.offsets) for trace in data.traces) < 5):
         raise InputError(f"{len(data.values)} samples are too few for this fit. Give more, or free fewer offsets.")
@@ -137,6 +139,18 @@ def estimate_concentration(
         measured=data.curves(data.values),
         fitted=data.curves(fitted),
     )
+
+
+def _check_scale(data: Observations, offset: float, largest: float) -> None:
+    """Data in the wrong unit would otherwise pass for a blank or a saturated sample."""
+    values = data.without_offsets(data.values - offset)
+    # The mean is well clear of the noise, and far past any signal that the model can give.
+    if abs(values.mean()) > 100 * largest + 5 * values.std() / np.sqrt(len(values)):
+        raise InputError(
+            f"'{data.traces[0].name}': the data average {values.mean():.3g} {data.unit}, but the case's signal never "
+            f"exceeds {largest:.3g} {data.unit}. Name their unit with --signal-unit, or free them with --fit-gain "
+            "and --offsets baseline."
+        )
 
 
 @dataclass(frozen=True)

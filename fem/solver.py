@@ -1,7 +1,7 @@
 """The PDE solver: from a case to a response."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +25,7 @@ from flowsense.model.collective import on_root, total
 from flowsense.model.forecast import Forecast, bulk_weight, forecast, surface_weights
 from flowsense.model.kinetics import scaled_kinetics
 from flowsense.model.response import Response
-from flowsense.model.solver import output_times
+from flowsense.model.solver import check_same_flow, output_times
 from flowsense.model.tolerance import DEFAULT_TOLERANCE
 
 #: The error allowed in one step, as a share of the tolerance.
@@ -124,8 +124,7 @@ class FemSolver:
         observers: Sequence[Observer] = (),
     ) -> Response:
         times = output_times(case, times)
-        if replace(case.channel, diffusivity=self._channel.diffusivity) != self._channel:
-            raise ValueError("This solver was made for another chamber or flow.")
+        check_same_flow(case, self._channel)
         if case.channel != self._channel:
             self._assemble(case.channel)
         expected = self.comm.bcast(on_root(self.comm, lambda: expect(case, float(times[-1]))))

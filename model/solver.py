@@ -1,11 +1,12 @@
 """The protocol that all solvers share."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
-from flowsense.model.case import Case
+from flowsense.model.case import Case, Channel
 from flowsense.model.errors import InputError
 from flowsense.model.response import Response
 
@@ -34,3 +35,8 @@ def output_times(case: Case, times: np.ndarray | None) -> np.ndarray:
     if times.ndim != 1 or not times.size or not np.isfinite(times).all() or (np.diff(times) < 0).any():
         raise InputError("Output times must be a list of finite seconds in increasing order.")
     return times
+
+
+def check_same_flow(case: Case, own: Channel) -> None:
+    if replace(case.channel, diffusivity=own.diffusivity) != own:
+        raise ValueError("This solver was made for another chamber or flow.")

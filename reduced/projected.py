@@ -5,10 +5,10 @@ import numpy as np
 from flowsense.model.case import Case
 from flowsense.model.errors import warn
 from flowsense.model.response import Response, swing_error, swings
-from flowsense.model.solver import output_times
+from flowsense.model.solver import check_same_flow, output_times
 from flowsense.model.tolerance import DEFAULT_TOLERANCE
 from flowsense.reduced.integrate import integrate
-from flowsense.reduced.projection import Projection, project
+from flowsense.reduced.projection import project
 
 #: The orders on offer: wall nodes on each sensor, and the share of a transport response that may be dropped.
 ORDERS = ((2, 3e-2), (3, 1e-2), (4, 3e-3), (6, 1e-3), (9, 3e-4), (14, 1e-4), (22, 3e-5), (34, 1e-5))
@@ -21,20 +21,23 @@ class Projected:
     """
 
     def __init__(self, case: Case, tolerance: float = DEFAULT_TOLERANCE) -> None:
-        self._budget = 0.03 * tolerance
+        self._budget, self._channel = 0.03 * tolerance, case.channel
         times = np.linspace(0, case.end, 201)
+
+        def run(order: tuple[int, float]) -> np.ndarray:
+            blocks = project(case.channel, *order, case.channel.diffusivity)
+            return integrate(blocks, case, times, self._budget, False)[0]
+
         # Low orders can agree by chance, so tight tolerances do not try them.
         first = min(len(ORDERS) - 3, max(0, round(2 * np.log10(3e-3 / tolerance))))
-        self._projection = project(case.channel, *ORDERS[first])
-        values = self._run(self._projection, case, times)[0]
+        self._order, values = ORDERS[first], run(ORDERS[first])
         for order in ORDERS[first + 1 :]:
-            finer = project(case.channel, *order)
-            better = self._run(finer, case, times)[0]
+            better = run(order)
             errors = swing_error(values, better)
             self._error = float(errors.max())
             if self._error <= 0.4 * tolerance:
                 return
-            self._projection, values = finer, better
+            self._order, values = order, better
             # Higher orders are costly, and do little for a sensor that almost nothing reaches.
             faint = swings(better) < 1e-3 * swings(better).max()
             if errors[~faint].max() <= 0.4 * tolerance and self._error > 10 * tolerance and order[0] >= 9:
@@ -44,12 +47,10 @@ class Projected:
             f"against a tolerance of {tolerance:g}. Use --model fem if that sensor matters."
         )
 
-    def _run(self, projection: Projection, case: Case, times: np.ndarray, sensitivity: bool = False) -> np.ndarray:
-        return integrate(projection.blocks(case.channel), case, times, self._budget, sensitivity)
-
     def solve(self, case: Case, times: np.ndarray | None = None, sensitivity: bool = False) -> Response:
-        times = output_times(case, times)
-        signals = self._run(self._projection, case, times, sensitivity)
-        _, nodes, states = self._projection.sinks.shape
+        check_same_flow(case, self._channel)
+        times, blocks = output_times(case, times), project(self._channel, *self._order, case.channel.diffusivity)
+        signals = integrate(blocks, case, times, self._budget, sensitivity)
+        _, nodes, states = blocks.sinks.shape
         info = {"nodes_per_sensor": nodes, "states_per_sensor": states, "order_error": self._error}
         return Response(times, signals[0], info, signals[1] if sensitivity else None)

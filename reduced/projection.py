@@ -7,7 +7,6 @@ sensors in a chain, so a starved sensor's error scales with what reaches it, and
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -19,70 +18,52 @@ from flowsense.reduced.spectral import Transport, discretise
 _COLUMNS_AT_ONCE = 128
 
 
-@dataclass(frozen=True, eq=False)
-class Projection:
-    """Reduced transport, with advection and diffusion apart so that a fit can vary the diffusivity."""
-
-    operators: np.ndarray  # [advection / diffusion, band, sensor, state, state]
-    loads: np.ndarray  # [advection / diffusion, sensor, state]
-    sinks: np.ndarray
-    means: np.ndarray
-
-    def blocks(self, channel: Channel) -> Blocks:
-        speeds = _speeds(channel)
-        weights = channel.sensor_lengths[:, None] / channel.height * self.means
-        transport = speeds[0] * self.operators[0] + speeds[1] * self.operators[1]
-        load = speeds[0] * self.loads[0] + speeds[1] * self.loads[1]
-        return Blocks(transport, load, self.sinks, self.sinks / weights[..., None], self.means, channel.height)
-
-
-def _speeds(channel: Channel) -> np.ndarray:
-    return np.array([channel.mean_velocity / channel.height, channel.diffusivity / channel.height**2])
-
-
 @lru_cache(maxsize=16)
-def project(channel: Channel, nodes: int, neglect: float) -> Projection:
-    """Reduce transport, dropping the modes that carry less than `neglect` of a response."""
-    fine = discretise(channel, nodes)
+def project(channel: Channel, nodes: int, neglect: float, diffusivity: float) -> Blocks:
+    """Reduce transport, dropping the modes that carry less than `neglect` of a response.
+
+    Whatever the `diffusivity`, the grid and the number of states are those for the channel's own, so that
+    the result varies smoothly under a fit.
+    """
+    fine = discretise(channel, nodes, diffusivity)
     cells = [np.flatnonzero(fine.owners == k) for k in range(len(channel.spans))]
-    bases = _bases(channel, fine, cells, neglect)
-    sensors, states = len(bases), bases[0].shape[-1]
-    basis = np.concatenate(bases)
-    operators = np.zeros((2, 3, sensors, states, states))
-    for reduced, operator in zip(operators, (fine.advection, fine.diffusion), strict=True):
-        for band, shift in enumerate((-1, 0, 1)):
-            rows = np.arange(max(0, -shift), len(basis) - max(0, shift))
-            terms = basis[rows].mT @ operator[band, rows] @ basis[rows + shift]
-            np.add.at(reduced, (1 + fine.owners[rows + shift] - fine.owners[rows], fine.owners[rows]), terms)
-    loads = np.zeros((2, sensors, states))
-    loads[:, 0] = fine.loads @ basis[0]
+    modes, states = _modes(channel, fine, cells, neglect)
+    if diffusivity != channel.diffusivity:
+        states = project(channel, nodes, neglect, channel.diffusivity).load.shape[1]
+    # Where a sensor has fewer modes than the others, the factorisation completes its basis.
+    padded = [np.pad(own, ((0, 0), (0, 0), (0, states)))[..., :states] for own in modes]
+    basis = np.concatenate([np.linalg.qr(own.reshape(-1, states))[0].reshape(own.shape) for own in padded])
+
+    transport = np.zeros((3, len(cells), states, states))
+    for band, shift in enumerate((-1, 0, 1)):
+        rows = np.arange(max(0, -shift), len(basis) - max(0, shift))
+        terms = basis[rows].mT @ fine.operator[band, rows] @ basis[rows + shift]
+        np.add.at(transport, (1 + fine.owners[rows + shift] - fine.owners[rows], fine.owners[rows]), terms)
+    load = np.zeros((len(cells), states))
+    load[0] = fine.load @ basis[0]
     sinks = np.array([(fine.wall[own] @ basis[own]).sum(axis=0) for own in cells])
-    return Projection(operators, loads, sinks, fine.means)
+    weights = channel.sensor_lengths[:, None] / channel.height * fine.means
+    return Blocks(transport, load, sinks, sinks / weights[..., None], fine.means, channel.height)
 
 
-def _bases(channel: Channel, fine: Transport, cells: list[np.ndarray], neglect: float) -> list[np.ndarray]:
-    """For each sensor, orthonormal vectors as [cell, state, vector]; the same number for all."""
-    speeds = _speeds(channel)
-    operator = speeds[0] * fine.advection + speeds[1] * fine.diffusion
+def _modes(channel: Channel, fine: Transport, cells: list[np.ndarray], neglect: float) -> tuple[list[np.ndarray], int]:
+    """Each sensor's modes as [cell, state, mode], strongest first, and the most that any sensor needs."""
     layer = min(1.0, float(channel.depletion_thickness.min()) / channel.height)
-    settle = speeds[1] / layer**2  # the rate at which the depleted layer forms
-    size = operator.shape[-1]
+    settle = channel.diffusivity / (layer * channel.height) ** 2  # the rate at which the depleted layer forms
+    flux, size = settle * layer, len(fine.load)  # what a perfect sink draws through that layer
 
     # Modes are ranked by the energy that they dissipate or store, which gives the thin layer at the wall its
     # due. Its unit is the energy of the depleted layer over a perfect sink.
-    metric = operator.copy()
+    metric = fine.operator.copy()
     metric[1] += settle * np.eye(size)
-    units = speeds[1] * channel.sensor_lengths / channel.height / layer
+    units = flux * channel.sensor_lengths / channel.height
     kept = [np.zeros((len(own), size, 0)) for own in cells]
     energies = [np.zeros(0)] * len(cells)
-    for responses in _responses(channel, fine, operator, settle):
+    for responses in _responses(channel, fine, settle, flux):
         for k, own in enumerate(cells):
             columns = np.concatenate((kept[k], responses[own].real, responses[own].imag), axis=-1)
             kept[k], energies[k] = _principal(columns, metric[:, own] / units[k], neglect / 30)
-    states = max(int(np.sum(energy > neglect**2)) for energy in energies)
-    # Where a sensor has fewer modes than the others, the factorisation completes its basis.
-    padded = [np.pad(modes, ((0, 0), (0, 0), (0, states)))[..., :states] for modes in kept]
-    return [np.linalg.qr(modes.reshape(-1, states))[0].reshape(modes.shape) for modes in padded]
+    return kept, max(int(np.sum(energy > neglect**2)) for energy in energies)
 
 
 def _principal(columns: np.ndarray, metric: np.ndarray, cut: float) -> tuple[np.ndarray, np.ndarray]:
@@ -96,15 +77,13 @@ def _principal(columns: np.ndarray, metric: np.ndarray, cut: float) -> tuple[np.
     return columns @ mixes[:, order], energies[order]
 
 
-def _responses(channel: Channel, fine: Transport, operator: np.ndarray, settle: float) -> Iterator[np.ndarray]:
+def _responses(channel: Channel, fine: Transport, settle: float, flux: float) -> Iterator[np.ndarray]:
     """Weighted frequency responses as [cell, state, input], some inputs at a time."""
-    speeds, nodes, lengths = _speeds(channel), len(fine.means), channel.sensor_lengths
+    operator, nodes = fine.operator, len(fine.means)
     slowest = 0.5 * min(settle, channel.mean_velocity / channel.length + channel.diffusivity / channel.length**2)
     fastest = 10 * settle
     frequencies = np.geomspace(slowest, fastest, int(1.5 * np.log10(fastest / slowest)) + 2)
-    # Each node's input is as large as the flux that a perfect sink would draw there.
-    flux = np.sqrt(settle * speeds[1])
-    inputs = 1 + nodes * len(lengths)
+    inputs = 1 + nodes * len(channel.spans)
     for frequency in (0.0, *frequencies):
         weight = (1 + frequency / settle) ** -2  # sensors integrate their flux, and so ignore fast ripples
         # A little damping keeps pure delays, which ring at every frequency, from filling the basis.
@@ -114,7 +93,7 @@ def _responses(channel: Channel, fine: Transport, operator: np.ndarray, settle: 
             sensor, node = np.divmod(columns - 1, nodes)
             x = (flux * fine.wall[:, node].mT * (fine.owners[:, None, None] == sensor)).astype(complex)
             if first == 0:
-                x[0, :, 0] = speeds @ fine.loads
+                x[0, :, 0] = fine.load
             for cell in range(len(x)):
                 x[cell] = inverses[cell] @ (x[cell] - operator[0, cell] @ x[cell - 1])
             for cell in range(len(x) - 2, -1, -1):

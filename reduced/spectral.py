@@ -22,21 +22,20 @@ CROWDING = 2.5
 
 @dataclass(frozen=True, eq=False)
 class Transport:
-    """Operators are block tridiagonal by cell: [from upstream / own / from downstream, cell, state, state].
+    """dx/dt = load * level - operator x - wall^T R, with time in s."""
 
-    Advection is for a mean velocity of 1 and diffusion for a diffusivity of 1.
-    """
-
-    advection: np.ndarray
-    diffusion: np.ndarray
-    loads: np.ndarray  # [advective / diffusive, state], on the first cell
+    operator: np.ndarray  # block tridiagonal: [from upstream / own / from downstream, cell, state, state]
+    load: np.ndarray  # on the first cell
     wall: np.ndarray  # [cell, node, state]: the integral against each node's flux shape on the cell's sensor
     owners: np.ndarray  # [cell]: the sensor whose block holds the cell
     means: np.ndarray  # [node]: the weights of a sensor's mean
 
 
-def discretise(channel: Channel, nodes: int) -> Transport:
-    """Transport resolved for `nodes` wall nodes on each sensor, crowded toward the leading edge."""
+def discretise(channel: Channel, nodes: int, diffusivity: float) -> Transport:
+    """Transport resolved for `nodes` wall nodes on each sensor, crowded toward the leading edge.
+
+    The channel's own diffusivity sizes the grid, and `diffusivity` enters the operator.
+    """
     # The flux peaks at the trailing edge too, but only as far as diffusion along the flow counts.
     trailing = 1 + (CROWDING - 1) / (1 + np.cbrt(channel.shear_peclet) / 15)
     roots, weights = special.roots_jacobi(nodes, trailing - 1, CROWDING - 1)
@@ -59,10 +58,11 @@ def discretise(channel: Channel, nodes: int) -> Transport:
         shapes[cell] = _flux_shapes(edges[cell : cell + 2], span, roots, trailing)
     # Bare floor goes with the sensor after it.
     ends = np.array(channel.spans)[:-1, 1] / channel.height
+    speed, gamma = channel.mean_velocity / channel.height, diffusivity / channel.height**2
+    diffusion = kron(penalised, np.eye(len(floor))) + kron(own, np.diag(stiffness))
     return Transport(
-        advection=kron(upwind, velocity),
-        diffusion=kron(penalised, np.eye(len(floor))) + kron(own, np.diag(stiffness)),
-        loads=np.array([np.kron(inlet[0], velocity @ uniform), np.kron(inlet[1], uniform)]),
+        operator=speed * kron(upwind, velocity) + gamma * diffusion,
+        load=speed * np.kron(inlet[0], velocity @ uniform) + gamma * np.kron(inlet[1], uniform),
         wall=np.einsum("cni,k->cnik", shapes, floor).reshape(len(sensors), nodes, -1),
         owners=np.searchsorted(ends, (edges[1:] + edges[:-1]) / 2),
         means=means,

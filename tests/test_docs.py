@@ -53,11 +53,11 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-def test_every_flag_and_public_name_is_in_the_manual():
+def test_every_flag_and_public_name_is_in_the_manual(capsys):
     manual = "".join(page.read_text() for page in PAGES)
-    commands = [name for name in app if not name.startswith("-")]
-    flags = {
-        flag for name in commands for argument in app[name].assemble_argument_collection() for flag in argument.names
-    }
+    flags = set()
+    for command in (name for name in app if not name.startswith("-")):
+        app([command, "--help"], exit_on_error=False)
+        flags |= set(re.findall(r"--[a-z][a-z-]+", capsys.readouterr().out))
     assert {"--snr-db", "--mesh-unit"} <= flags
-    assert [name for name in (*sorted(flags), *fs.__all__) if name[0] != "*" and name not in manual] == []
+    assert [name for name in (*sorted(flags), *fs.__all__) if name not in manual] == []

@@ -146,6 +146,11 @@ def test_signals_in_the_instruments_units(signal, unit, convert):
     assert found.concentration == pytest.approx(2e-8, rel=1e-4, abs=0)
 
 
+def test_a_current_with_no_unit_is_not_taken_for_a_density():
+    with pytest.raises(fs.InputError, match="--signal-unit"):
+        fs.estimate(DENSE, (DENSE.times, exact().values * 1e13), "compartments")
+
+
 def test_a_free_gain_cannot_tell_a_weak_sample_from_a_weaker_one():
     found = fs.estimate(DENSE, exact(1e-11).with_noise(80, seed=1), "compartments", fit_gain=True, offsets=["baseline"])
     assert found.concentration is None

@@ -61,7 +61,7 @@ def test_compartments_refuse_a_negative_alpha_and_warn_before_it():
 def test_projected_transport_is_dissipative_at_any_order(seed):
     channel = random_case(seed).channel
     for order in ((2, 0.3), (4, 3e-3)):
-        below, own, above = project(channel, *order).blocks(channel).transport
+        below, own, above = project(channel, *order, channel.diffusivity).transport
         zero = np.zeros_like(own[0])
         sensors = range(len(own))
         matrix = np.block(

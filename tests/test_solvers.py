@@ -88,5 +88,5 @@ def test_a_runaway_network_fails_clearly(model):
 @pytest.mark.parametrize("model", ["fem", "projected"])
 def test_a_solver_follows_a_changed_diffusivity(model):
     case, curves = reference("langmuir_wash")
-    other = replace(case, transport=replace(case.channel, diffusivity=1.1e-10))
+    other = replace(case, transport=replace(case.channel, diffusivity=1.3e-10))
     assert error(get_model(model, 3e-4)(other).solve(case).values, curves) < 1e-3

@@ -11,23 +11,16 @@ SWEEP = Path(__file__).resolve().parent.parent / "examples" / "wide_sweep.toml"
 
 def main() -> None:
     seconds = {}
-    for name, options, ranks in (
-        ("one worker", ("--workers", 1), 1),
-        ("two workers", ("--workers", 2), 1),
-        ("two ranks", (), 2),
-    ):
-        folder = Path("results/benchmarks", name.replace(" ", "_")).resolve()
+    for workers in (1, 2):
+        folder = Path(f"results/benchmarks/campaign_{workers}").resolve()
         shutil.rmtree(folder, ignore_errors=True)
-        summary, seconds[name], _ = process(
-            "-m", "flowsense", "campaign", SWEEP, "--out", folder, "--json", *options, ranks=ranks
-        )
-        print(f"{name}: {seconds[name]:.0f} s (x {seconds['one worker'] / seconds[name]:.2f})", flush=True)
-        if name == "one worker":
-            peaks = [
-                json.loads(path.read_text())["peak_memory"] / 2**20 for path in sorted(folder.glob("points/*.json"))
-            ]
+        options = "--out", folder, "--json", "--workers", workers
+        summary, seconds[workers], _ = process("-m", "flowsense", "campaign", SWEEP, *options)
+        print(f"{workers} at a time: {seconds[workers]:.0f} s (x {seconds[1] / seconds[workers]:.2f})")
+        if workers == 1:
+            peaks = [json.loads(path.read_text())["peak_memory"] / 2**20 for path in sorted(folder.glob("points/*"))]
             print("  peak MB after points " + ", ".join(f"{k}: {peaks[k - 1]:.0f}" for k in (10, 50, 100, 150, 200)))
-            print(" ", json.loads(summary)["models"], flush=True)
+            print(" ", json.loads(summary)["models"])
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """How the FEM solver's cost grows with ranks, sensors and output times."""
 
 import json
+import statistics
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -38,9 +39,12 @@ def main() -> None:
     plain = run(case)
     report("4 to 40 sensors", plain, run(with_sensors(case, 40)))
     report("101 to 1,001 output times", plain, run(replace(case, interval=1.0)))
-    for solver in ("direct", "iterative"):
-        large = [run(case, "--refine", 15, "--linear-solver", solver, ranks=ranks, repeats=1) for ranks in (1, 2)]
-        report(f"1 to 2 ranks, {solver}", *large)
+    # These runs are bound by memory traffic, which varies on a shared machine, so they alternate.
+    pairs = [[run(case, "--refine", 15, ranks=ranks, repeats=1) for ranks in (1, 2)] for _ in range(5)]
+    for pair in pairs:
+        report("1 to 2 ranks", *pair)
+    print(f"median speed-up on 2 ranks: {statistics.median(one[0] / two[0] for one, two in pairs):.2f}")
+    report("direct to iterative", pairs[-1][0], run(case, "--refine", 15, "--linear-solver", "iterative", repeats=1))
 
 
 if __name__ == "__main__":

@@ -30,8 +30,10 @@ def _defaults(kind: str, unknowns: int, ranks: int) -> dict[str, str]:
     direct = {"ksp_type": "preonly", "pc_type": "lu"}
     if ranks == 1 and unknowns < _SMALL:
         return direct | {"pc_factor_mat_ordering_type": "rcm"}
-    # MUMPS orders on one rank while the others wait. Its minimum-fill ordering is as good here, and far quicker.
-    return direct | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": "2"}
+    # MUMPS does some work on one rank while the others wait. Its minimum-fill ordering (7) is far quicker than
+    # its default, and these matrices need neither a column permutation (6) nor scaling (8).
+    tuning = {"mat_mumps_icntl_7": "2", "mat_mumps_icntl_6": "0", "mat_mumps_icntl_8": "0"}
+    return direct | {"pc_factor_mat_solver_type": "mumps"} | tuning
 
 
 def _parse(text: str) -> dict[str, str | None]:
@@ -69,6 +71,8 @@ class LinearSolver:
         self._given = _parse(petsc_options)
         self._options: dict[str, Any] = _defaults(kind, sizes[1], comm.size) | self._given
         self.factorisations = 0
+        #: The gain in step length that pays for a new factorisation, whose cost outgrows that of a solve.
+        self.worthwhile = 1.6 if sizes[1] < _SMALL else 3.0
 
     def update(self, c: float, wall_diagonal: np.ndarray) -> None:
         same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN

@@ -14,8 +14,6 @@ from flowsense.model.errors import SolveError
 
 # Order 5 is unstable for the weakly damped waves of a fast flow.
 MAX_ORDER = 4
-#: The gain in step length that pays for a new factorisation.
-WORTHWHILE = 1.6
 MAX_STEPS = 2_000_000
 #: How far under zero, as a share of the inlet level, counts as round-off.
 ROUND_OFF = 1e-14
@@ -89,7 +87,7 @@ def march(
         while run.time < stop:
             if run.equal_steps > run.order:
                 errors = total(system.comm, bdf.neighbour_errors(run.flat, run.order, weights))
-                run.order, factor = bdf.next_step(run.order, errors, max_order, WORTHWHILE)
+                run.order, factor = bdf.next_step(run.order, errors, max_order, system.linear.worthwhile)
                 if factor != 1.0:
                     run.resize(factor)
             if (step := bdf.landing(run.time, run.step, stop)) != run.step:

@@ -12,7 +12,7 @@ from flowsense.estimation.paper import RisingRange, equilibrium_slopes
 from flowsense.estimation.sampling import MAX_SAMPLES, Sampling, Schedule, with_sensors
 from flowsense.estimation.table import Table
 from flowsense.model.case import Case, Channel
-from flowsense.model.errors import InputError
+from flowsense.model.errors import InputError, warn
 from flowsense.model.solver import Model
 
 #: A response this many standard deviations from a blank is told from it with 5% errors of each kind.
@@ -85,6 +85,9 @@ def design_array(
     if isinstance(case.transport, Channel):
         slowest, fastest = flow_rates or (case.channel.flow_rate / 10, case.channel.flow_rate * 10)
         rates = np.geomspace(slowest, fastest, 7)
+    by_flow_rate = np.array([(rate, precision(rate)) for rate in rates]).reshape(-1, 2)
+    if missing := int(np.isinf(by_flow_rate[:, 1]).sum()):
+        warn(f"{missing} flow rates of the sweep give no precision: the model refuses them, or the sample runs out.")
     n_star, note = _n_star(case, rough_model, sampling, rising)
     with np.errstate(divide="ignore"):
         gamma = np.cumsum(equilibrium_slopes(schedule.case, solver) ** 2) / case.concentration**2
@@ -102,7 +105,7 @@ def design_array(
             by_duration=np.column_stack(
                 (sampling.interval * np.arange(1, len(gathered) + 1), noise / np.sqrt(gathered))
             ),
-            by_flow_rate=np.array([(rate, precision(rate)) for rate in rates]).reshape(-1, 2),
+            by_flow_rate=by_flow_rate,
             by_concentration=np.array([(np.exp(x), precision_at(x)) for x in grid]),
             rising_range=rising,
         )

@@ -26,8 +26,9 @@ def checked_pass_fractions(case: Case) -> np.ndarray:
     """The paper's alpha for each sensor, refused where it cannot be a share of the analyte."""
     alpha = case.channel.pass_fractions
     if alpha.min() <= 0:
+        first = int(np.argmax(alpha <= 0))
         raise InputError(
-            f"{case.source}: the compartments model has alpha = {alpha.min():.3g} at sensor {alpha.argmin() + 1}. "
+            f"{case.source}: the compartments model has alpha = {alpha[first]:.3g} at sensor {first + 1}. "
             "It takes each sensor for a perfect sink under a thin depleted layer, and at this slow flow that "
             "removes more analyte than arrives. Use --model projected, or raise the flow."
         )

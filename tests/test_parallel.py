@@ -110,17 +110,8 @@ def test_monte_carlo_is_the_same_on_two_ranks():
     ("stop", "first", "second"), [(signal.SIGINT, 1, 2), (signal.SIGTERM, 2, 1), (signal.SIGKILL, 1, 1)]
 )
 def test_a_stopped_run_resumes_and_keeps_its_frames(stop, first, second):
-    arguments = (
-        "simulate",
-        REFERENCE / "ics_pulse.toml",
-        "--tolerance",
-        1e-4,
-        "--out",
-        "out",
-        "--fields",
-        2,
-        1000,
-    )
+    arguments = ("simulate", REFERENCE / "ics_pulse.toml", "--tolerance", 1e-4, "--out", "out", "--fields", 2, 1000)
+    arguments += ("--refine", 1.5)  # leaves time for the signal to arrive
     arguments += ("--checkpoint-seconds", 0 if stop == signal.SIGKILL else 600)
     frame, checkpoint = Path("out/fields/sensors.pvd"), Path("out/checkpoint.npz")
     with subprocess.Popen(command_line(*arguments, ranks=first), stderr=subprocess.PIPE, text=True) as process:

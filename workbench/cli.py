@@ -113,7 +113,7 @@ def _end(comm: Any, code: int, message: str) -> NoReturn:
         while not request.Test():
             if own[0] and time.monotonic() > deadline:
                 print(f"{message} (rank {comm.rank})", file=sys.stderr, flush=True)
-                time.sleep(0.05)  # lets the launcher pass the message on
+                time.sleep(0.3)  # lets the launcher pass the message on
                 comm.Abort(code)
             time.sleep(0.01)
         first = int((codes != 0).argmax())

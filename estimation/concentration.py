@@ -106,12 +106,10 @@ def estimate_concentration(
         profile.table = table.with_solver(model(case.with_concentration(np.exp(x))), (x - 0.5, x, x + 0.5))
         result = analyse()
 
-    best, low, high = result.best, result.low, result.high
+    best, low, high, variance = result.best, result.low, result.high, result.variance
     notes = masking_note(case, data.masked)
     if gain is None:
         notes.append(f"The case gives no gain for {unit}, so each curve's gain and baseline are fitted.")
-    slope = profile.effect(best, profile.table(best)[1])
-    variance = result.variance / (slope @ slope or 1e-300)
     if (low, high) != (None, None):
         centre = best if low is not None and high is not None else (low or high or 0.0)
         # However clean the data, the model may be off by its tolerance, which is taken for two deviations.
@@ -158,7 +156,7 @@ class _Analysis:
     best: float
     low: float | None
     high: float | None
-    variance: float  # of a weighted residual, inflated for correlation
+    variance: float  # of best, inflated for correlation
     noise: tuple[float, ...]
     warnings: list[str]
 
@@ -186,7 +184,7 @@ def _analyse(profile: Profile, freedom: int, noise: float | None, per_sensor: bo
         best,
         profile.crossing(best, limit, -1),
         profile.crossing(best, limit, 1),
-        variance,
+        variance / (slope @ slope or 1e-300),
         tuple(float(sigma / profile.weights[trace.rows.start]) for trace in traces),
         diagnosis.warnings,
     )

@@ -1,12 +1,12 @@
 """Precision against flow rate and spacing, and the best of both within bounds."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import optimize
 
-from flowsense.estimation.sampling import Sampling, Schedule, with_sensors
+from flowsense.estimation.sampling import Sampling, Schedule, with_flow_rate, with_sensors
 from flowsense.model.case import Case
 from flowsense.model.errors import FlowsenseWarning, InputError
 from flowsense.model.solver import Model
@@ -36,9 +36,7 @@ class Precision:
     def __call__(self, flow_rate: float, spacing: float | None = None) -> float:
         """Infinite where the model refuses the flow, or the sample is spent before any reading."""
         case = self.case if spacing is None else with_sensors(self.case, self.case.sensor_count, spacing)
-        channel = case.channel
-        channel = replace(channel, mean_velocity=flow_rate / (channel.width * channel.height))
-        schedule = Schedule(replace(case, transport=channel), self.sampling)
+        schedule = Schedule(with_flow_rate(case, flow_rate), self.sampling)
         # The caller has heard the model's doubts about the case itself; a sweep would repeat them at each point.
         with warnings.catch_warnings(action="ignore", category=FlowsenseWarning):
             try:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
+from flowsense.estimation.sampling import until
 from flowsense.model.case import Case
 from flowsense.model.errors import InputError
 from flowsense.model.readout import gain_and_offset
@@ -71,8 +72,7 @@ class Observations:
 
     def span(self, case: Case) -> Case:
         """The case, run for as long as the data go on."""
-        end = float(self.times[-1])
-        return replace(case, end=end, interval=end / 100)
+        return until(case, float(self.times[-1]))
 
 
 def with_unknown_offset(case: Case, unit: str) -> Case:

@@ -35,7 +35,7 @@ class Schedule:
             raise InputError("This many samples on this many sensors are past the limit. Use fewer samples.")
         self.times, where = np.unique(self.sample_times, return_inverse=True)
         self._picks = where.reshape(self.sample_times.shape), np.arange(len(onsets))[:, None]
-        self.case = replace(case, end=float(self.times[-1]), interval=float(self.times[-1]) / 100)
+        self.case = until(case, float(self.times[-1]))
 
     def pick(self, values: np.ndarray) -> np.ndarray:
         """From a response at `times` to samples as [sensor, sample]."""
@@ -54,6 +54,15 @@ class Schedule:
 
     def table(self, solver: Solver) -> Table:
         return Table(solver, self.case, self.times, self.pick).scan()
+
+
+def until(case: Case, end: float) -> Case:
+    return replace(case, end=end, interval=end / 100)
+
+
+def with_flow_rate(case: Case, flow_rate: float) -> Case:
+    channel = case.channel
+    return replace(case, transport=replace(channel, mean_velocity=flow_rate / (channel.width * channel.height)))
 
 
 def with_sensors(case: Case, count: int, spacing: float | None = None) -> Case:

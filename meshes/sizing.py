@@ -70,13 +70,12 @@ def size_grid(channel: Channel, expected: Forecast, tolerance: float, refine: fl
         largest = min(2 * (end - start) / front, 2 * decay) if sensor else np.inf
         if end <= channel.spans[-1][1]:
             largest = min(largest, 0.35 * travel)
-        left = (
-            (corner if sensor == 1 else edge, slow)
-            if sensor
-            else (1.5 * edge, fast)
-            if start > 0
-            else (coarse * height, slow)
-        )
+        if sensor:
+            left = corner if sensor == 1 else edge, slow
+        elif start > 0:
+            left = 1.5 * edge, fast
+        else:
+            left = coarse * height, slow
         right = (4 * edge, fast) if end < channel.length or sensor else None
         lines.append(graded(start, end, left, right, coarse * largest, refine)[1:])
     return Grid(np.concatenate(lines), above)

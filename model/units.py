@@ -10,6 +10,8 @@ from flowsense.model.errors import InputError
 
 CONCENTRATION = "mol/m^3"
 DENSITY = "mol/m^2"
+#: In one m^3/s.
+MICROLITRES_A_MINUTE = 6e10
 
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)", re.DOTALL)
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺", "0123456789-+")

@@ -7,7 +7,7 @@ from typing import Any
 from flowsense.model.case import Case, Film
 from flowsense.model.errors import InputError, SolveError, suggest
 from flowsense.model.solver import Model, Solver
-from flowsense.model.tolerance import DEFAULT_TOLERANCE, check_tolerance
+from flowsense.model.tolerance import DEFAULT_TOLERANCE, TIGHTEST, check_tolerance
 from flowsense.reduced.compartments import Compartments, TwoCompartments
 from flowsense.reduced.projected import Projected
 
@@ -50,6 +50,11 @@ def get_model(name: str, tolerance: float, comm: Any = None) -> Model:
     with needing_fem():
         from flowsense.fem.solver import FemSolver
     return lambda case: FemSolver(case, tolerance, **({"comm": comm} if comm else {}))
+
+
+def truth_model(tolerance: float, comm: Any = None) -> Model:
+    """FEM, tight enough to judge a reduced model that runs at `tolerance`."""
+    return get_model("fem", max(check_tolerance(tolerance) / 10, TIGHTEST), comm)
 
 
 def check_fem() -> None:

@@ -1,21 +1,20 @@
 """The results of Abolfath-Beygi and Krishnamurthy, computed again and set beside their published numbers."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 
 from flowsense.estimation.monte_carlo import monte_carlo
 from flowsense.estimation.paper import RisingRange, equilibrium_slopes, rising_range
-from flowsense.estimation.sampling import Sampling, Schedule, with_sensors
+from flowsense.estimation.sampling import Sampling, Schedule, with_flow_rate, with_sensors
 from flowsense.model.case import Case
 from flowsense.model.errors import FlowsenseWarning
 from flowsense.model.response import normalized_error
 from flowsense.model.solver import Model, Progress
+from flowsense.model.units import MICROLITRES_A_MINUTE
 from flowsense.models import get_model
 from flowsense.pages import Rows, Section
 from flowsense.plots import paper as plots
-from flowsense.plots.style import MICROLITRES_A_MINUTE
 from flowsense.ranks import world
 
 TITLE = "Biosensor Arrays for Estimating Molecular Concentration in Fluid Flows: a reproduction"
@@ -128,9 +127,7 @@ def reproduce(case: Case, replicates: int, seed: int, progress: Progress) -> tup
 
 
 def _errors(case: Case, model: Model, level: float, flow_rate: float) -> np.ndarray:
-    channel = case.channel
-    velocity = flow_rate / MICROLITRES_A_MINUTE / (channel.width * channel.height)
-    case = replace(case, transport=replace(channel, mean_velocity=velocity)).with_concentration(level)
+    case = with_flow_rate(case, flow_rate / MICROLITRES_A_MINUTE).with_concentration(level)
     truth = get_model("fem", 1e-4)(case).solve(case)
     return normalized_error(model(case).solve(case).values, truth.values)
 

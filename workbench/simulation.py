@@ -15,9 +15,9 @@ from flowsense.model.errors import FlowsenseWarning, InputError, warn
 from flowsense.model.jit import stopwatch
 from flowsense.model.response import STARVED, Response, normalized_error, swing_error
 from flowsense.model.solver import Progress
-from flowsense.model.tolerance import DEFAULT_TOLERANCE, TIGHTEST, check_tolerance
+from flowsense.model.tolerance import DEFAULT_TOLERANCE
 from flowsense.model.write_case import case_document
-from flowsense.models import REDUCED, get_model, needing_fem
+from flowsense.models import REDUCED, get_model, needing_fem, truth_model
 from flowsense.ranks import root_does
 from flowsense.storage import check_writable, make_room, read_json, versions, write_json, write_response
 
@@ -146,6 +146,5 @@ def deviation(case: Case, truth: Response, model: str, tolerance: float) -> Devi
 
 def compare(case: Case, *, tolerance: float = DEFAULT_TOLERANCE) -> Comparison:
     """Each reduced model at `tolerance`, against FEM at a tenth of it."""
-    check_tolerance(tolerance)
-    truth = get_model("fem", max(tolerance / 10, TIGHTEST))(case).solve(case)
+    truth = truth_model(tolerance)(case).solve(case)
     return Comparison(truth, {name: deviation(case, truth, name, tolerance) for name in REDUCED})

@@ -14,8 +14,7 @@ from flowsense.model.forecast import forecast
 from flowsense.model.jit import stopwatch
 from flowsense.model.read_case import parse_case
 from flowsense.model.response import Response
-from flowsense.model.tolerance import TIGHTEST
-from flowsense.models import get_model
+from flowsense.models import get_model, truth_model
 from flowsense.simulation import deviation, recording_warnings
 
 
@@ -34,7 +33,7 @@ def run_point(settings: dict[str, Any], point: Point) -> dict[str, Any]:
         channel = case.channel
         record["peclet"] = channel.peclet
         record["damkohler"] = forecast(case, case.end).capture_velocity * channel.height / channel.diffusivity
-        fem = get_model("fem", max(settings["tolerance"] / 10, TIGHTEST), MPI.COMM_SELF)
+        fem = truth_model(settings["tolerance"], MPI.COMM_SELF)
         with stopwatch() as elapsed:
             truth = fem(case).solve(case)
             record["fem_seconds"] = elapsed()

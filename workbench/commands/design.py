@@ -15,7 +15,7 @@ from flowsense.commands.common import (
 )
 from flowsense.console import progress, show, show_table
 from flowsense.model.tolerance import DEFAULT_TOLERANCE
-from flowsense.model.units import molar
+from flowsense.model.units import MICROLITRES_A_MINUTE, molar
 
 if TYPE_CHECKING:
     from flowsense.estimation.design import Design
@@ -120,7 +120,7 @@ def _describe(found: "Design") -> None:
     if best := found.best:
         spacing = "" if best.spacing is None else f", spacing {best.spacing * 1e3:.3g} mm"
         show(
-            f"Best within the bounds: {best.flow_rate * 6e10:.3g} uL/min{spacing}, "
+            f"Best within the bounds: {best.flow_rate * MICROLITRES_A_MINUTE:.3g} uL/min{spacing}, "
             f"relative std {100 * best.relative_std:.3g}%"
         )
 

@@ -5,7 +5,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from flowsense.estimation.design import WORKING, Design
-from flowsense.plots.style import MICROLITRES_A_MINUTE, colours, panels
+from flowsense.model.units import MICROLITRES_A_MINUTE
+from flowsense.plots.style import colours, panels
 
 
 def design_figure(design: Design) -> Figure:

@@ -13,7 +13,6 @@ from flowsense.model.files import atomic
 # Okabe and Ito's colours, which people with any common colour blindness can tell apart.
 _DISTINCT = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 DPI = 110
-MICROLITRES_A_MINUTE = 6e10
 #: A legend with more entries than this would hide the plot.
 MOST_LABELS = 12
 

@@ -36,8 +36,8 @@ def cache_folder() -> Path:
 
 @cache
 def digest_of_sources(*folders: Path) -> str:
-    """For the keys of what their code makes."""
-    paths = (path for folder in folders for path in sorted(folder.glob("*.py")))
+    """A digest of all Python files in and under these folders, for the cache keys of what their code makes."""
+    paths = (path for folder in folders for path in sorted(folder.rglob("*.py")))
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
 
 

@@ -11,7 +11,7 @@ install: $(VENV)/installed $(LINKS)
 	@$(MAKE) --no-print-directory --silent $(VENV)/warmed
 
 # What the first commands would otherwise compile.
-$(VENV)/warmed: $(VENV)/installed $(wildcard $(addsuffix /*.py,numerics numerics/native fem reduced))
+$(VENV)/warmed: $(VENV)/installed $(shell find numerics fem reduced -name '*.py')
 	$(BIN)/python -m compileall -q $(PACKAGES) flowsense
 	$(BIN)/python scripts/warm-cache
 	touch $@
@@ -39,7 +39,7 @@ lint: install
 	PYRIGHT_PYTHON_IGNORE_WARNINGS=1 $(BIN)/pyright --pythonpath $(BIN)/python
 
 benchmarks: install
-	for name in $(BENCHMARKS); do OMP_NUM_THREADS=1 $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in $(BENCHMARKS); do OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.timing.$$name || exit; done
 
 verify: slow-tests tolerance-study interval-study switch-study mutation-study chip-study surrogate-study
 
@@ -48,26 +48,26 @@ slow-tests: install
 	FLOWSENSE_DEBUG=1 $(BIN)/pytest --numprocesses 2 --dist worksteal -m ""
 
 interval-study: install
-	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/intervals.py
-	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/design_spread.py
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.intervals
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.design_spread
 
 switch-study: install
-	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/switches.py
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.switches
 
 chip-study: install
-	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/chip_truths.py
-	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/chip_tolerance.py
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.chip_truths
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.chip_tolerance
 
 surrogate-study: install
-	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/cliffs.py
-	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/without_standards.py
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.cliffs
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.without_standards
 
 mutation-study: install
-	$(BIN)/python benchmarks/mutants.py
+	$(BIN)/python -m benchmarks.studies.mutants
 
 tolerance-study: install
-	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/tolerance.py
-	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/tolerance.py assays
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.tolerance
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.tolerance assays
 
 wheel-test: install
 	scripts/test-install $(BIN)/python wheel

@@ -15,10 +15,10 @@ import dolfinx
 import ufl
 
 from ..model.errors import SolveError
-from ..numerics.cache import cache_folder, discard_if_damaged, folder_lock, seal
-from ..numerics.clock import compiling
-from ..numerics.host import with_own_directory
-from . import forms
+from ..numerics.runtime.cache import cache_folder, discard_if_damaged, folder_lock, seal
+from ..numerics.runtime.clock import compiling
+from ..numerics.runtime.signals import with_own_directory
+from .transport import forms
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model.case import Case
-from ..numerics.columns import Columns
-from .coupled import CoupledSystem
-from .space import Space
-from .stepping import Run
+from ..numerics.kinetics.columns import Columns
+from .domains.space import Space
+from .stepping.implicit_step import CoupledSystem
+from .stepping.time_loop import Run
 
 
 @dataclass(frozen=True, eq=False)

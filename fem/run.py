@@ -12,27 +12,27 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..formats.write_case import case_document
-from ..meshes.chamber import ChamberMesh
+from ..formats.cases.write_case import case_document
 from ..meshes.frames import read_frame, write_frame
-from ..meshes.sizing import check_size
+from ..meshes.rectangle.chamber import ChamberMesh
+from ..meshes.rectangle.sizing import check_size
 from ..model.case import Case
-from ..model.chip import OwnMesh
 from ..model.errors import InputError, warn
 from ..model.frame import Frame
+from ..model.geometry.chip import OwnMesh
 from ..model.response import Response
 from ..model.solver import Progress
-from ..numerics.collective import on_root
-from ..numerics.trace import gap
-from .checkpoint import Checkpointer, read_checkpoint, stored_start
-from .chip_space import ChipMesh, ChipSpace
-from .discrete import AnyMesh, MeshSolver
-from .findings import findings, warn_of_shortfalls
+from ..numerics.runtime.mpi import on_root
+from ..numerics.stepping.trace import gap
+from .accuracy.diagnostics import findings, warn_of_shortfalls
+from .accuracy.refinement import Keeper, Measured, Refinement
+from .domains.chip_space import ChipMesh, ChipSpace
+from .domains.memory import afford, available_memory
+from .domains.planning import finer_mesh
 from .job import Observer
-from .memory import afford, available_memory
+from .mesh_solver import AnyMesh, MeshSolver
 from .options import CHECKPOINT, FIELDS, FemOptions
-from .planning import finer_mesh
-from .refinement import Keeper, Measured, Refinement
+from .output.checkpoint import Checkpointer, read_checkpoint, stored_start
 
 MAX_FRAMES = 1000
 

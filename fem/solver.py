@@ -8,24 +8,24 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..meshes.chamber import ChamberMesh
-from ..meshes.extrusion import Extrusion
+from ..meshes.chip.extrusion import Extrusion
+from ..meshes.rectangle.chamber import ChamberMesh
 from ..model.case import Case
-from ..model.chip import OwnMesh
-from ..model.mesh import Mesh
+from ..model.geometry.chip import OwnMesh
+from ..model.geometry.mesh import Mesh
 from ..model.response import Response
 from ..model.solver import as_response, output_times, read_at
 from ..model.tolerance import DEFAULT_TOLERANCE
-from ..numerics.collective import on_root
-from ..numerics.forecast import forecast
-from .chip_planning import check_options, chemistries
-from .discrete import AnyMesh
-from .findings import findings, warn_of_shortfalls
+from ..numerics.forecast.forecast import forecast
+from ..numerics.runtime.mpi import on_root
+from .accuracy.diagnostics import findings, warn_of_shortfalls
+from .accuracy.refinement import Keeper, Measured, Refinement, first_grade
+from .domains.chip_planning import check_options, chemistries
+from .domains.memory import afford, available_memory
+from .domains.planning import expect, plan_mesh
 from .job import Observer
-from .memory import afford, available_memory
+from .mesh_solver import AnyMesh
 from .options import FemOptions
-from .planning import expect, plan_mesh
-from .refinement import Keeper, Measured, Refinement, first_grade
 
 _DEFAULTS = FemOptions()
 

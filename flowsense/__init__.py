@@ -6,21 +6,21 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from flowsense.fem.options import FemOptions
-    from flowsense.formats.read_case import load_case
-    from flowsense.formats.read_data import read_data
-    from flowsense.formats.read_options import ReadOptions
-    from flowsense.formats.results import load_response, save_case
+    from flowsense.formats.cases.read_case import load_case
+    from flowsense.formats.data.read_data import read_data
+    from flowsense.formats.data.read_options import ReadOptions
+    from flowsense.formats.stored.results import load_response, save_case
     from flowsense.model.case import Case
     from flowsense.model.errors import FlowsenseWarning, InputError, SolveError
     from flowsense.model.response import Response
-    from flowsense.workbench.calibrating import calibrate
-    from flowsense.workbench.comparison import compare
-    from flowsense.workbench.designing import design
-    from flowsense.workbench.estimating import estimate, estimate_each
-    from flowsense.workbench.reducing import reduce
-    from flowsense.workbench.reports import save_report
-    from flowsense.workbench.simulation import simulate
-    from flowsense.workbench.starting import case_from_data
+    from flowsense.workbench.api.calibrate import calibrate
+    from flowsense.workbench.api.compare import compare
+    from flowsense.workbench.api.design import design
+    from flowsense.workbench.api.estimate import estimate, estimate_each
+    from flowsense.workbench.api.reduce import reduce
+    from flowsense.workbench.api.simulate import simulate
+    from flowsense.workbench.from_data.infer_case import case_from_data
+    from flowsense.workbench.reporting.reports import save_report
 
     __version__: str
 
@@ -49,22 +49,22 @@ __all__ = [
 
 # Names load on first use, so that `flowsense --help` does not wait for NumPy.
 _HOMES = {
-    "formats.read_case": ("load_case",),
-    "formats.read_data": ("read_data",),
-    "formats.read_options": ("ReadOptions",),
-    "formats.results": ("load_response", "save_case"),
+    "formats.cases.read_case": ("load_case",),
+    "formats.data.read_data": ("read_data",),
+    "formats.data.read_options": ("ReadOptions",),
+    "formats.stored.results": ("load_response", "save_case"),
     "fem.options": ("FemOptions",),
     "model.case": ("Case",),
     "model.errors": ("FlowsenseWarning", "InputError", "SolveError"),
     "model.response": ("Response",),
-    "workbench.comparison": ("compare",),
-    "workbench.calibrating": ("calibrate",),
-    "workbench.designing": ("design",),
-    "workbench.estimating": ("estimate", "estimate_each"),
-    "workbench.reducing": ("reduce",),
-    "workbench.reports": ("save_report",),
-    "workbench.starting": ("case_from_data",),
-    "workbench.simulation": ("simulate",),
+    "workbench.api.compare": ("compare",),
+    "workbench.api.calibrate": ("calibrate",),
+    "workbench.api.design": ("design",),
+    "workbench.api.estimate": ("estimate", "estimate_each"),
+    "workbench.api.reduce": ("reduce",),
+    "workbench.reporting.reports": ("save_report",),
+    "workbench.from_data.infer_case": ("case_from_data",),
+    "workbench.api.simulate": ("simulate",),
 }
 
 # In a checkout the subpackages stand beside this folder. Python started there finds it before any installed copy.

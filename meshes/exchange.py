@@ -7,13 +7,13 @@ import meshio
 import numpy as np
 
 from ..formats.files import atomic
-from ..formats.mesh_files import CELLS, SAVE_ALL, TAGS, MeshFile, check_suffix, read_mesh_file
+from ..formats.geometry.mesh_files import CELLS, SAVE_ALL, TAGS, MeshFile, check_suffix, read_mesh_file
 from ..formats.units import to_si
 from ..model.case import Channel
 from ..model.errors import InputError
-from ..model.mesh import FLUID, Mesh
-from .chamber import ChamberMesh, boundary_tags
-from .checks import check_mesh
+from ..model.geometry.mesh import FLUID, Mesh
+from .rectangle.chamber import ChamberMesh, boundary_tags
+from .rectangle.checks import check_mesh
 
 
 def write_mesh(mesh: ChamberMesh | Mesh, path: Path, names: dict[str, int]) -> None:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .chip import Chip, Liquid
 from .errors import InputError
+from .geometry.chip import Chip, Liquid
 from .network import Network
 from .protocol import ROUNDING, Inlet, Program, Timeline, timeline
 from .quantities import DENSITY, FLUX

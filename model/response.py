@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from .display import Shown
 from .errors import InputError
 from .quantities import DENSITY
-from .shown import Shown
 
 #: A sensor whose swing is under this share of the largest is starved, and is judged against that share.
 STARVED = 1e-6

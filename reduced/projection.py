@@ -14,8 +14,8 @@ import numpy as np
 
 from ..model.case import Channel
 from ..numerics.transport import Matrix, Transport
-from .blocks import Blocks
-from .matrices import Solve, factorised
+from .chip.matrices import Solve, factorised
+from .engine.blocks import Blocks
 
 _COLUMNS_AT_ONCE = 128
 

@@ -13,7 +13,7 @@ import pytest
 from release.program import columns, keys
 
 import flowsense as fs
-from flowsense.numerics.columns import columns_of, scaled_kinetics
+from flowsense.numerics.kinetics.columns import columns_of, scaled_kinetics
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"

@@ -5,11 +5,11 @@ import shutil
 from pathlib import Path
 
 import pytest
-from cases import reference
 from support import ROOT, command_json, error
 
 import flowsense as fs
-from flowsense.formats.results import plain
+from benchmarks.problems.cases import reference
+from flowsense.formats.stored.results import plain
 from flowsense.workbench.campaigns.plan import load_plan
 from flowsense.workbench.campaigns.runner import run_campaign
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..model.errors import SolveError
-from ..numerics.host import forget_launcher, loading
+from ..numerics.runtime.signals import forget_launcher, loading
 
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE")
 # Launchers that set one of these may leave the size to MPI.
@@ -49,6 +49,6 @@ def root_does(work: Callable[[], object]) -> None:
     if (comm := world()) is None:
         work()
         return
-    from ..numerics.collective import on_root
+    from ..numerics.runtime.mpi import on_root
 
     on_root(comm, work)

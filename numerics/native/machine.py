@@ -11,7 +11,7 @@ from typing import Any
 import llvmlite
 from llvmlite import binding as llvm
 
-from ..cache import digest_of_sources, remembered
+from ..runtime.cache import digest_of_sources, remembered
 from .kinds import checking
 
 type Entry = Callable[[tuple[Any, ...]], Any]

@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 from scipy.stats import qmc
 
-from ...formats.document import Table, read_toml
-from ...formats.read_case import parse_case, read_case_file
-from ...formats.read_transport import FLOW_KEYS, MEASURES
+from ...formats.cases.document import Table, read_toml
+from ...formats.cases.read_case import parse_case, read_case_file
+from ...formats.cases.read_transport import FLOW_KEYS, MEASURES
 from ...formats.units import split, to_si
 from ...model.case import Case
 from ...model.errors import InputError
 from ...model.network import ANALYTE
 from ...model.tolerance import check_tolerance, tolerance_for
-from ..comparison import ON_CHIPS
-from ..solvers import REDUCED
+from ..api.compare import ON_CHIPS
+from ..solvers.registry import REDUCED
 
 FORMAT = 1
 MAX_POINTS = 100_000

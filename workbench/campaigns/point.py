@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ...formats.read_case import parse_case
-from ...formats.signals import resolve_unit
+from ...formats.cases.read_case import parse_case
+from ...formats.data.signal_units import resolve_unit
 from ...model.case import Case
 from ...model.errors import InputError, SolveError, recording_warnings
 from ...model.response import Response
-from ...numerics.clock import stopwatch
-from ...numerics.forecast import forecast
-from ..comparison import deviation, stand_in
-from ..estimating import make_estimator
-from ..fem_access import needing_fem
-from ..solvers import solver_factory, truth_tolerance
+from ...numerics.forecast.forecast import forecast
+from ...numerics.runtime.clock import stopwatch
+from ..api.compare import deviation, stand_in
+from ..api.estimate import make_estimator
+from ..solvers.fem_access import needing_fem
+from ..solvers.registry import solver_factory, truth_tolerance
 from .plan import Point, point_document
 
 

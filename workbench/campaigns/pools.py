@@ -11,7 +11,7 @@ from concurrent.futures.process import BrokenProcessPool
 from functools import partial
 from typing import Any
 
-from ...numerics.host import forget_launcher
+from ...numerics.runtime.signals import forget_launcher
 from .plan import Point
 from .point import failure
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ...formats.results import write_csv
+from ...formats.stored.results import write_csv
 from ...formats.units import split, to_si
 from ...model.errors import InputError
-from ..pages import Rows, Section, write_page
 from ..plots.maps import error_map, trends
+from ..reporting.pages import Rows, Section, write_page
 from .plan import Plan, Point
 from .store import REPORT, TABLE, Store, has_crashed
 

@@ -11,7 +11,7 @@ from typing import Any, cast
 from ...model.errors import InputError, Interrupted
 from ...model.solver import Progress
 from ..ranks import world
-from ..solvers import check_fem
+from ..solvers.registry import check_fem
 from .plan import Plan
 from .point import run_point
 from .pools import over_processes, over_ranks

@@ -8,7 +8,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from ...formats.results import check_writable, make_room, read_json, versions, write_json
+from ...formats.stored.results import check_writable, make_room, read_json, versions, write_json
 from ...model.errors import InputError
 from .plan import Plan, Point
 

@@ -68,12 +68,12 @@ def run(
     starts
         How many starting points to try.
     """
-    from ...formats.read_case import load_case
-    from ...formats.read_data import read_all
-    from ...formats.results import plain, write_json
-    from .. import summaries
-    from ..calibrating import calibrate
-    from ..exports import calibration_files, case_paths
+    from ...formats.cases.read_case import load_case
+    from ...formats.data.read_data import read_all
+    from ...formats.stored.results import plain, write_json
+    from ..api.calibrate import calibrate
+    from ..reporting import summaries
+    from ..reporting.exports import calibration_files, case_paths
 
     if not data:
         raise InputError("Give a data file after the case: flowsense calibrate CASE DATA.")

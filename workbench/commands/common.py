@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
-from ...formats.read_options import ReadOptions
+from ...formats.data.read_options import ReadOptions
 from ..console import show, tell
 from ..ranks import root_does
 
@@ -86,7 +86,7 @@ def command_line() -> str:
 
 
 def check_out(folder: Path | None) -> None:
-    from ...formats.results import check_writable
+    from ...formats.stored.results import check_writable
 
     if folder:
         root_does(lambda: check_writable(folder))
@@ -94,7 +94,7 @@ def check_out(folder: Path | None) -> None:
 
 def save(folder: Path | None, writers: dict[str, Callable[[Path], None]]) -> None:
     """Write each named file with its function, on rank 0."""
-    from ...formats.results import make_room
+    from ...formats.stored.results import make_room
 
     def write(folder: Path) -> None:
         make_room(folder, writers)
@@ -107,7 +107,7 @@ def save(folder: Path | None, writers: dict[str, Callable[[Path], None]]) -> Non
 
 
 def show_json(result: dict[str, Any]) -> None:
-    from ...formats.results import json_text
+    from ...formats.stored.results import json_text
 
     show(json_text(result).rstrip())
 

@@ -16,24 +16,24 @@ _FRAMES = (5.0, 300.0)
 
 def run(*, out: Out = Path("results/demo"), seed: Seed = 1, json: Json = False) -> None:
     """Mesh and solve the paper's case, add noise, and estimate the concentration."""
-    from ...formats.read_case import load_case
-    from ...formats.results import plain, write_response
+    from ...formats.cases.read_case import load_case
+    from ...formats.stored.results import plain, write_response
     from ...model.quantities import molar
     from ...model.tolerance import DEFAULT_TOLERANCE
-    from ..comparison import Comparison, deviation
-    from ..estimating import estimate
-    from ..fem_access import needing_fem
+    from ..api.compare import Comparison, deviation
+    from ..api.estimate import estimate
     from ..plots import comparisons, fields, fits, style
-    from ..solvers import REDUCED
+    from ..solvers.fem_access import needing_fem
+    from ..solvers.registry import REDUCED
 
     if seed < 0:
         raise InputError("--seed must not be negative.")
     check_out(out)
     with needing_fem():
-        from ...fem.refinement import Keeper
+        from ...fem.accuracy.refinement import Keeper
         from ...fem.solver import FemSolver
-        from ...meshes.chamber import ChamberMesh, boundary_tags
         from ...meshes.exchange import write_mesh
+        from ...meshes.rectangle.chamber import ChamberMesh, boundary_tags
 
     text = template_text("ics")
     case = replace(load_case(tomllib.loads(text)), interval=1.0)

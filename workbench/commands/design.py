@@ -19,7 +19,7 @@ from .common import (
 )
 
 if TYPE_CHECKING:
-    from ...estimation.design import Design
+    from ...estimation.design.performance import Design
 
 
 def run(
@@ -67,9 +67,9 @@ def run(
     replicates
         Check the precision by Monte Carlo with this many replicates.
     """
-    from ...formats.read_case import load_case
-    from ...formats.results import plain, write_json
-    from ..designing import design
+    from ...formats.cases.read_case import load_case
+    from ...formats.stored.results import plain, write_json
+    from ..api.design import design
     from ..plots import designs, style
 
     loaded = load_case(case)

@@ -66,12 +66,12 @@ def run(
     diffusivity_error
         The relative standard deviation of the diffusivity, such as 0.05, to take into the interval.
     """
-    from ...formats.read_case import load_case
-    from ...formats.read_data import read_all
-    from ...formats.results import plain, write_json
-    from .. import summaries
-    from ..estimating import estimate_each
-    from ..exports import estimate_files
+    from ...formats.cases.read_case import load_case
+    from ...formats.data.read_data import read_all
+    from ...formats.stored.results import plain, write_json
+    from ..api.estimate import estimate_each
+    from ..reporting import summaries
+    from ..reporting.exports import estimate_files
 
     if not data:
         raise InputError("Give a data file after the case: flowsense estimate CASE DATA.")

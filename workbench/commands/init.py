@@ -56,8 +56,8 @@ def run(
     root_does(check)
     result: dict[str, object] = {"file": path}
     if sources:
-        from ...formats.read_data import read_all
-        from ..starting import draft_case
+        from ...formats.data.read_data import read_all
+        from ..from_data.infer_case import draft_case
 
         draft = draft_case(read_all(sources, reading), concentrations, samples)
         tell_all(draft.notes, draft.warnings)

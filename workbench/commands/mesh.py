@@ -29,18 +29,18 @@ def run(
     refine
         Divide the size of every cell by this.
     """
-    from ...formats.mesh_files import check_suffix
-    from ...formats.read_case import load_case
-    from ...model.chip import OwnMesh
-    from ...model.mesh import WALL, Mesh
+    from ...formats.cases.read_case import load_case
+    from ...formats.geometry.mesh_files import check_suffix
+    from ...model.geometry.chip import OwnMesh
+    from ...model.geometry.mesh import WALL, Mesh
     from ...model.tolerance import tolerance_for
-    from ..fem_access import needing_fem
+    from ..solvers.fem_access import needing_fem
 
     loaded, options = load_case(case), FemOptions(refine=refine)
     with needing_fem():
         from ...fem.solver import chamber_mesh
-        from ...meshes.chamber import boundary_tags
         from ...meshes.exchange import write_mesh
+        from ...meshes.rectangle.chamber import boundary_tags
 
     check_suffix(out)
     if loaded.chip and isinstance(form := loaded.chip.form, OwnMesh) and out.exists() and out.samefile(form.path):

@@ -26,10 +26,10 @@ def run(
     diffusivity_bounds
         The same for diffusivities, such as "2e-11 m^2/s" "2e-10 m^2/s". By default half to twice the case's.
     """
-    from ...formats.read_case import load_case
-    from ...formats.results import plain
+    from ...formats.cases.read_case import load_case
+    from ...formats.stored.results import plain
     from ...model.surrogate import Reach
-    from ..reducing import reduce
+    from ..api.reduce import reduce
 
     loaded = load_case(case)
     with progress("Reducing"):

@@ -15,10 +15,10 @@ def run(*, out: Out = Path("results/reproduce"), replicates: int = 10_000, seed:
     replicates
         Monte Carlo replicates for the simulated columns.
     """
-    from ...formats.read_case import load_case
-    from ...formats.results import write_csv
-    from ..pages import cell_text, write_page
-    from ..reproduction import CAVEAT, TITLE, reproduce
+    from ...formats.cases.read_case import load_case
+    from ...formats.stored.results import write_csv
+    from ..paper.reproduction import CAVEAT, TITLE, reproduce
+    from ..reporting.pages import cell_text, write_page
 
     check_out(out)
     with progress("Reproducing") as advance:

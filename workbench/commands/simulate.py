@@ -22,9 +22,9 @@ def run(
     fem: Annotated[FemOptions | None, Parameter(name="*", group="FEM")] = None,
 ) -> None:
     """Compute each sensor's response. A FEM run that was stopped resumes when run again."""
-    from ...formats.read_case import load_case
-    from ...formats.signals import shown_signal
-    from ..simulation import simulate
+    from ...formats.cases.read_case import load_case
+    from ...formats.data.signal_units import shown_signal
+    from ..api.simulate import simulate
 
     loaded, model = load_case(case), model or ("projected" if surrogate else "fem")
     with progress("Solving") as advance:

@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 
 from ...formats.files import atomic
 from ...meshes.frames import SENSOR, VELOCITY, read_pieces
-from ...meshes.slices import Slice, cut, joined, whole
+from ...meshes.plane_cuts import Slice, cut, joined, whole
 from ...model.case import Case
 from ...model.quantities import molar_unit
 from .fields import local_signal, spread_over

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from ...model.case import Case
 from ...model.response import normalized_error
-from ..comparison import Comparison
-from .chart import lab_unit
+from ..api.compare import Comparison
+from .charts.chart import lab_unit
 from .protocols import has_protocol, protocol_chart
 from .style import literal, panels, plot_sensors
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...estimation.steady_state import SteadyState
+from ...estimation.calibration.steady_state import SteadyState
 from ...model.quantities import molar, molar_unit
 from ...model.response import Curve
-from .chart import Chart, Line, lab_unit, ramp
+from .charts.chart import Chart, Line, lab_unit, ramp
 
 _POINTS, _ALL_POINTS, _FEW = 500, 60_000, 60
 LEGEND = 150

@@ -7,11 +7,11 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from ...estimation.design import WORKING, Design
+from ...estimation.design.performance import WORKING, Design
 from ...model.case import Case
-from ...model.chip import Layout
+from ...model.geometry.chip import Layout
 from ...model.quantities import MICROLITRES_A_MINUTE
-from .chart import colours
+from .charts.chart import colours
 from .plans import label_sensors
 from .style import panels
 

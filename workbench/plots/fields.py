@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
+from ...formats.data.signal_units import shown_signal
 from ...formats.files import atomic
-from ...formats.signals import shown_signal
 from ...meshes.frames import read_frame
 from ...model.case import Case
 from ...model.frame import Frame
 from ...model.quantities import DENSITY, RATIO, molar_unit
-from .chart import colours, lab_unit
+from .charts.chart import colours, lab_unit
 from .style import literal, panels, png, save
 
 _MOST_PANELS, _MOST_STILLS = 4, 100

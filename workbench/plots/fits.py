@@ -5,10 +5,10 @@ from dataclasses import replace
 from itertools import batched
 from pathlib import Path
 
-from ...estimation.calibration import Calibration
-from ...estimation.estimate import Estimate
+from ...estimation.calibration.result import Calibration
+from ...estimation.concentration.result import Estimate
 from ...model.case import Case
-from ..fit_charts import calibration_charts, estimate_charts
+from ..reporting.fit_charts import calibration_charts, estimate_charts
 from .protocols import stacked
 from .raster import save_charts
 

@@ -8,7 +8,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from .chart import colours
+from .charts.chart import colours
 from .style import literal, panels
 
 type Records = Sequence[dict[str, Any]]

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from ...estimation.paper import RisingRange
-from .chart import colours
+from ...estimation.design.paper import RisingRange
+from .charts.chart import colours
 from .style import panels, plot_sensors
 
 _ERROR, _LEVEL = "normalized error [%]", "concentration A [mol/m^3]"

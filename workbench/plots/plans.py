@@ -12,8 +12,8 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from scipy import sparse
 
 from ...model.case import Case
-from ...model.chip import Chip, Layout
-from ...model.mesh import CUBE, INLET, OUTLET, SENSORS, Mesh
+from ...model.geometry.chip import Chip, Layout
+from ...model.geometry.mesh import CUBE, INLET, OUTLET, SENSORS, Mesh
 from .style import panels
 
 _MOST_NUMBERS = 100

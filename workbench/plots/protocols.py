@@ -8,7 +8,7 @@ import numpy as np
 
 from ...model.case import Case
 from ...model.quantities import MICROLITRES_A_MINUTE, molar
-from .chart import ROW, Chart, Line
+from .charts.chart import ROW, Chart, Line
 
 # Dark and patterned, since colours stand for sensors, and since levels often coincide.
 _DASHES = ((), (6, 3), (2, 3), (6, 3, 2, 3))

@@ -8,8 +8,8 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from ...formats.files import atomic
-from .chart import Chart, Line
-from .scene import INK, Label, lay_out, pieces
+from .charts.chart import Chart, Line
+from .charts.scene import INK, Label, lay_out, pieces
 
 # Pillow's lines have hard edges, so they are drawn larger and then shrunk.
 _ZOOM, _OVERSIZE, _BORDER = 1.25, 3, 6

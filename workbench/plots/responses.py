@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ...formats.signals import shown_signal
+from ...formats.data.signal_units import shown_signal
 from ...model.case import Case
 from ...model.response import Response
-from .chart import MOST_LABELS, Chart, Line, colours, lab_unit
+from .charts.chart import MOST_LABELS, Chart, Line, colours, lab_unit
 from .protocols import stacked
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ...formats.files import atomic
-from .chart import MOST_LABELS, colours
+from .charts.chart import MOST_LABELS, colours
 
 DPI = 110
 

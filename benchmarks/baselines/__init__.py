@@ -1,0 +1,1 @@
+"""What flowsense is timed against."""

@@ -1,0 +1,1 @@
+"""The cases that benchmarks, studies and tests share."""

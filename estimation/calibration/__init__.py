@@ -1,0 +1,1 @@
+"""Fitting a case's parameters to runs at known concentrations."""

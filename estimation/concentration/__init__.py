@@ -1,0 +1,1 @@
+"""Estimating the inlet concentration."""

@@ -1,0 +1,1 @@
+"""Measured runs, lined up against a model."""

@@ -1,0 +1,1 @@
+"""What an array can measure, before any run."""

@@ -1,0 +1,1 @@
+"""Finding the injections in measured curves."""

@@ -1,0 +1,1 @@
+"""Noise, misfit and confidence, as all fits use them."""

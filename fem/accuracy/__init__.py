@@ -1,0 +1,1 @@
+"""Measuring a solve's error, refining it, and saying where it falls short."""

@@ -1,0 +1,1 @@
+"""Where the PDE is solved: the rectangle or a chip, with its meshes and function spaces."""

@@ -1,0 +1,1 @@
+"""The steady flow through a chip."""

@@ -1,0 +1,1 @@
+"""What a running solve writes: frames of its fields, and checkpoints."""

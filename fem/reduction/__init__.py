@@ -1,0 +1,1 @@
+"""What FEM hands to the reduction of a chip."""

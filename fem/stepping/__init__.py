@@ -1,0 +1,1 @@
+"""Implicit time steps of the bulk and the surface together."""

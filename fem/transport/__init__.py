@@ -1,0 +1,1 @@
+"""Advection and diffusion: the weak forms, and the matrices that they give."""

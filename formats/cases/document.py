@@ -1,0 +1,137 @@
+"""Reading a TOML document key by key, so that all of its faults are reported at once."""
+
+import re
+import tomllib
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from ...model.errors import InputError, suggest
+from ..files import decode, read_bytes
+from ..units import MASS_KEY, to_si
+
+MAX_BYTES = 1_000_000
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text, _ = decode(read_bytes(path, MAX_BYTES), path)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else ""
+        mend = 'A quantity goes in quotes, as in height = "0.1 mm".'
+        if re.search("[“”‘’„]", line):
+            mend = "Replace the curly quotes with straight ones."
+        elif odd := re.search(r"[\u00a0\u2000-\u200b\u202f\u3000\ufeff]", line):
+            mend = f"Delete the invisible character U+{ord(odd[0]):04X}, or type a plain space."
+        elif re.search("overwrite|twice", str(error)):
+            mend = "Give each key and table once."
+        raise InputError(f"{path}: is not valid TOML: {error}: {line.strip()[:80]!r}. {mend}") from None
+
+
+class Table:
+    """One table of a document. A getter that meets a fault records it and returns None."""
+
+    def __init__(self, entries: Mapping[str, Any], name: str = "", faults: list[str] | None = None) -> None:
+        self.entries, self.name = entries, name
+        self.faults = [] if faults is None else faults
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.entries
+
+    def place(self, key: str) -> str:
+        return ".".join(part for part in (self.name, key) if part)
+
+    def fault(self, key: str, message: str) -> None:
+        self.faults.append(f"{self.place(key) or 'top level'}: {message}")
+
+    def allow(self, keys: Iterable[str]) -> "Table":
+        keys = list(keys)
+        for key in self.entries:
+            if key not in keys:
+                self.fault(key, f"unknown key; {suggest(key, keys)}")
+        return self
+
+    def attempt[T](self, key: str, read: Callable[[], T]) -> T | None:
+        try:
+            return read()
+        except InputError as error:
+            self.fault(key, str(error))
+            return None
+
+    def get(self, key: str, kind: type, example: str) -> Any:
+        value = self.entries.get(key)
+        if key not in self:
+            self.fault(key, f"is missing; add {key} = {example}")
+        elif not isinstance(value, kind) or (isinstance(value, bool) and kind is int):
+            self.fault(key, f"{value!r} is of the wrong kind; write it like {key} = {example}")
+        else:
+            return value
+        return None
+
+    def table(self, key: str) -> "Table":
+        """A table within this one. An absent one is empty, so each key that it needs is reported."""
+        entries = self.get(key, dict, "{ ... }") if key in self else None
+        return Table(entries or {}, self.place(key), self.faults)
+
+    def tables(self, key: str, example: str, most: int) -> list["Table"]:
+        """A list of tables, numbered from 1 in messages."""
+        rows = self.get(key, list, f"[{example}]")
+        if rows is None:
+            return []
+        if not 0 < len(rows) <= most or not all(isinstance(row, dict) for row in rows):
+            self.fault(key, f"needs 1 to {most} entries like {example}")
+            return []
+        return [Table(row, f"{self.place(key)}[{k}]", self.faults) for k, row in enumerate(rows, 1)]
+
+    def names(self, key: str, known: Iterable[str] | None = None) -> tuple[str, ...]:
+        """An optional list of distinct names."""
+        names = (self.get(key, list, '["name"]') if key in self else None) or []
+        if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+            self.fault(key, "needs distinct names in quotes")
+            return ()
+        if known is not None:
+            known = list(known)
+            for name in names:
+                if name not in known:
+                    self.fault(key, f"'{name}' is unknown; {suggest(name, known)}")
+        return tuple(names)
+
+    def count(self, key: str, least: int, most: int) -> int | None:
+        value = self.get(key, int, str(least))
+        if value is not None and not least <= value <= most:
+            self.fault(key, f"{value} is outside the limits; use {least} to {most}")
+            return None
+        return value
+
+    def quantity(
+        self, key: str, unit: str, zero: bool = False, molar_mass: float | None = None, mass_key: str = MASS_KEY
+    ) -> float | None:
+        """A positive quantity in SI. `zero` admits 0 too. `mass_key` is where a molar mass would stand."""
+        if key not in self:
+            self.fault(key, f'is missing; add {key} = "... {unit}"')
+            return None
+        value = self.attempt(key, lambda: to_si(self.entries[key], unit, molar_mass, mass_key))
+        if value is not None and (value < 0 or (value == 0 and not zero)):
+            mend = "zero or more" if zero else "more than zero"
+            self.fault(key, f"'{self.entries[key]}' is {'negative' if value else 'zero'}; it must be {mend}")
+            return None
+        return value
+
+    def one_of(self, *keys: str) -> str | None:
+        given = [key for key in keys if key in self]
+        if len(given) != 1:
+            self.fault("", f"give exactly one of {', '.join(keys)}; found {' and '.join(given) or 'none'}")
+            return None
+        return given[0]
+
+    def check_format(self, newest: int) -> None:
+        version = self.get("format", int, str(newest))
+        if version is not None and not 1 <= version <= newest:
+            self.fault("format", f"this flowsense reads format {newest}, not {version}; upgrade flowsense")
+
+    def raise_faults(self, source: str) -> None:
+        if self.faults:
+            count = f"{len(self.faults)} faults" if len(self.faults) > 1 else "1 fault"
+            raise InputError("\n  ".join([f"{source} has {count}:", *self.faults]))

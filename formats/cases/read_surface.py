@@ -1,0 +1,194 @@
+"""The [surface] table of a case file."""
+
+import math
+import re
+from collections.abc import Collection
+from dataclasses import replace
+from functools import partial
+from itertools import product
+
+from ...model.case import Channel, Film
+from ...model.errors import suggest
+from ...model.network import ANALYTE, NAME, Network, Reaction, parse_equation, rate_unit
+from ...model.quantities import DENSITY
+from .document import Table
+from .presets import PRESETS
+
+MAX_SPECIES = 50
+MAX_REACTIONS = 200
+_KEYS = ("preset", "initial", "reactions", "signal", "diffusivity")
+# These name other parameters of a case, so no species or constant may take them.
+_RESERVED = (ANALYTE, "transport_coefficient", "gain", *_KEYS)
+_SENSOR = re.compile(r"sensor_(0|[1-9][0-9]{0,8})")
+
+
+def read_surface(
+    surface: Table, molar_mass: float | None, others: Table, transport: Channel | Film | None
+) -> Network | None:
+    """`others` is the table of the solutes beside the analyte."""
+    before = len(surface.faults)
+    kind = surface.one_of("preset", "reactions")
+    base = _preset(surface) if kind == "preset" else surface
+    if kind is None or base is None:
+        return None
+
+    solutes = (ANALYTE, *others.entries)
+    densities = _densities(base.table("initial"), molar_mass)
+    reactions, constants = _reactions(base, list(densities), solutes, molar_mass)
+    for name in others.entries:
+        if name in densities:
+            others.fault(name, "also names a surface species; rename one of the two")
+    network = Network(densities, tuple(reactions), constants, "", solutes=solutes)
+    count = len(transport.spans) if isinstance(transport, Channel) else 1
+    tables = [key for key in surface.entries if _SENSOR.fullmatch(key)]
+    surface.allow(
+        [*_KEYS, *tables, *(f"sensor_{k + 1}" for k in range(count)), *(() if base is surface else constants)]
+    )
+    if base is not surface:
+        own = _overrides(surface, network, molar_mass)
+        network = replace(network, sensors={0: own}).on_sensor(0)
+    signal, rate = _signal(surface if "signal" in surface else base, densities)
+    network = replace(
+        network,
+        signal=signal,
+        rate=rate,
+        mobile=_mobile(surface, densities, transport),
+        sensors=_sensors(surface, tables, network, molar_mass, transport),
+    )
+    if len(surface.faults) == before and surface.attempt("initial", lambda: network.initial) is not None:
+        for sensor, name in product(network.sensors, densities):
+            surface.attempt(f"sensor_{sensor + 1}.initial.{name}", partial(network.on_sensor(sensor).density, name))
+    return None if len(surface.faults) > before else network
+
+
+def _overrides(table: Table, network: Network, molar_mass: float | None) -> dict[str, float | None]:
+    """The densities and constants that a table gives in place of the network's."""
+    found = _densities(table.table("initial").allow(network.densities), molar_mass)
+    for name in network.constants:
+        if name in table:
+            found[name] = _constant(table, name, network.used_by(name), network.solutes, molar_mass)
+    return found
+
+
+def _constant(
+    table: Table, key: str, used: tuple[str, ...], solutes: tuple[str, ...], molar_mass: float | None
+) -> float:
+    """That of two surface species may be per RU, as SPR software gives it."""
+    unit, text = rate_unit(used, solutes), str(table.entries.get(key))
+    if molar_mass and "RU" in text and unit == "m^2/(mol*s)":
+        return (table.quantity(key, "m^2/(kg*s)", zero=True) or 0.0) * molar_mass
+    return table.quantity(key, unit, zero=True) or 0.0
+
+
+def _sensors(
+    surface: Table, keys: list[str], network: Network, molar_mass: float | None, transport: Channel | Film | None
+) -> dict[int, dict[str, float | None]]:
+    count, found = len(transport.spans) if isinstance(transport, Channel) else 1, {}
+    for key in keys:
+        sensor = int(key.removeprefix("sensor_")) - 1
+        if sensor < 0 or (transport and sensor >= count):
+            surface.fault(key, f"there is no such sensor; the case has {count}, and the first is sensor_1")
+        if own := _overrides(surface.table(key).allow(("initial", *network.constants)), network, molar_mass):
+            found[sensor] = own
+    return dict(sorted(found.items()))
+
+
+def _signal(surface: Table, species: Collection[str]) -> tuple[str | dict[str, float], bool]:
+    """A species or weights, and whether the signal is their rate of change."""
+    table, key = surface, "signal"
+    given = surface.entries.get(key)
+    if rate := isinstance(given, dict) and isinstance(given.get("rate"), str | dict):
+        table, key = surface.table(key).allow(["rate"]), "rate"
+    if not isinstance(weights := table.entries.get(key), dict):
+        name = table.get(key, str, '"W", { W = 1, V = 0.1 } or { rate = "W" }')
+        if name is not None and name not in species:
+            table.fault(key, f"unknown species '{name}'; {suggest(name, species)}")
+        return name or "", rate
+    for name, weight in weights.items():
+        if name not in species:
+            table.fault(f"{key}.{name}", f"is no surface species; {suggest(name, species)}")
+        elif isinstance(weight, bool) or not isinstance(weight, int | float) or not abs(weight) < math.inf:
+            table.fault(f"{key}.{name}", f"{weight!r} is no weight; write a number without quotes, like {name} = 0.1")
+            return "", rate
+    if not any(weights.values()):
+        table.fault(key, "has no weight but zero; give one like { W = 1 }")
+    return {name: float(weight) for name, weight in weights.items() if name in species}, rate
+
+
+def _mobile(surface: Table, species: Collection[str], transport: Channel | Film | None) -> dict[str, float]:
+    if "diffusivity" not in surface or surface.get("diffusivity", dict, '{ B = "1 um^2/s" }') is None:
+        return {}
+    table = surface.table("diffusivity").allow(species)
+    found = {name: value for name in table.entries if (value := table.quantity(name, "m^2/s", zero=True))}
+    if found and isinstance(transport, Film):
+        surface.fault("diffusivity", "has no effect beside flow.transport_coefficient; remove one of the two")
+    return found
+
+
+def _preset(surface: Table) -> Table | None:
+    name = surface.get("preset", str, '"ics"')
+    if name is None:
+        return None
+    if name.strip().lower() not in PRESETS:
+        surface.fault("preset", f"unknown preset '{name}'; {suggest(name, PRESETS)}")
+        return None
+    return Table(PRESETS[name.strip().lower()], surface.name, surface.faults)
+
+
+def _densities(initial: Table, molar_mass: float | None) -> dict[str, float | None]:
+    if len(initial.entries) > MAX_SPECIES:
+        initial.fault("", f"has more than the limit of {MAX_SPECIES} species")
+    densities: dict[str, float | None] = {}
+    for name, text in initial.entries.items():
+        if name in _RESERVED or not NAME.fullmatch(name):
+            initial.fault(name, "cannot name a surface species (A is the analyte); use a name like B or site_2")
+        densities[name] = None if text == "equilibrium" else initial.quantity(name, DENSITY, True, molar_mass)
+    return densities
+
+
+def _reactions(
+    surface: Table, species: list[str], solutes: tuple[str, ...], molar_mass: float | None
+) -> tuple[list[Reaction], dict[str, float]]:
+    example = '{ equation = "A + B <-> W", forward = "1e6 1/(M*s)", reverse = "0.01 1/s" }'
+    reactions: list[Reaction] = []
+    constants: dict[str, float] = {}
+    for number, row in enumerate(surface.tables("reactions", example, MAX_REACTIONS), 1):
+        reaction = _reaction(row, number, species, solutes)
+        if reaction is None:
+            continue
+        reactions.append(reaction)
+        for key, (name, used, _) in zip(("forward", "reverse"), reaction.directions, strict=False):
+            if name in (*constants, *species, *_RESERVED) or not NAME.fullmatch(name):
+                row.fault("names", f"'{name}' is taken or is no plain name; give the constant another")
+            # An unknown species has its own fault, and may have been meant for a solute.
+            unknown = tuple(own for own in used if own not in (*solutes, *species))
+            if not unknown or _constant(Table(row.entries), key, used, solutes + unknown, molar_mass) == 0:
+                constants[name] = _constant(row, key, used, solutes, molar_mass)
+    return reactions, constants
+
+
+def _reaction(row: Table, number: int, species: list[str], solutes: tuple[str, ...]) -> Reaction | None:
+    text = row.allow(("equation", "forward", "reverse", "names")).get("equation", str, '"A + B <-> W"')
+    parsed = None if text is None else row.attempt("equation", lambda: parse_equation(text))
+    if parsed is None:
+        return None
+    reactants, products, reversible = parsed
+    for name in dict.fromkeys(reactants + products):
+        if name not in (*solutes, *species):
+            row.fault(
+                "equation", f"unknown species '{name}'; add it to surface.initial or to [solutes], or mend the name"
+            )
+    if {ANALYTE} != set(reactants + products) <= set(solutes):
+        row.fault(
+            "equation",
+            f"'{text}' is between solutes alone. The bulk is kept linear, so solutes react only on sensors; for a "
+            "reaction there, add a surface species that takes part or that counts it, as W does in A -> P + W",
+        )
+    if "reverse" in row and not reversible:
+        row.fault("reverse", "is given for a one-way reaction; write <-> or remove it")
+    defaults = (f"f{number}", f"r{number}")[: 1 + reversible]
+    names = row.names("names") or defaults
+    if len(names) != len(defaults):
+        row.fault("names", f"needs {len(defaults)}, one for each direction")
+        names = defaults
+    return Reaction(reactants, products, names[0], names[1] if reversible else None)

@@ -1,0 +1,1 @@
+"""Measured data: instruments' exports, tables, archives and sample sheets."""

@@ -1,0 +1,1 @@
+"""Users' drawings and meshes."""

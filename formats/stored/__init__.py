@@ -1,0 +1,1 @@
+"""What flowsense writes and later opens again: results and stored models."""

@@ -1,0 +1,1 @@
+"""Meshes of chips: a plan of quadrilaterals, extruded in layers."""

@@ -1,0 +1,1 @@
+"""Meshes of the 2-D rectangle."""

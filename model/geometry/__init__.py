@@ -1,0 +1,1 @@
+"""The shapes of chambers: the rectangle, chips drawn as plans, and tagged meshes."""

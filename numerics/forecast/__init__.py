@@ -1,0 +1,1 @@
+"""A rough forecast of a run, from which solvers size their meshes and error budgets."""

@@ -1,0 +1,1 @@
+"""The process and the machine: compiling, caching, timing, MPI and signal handlers."""

@@ -1,0 +1,1 @@
+"""Adaptive BDF time stepping, shared by FEM and the reduced models."""

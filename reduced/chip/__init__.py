@@ -1,0 +1,1 @@
+"""The projected model of a chip."""

@@ -1,0 +1,1 @@
+"""Models with well-mixed compartments in place of a field."""

@@ -1,0 +1,1 @@
+"""The projected model of the 2-D rectangle."""

@@ -1,0 +1,72 @@
+"""What must hold for whatever comes through the seam for transport."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from support import WASH, error, make_case
+
+import flowsense as fs
+from benchmarks.problems.cases import reference
+from flowsense.fem.domains.planning import expect, plan_mesh
+from flowsense.fem.domains.space import Space
+from flowsense.fem.transport.assembly import Assembler
+from flowsense.reduced.chip.matrices import factorised
+from flowsense.reduced.engine.integrate import integrate
+from flowsense.reduced.projection import Scales, reduce
+from flowsense.reduced.rectangle.spectral import Spectral
+
+TOUCHING = make_case(WASH, sensors={"spans": [["0.2 mm", "0.7 mm"], ["0.7 mm", "2 mm"]]})
+KINDS = pytest.mark.parametrize("kind", ["supg", "positive", "spectral"])
+
+
+def discretise(kind, case, tolerance=1e-2):
+    if kind == "spectral":
+        return Spectral([case.channel], 6)
+    options = fs.FemOptions(scheme=kind)
+    mesh = plan_mesh(case, tolerance, options, expect(case, case.end))
+    space = Space(MPI.COMM_SELF, mesh, case.channel.height, options.degree, kind)
+    return Assembler(space, case.channel)
+
+
+@KINDS
+@pytest.mark.parametrize(("flow", "diffusivity"), [(1, 1e-10), (0.1, 7e-10), (0, 1e-10)])
+def test_a_uniform_field_stays_and_nothing_is_lost(kind, flow, diffusivity):
+    channel = TOUCHING.channel
+    rate = flow * channel.flow_rate
+    own = discretise(kind, TOUCHING).transport(rate, diffusivity)
+    x = np.random.default_rng(0).normal(size=len(own.load))
+    assert own.operator @ own.uniform == pytest.approx(own.load, abs=1e-7 * np.abs(own.load).max())
+    terms = own.uniform * (own.operator @ x)
+    assert terms.sum() == pytest.approx((own.outflow + own.backflow) @ x, abs=1e-12 * np.abs(terms).sum())
+    assert own.uniform @ (own.mass @ x) == pytest.approx(own.volume @ x)
+    size = channel.height * channel.width * channel.length
+    assert own.volume @ own.uniform * own.unit_volume == pytest.approx(size, rel=1e-9, abs=0)
+    assert own.outflow @ own.uniform * own.unit_volume == pytest.approx(rate, rel=0.03, abs=0)
+
+
+@KINDS
+def test_each_wall_node_serves_one_sensor(kind):
+    own = discretise(kind, TOUCHING).transport(1e-10, 1e-10)
+    assert own.wall.trace @ own.uniform == pytest.approx(1, rel=1e-7 if kind == "spectral" else 1e-12)
+    assert np.bincount(own.wall.sensors, own.wall.areas) * own.length == pytest.approx([0.5e-3, 1.3e-3])
+    assert own.wall.means @ (own.wall.sensors + 1.0) == pytest.approx([1, 2])
+
+
+def test_both_discretisations_agree_at_another_flow_and_diffusivity():
+    depletions = []
+    for kind in ("supg", "spectral"):
+        own = discretise(kind, TOUCHING, 1e-3).transport(0.4 * TOUCHING.channel.flow_rate, 2e-10)
+        under_unit_flux = factorised(own.operator)((own.wall.trace.T @ own.wall.areas)[:, None])
+        depletions.append(own.wall.means @ (own.wall.trace @ under_unit_flux))
+    assert depletions[0] == pytest.approx(depletions[1], rel=2e-3)
+
+
+def test_dolfinxs_own_matrices_can_be_reduced():
+    case, curves = reference("langmuir_wash")
+    fine = discretise("supg", case, 1e-3).transport(case.channel.flow_rate, case.channel.diffusivity)
+    blocks = reduce([(fine, Scales.of(case.channel))], 3e-3)
+    assert blocks.load.size < len(fine.load) / 5
+    assert error(integrate(blocks, case, case.times, 3e-5, False)[0], curves) < 1e-3
+    with pytest.raises(ValueError, match="mass"):
+        reduce([(fine, Scales.of(case.channel))], 3e-3, cuts=[100])

@@ -1,0 +1,1 @@
+"""The public functions, which take their inputs in the forms that users have them."""

@@ -1,0 +1,1 @@
+"""Writing a case from measured runs."""

@@ -1,0 +1,1 @@
+"""Line charts as plain data, and their drawing as inline SVG."""

@@ -1,0 +1,1 @@
+"""From the curves that were read to the runs that are fitted."""

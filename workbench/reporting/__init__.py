@@ -1,0 +1,1 @@
+"""Results as people read them: summaries, tables, pages and notebooks."""

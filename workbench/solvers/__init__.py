@@ -1,0 +1,1 @@
+"""Choosing and making the solver for a case."""

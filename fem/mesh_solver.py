@@ -10,8 +10,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..meshes.rectangle.chamber import ChamberMesh
-from ..model.case import Case, Channel
+from ..model.case import Case
 from ..model.errors import SolveError
+from ..model.geometry.channel import Channel
 from ..model.response import Response
 from ..model.solver import as_response, check_same_flow
 from ..numerics.forecast.forecast import Forecast, bulk_weight, surface_weights

@@ -9,8 +9,8 @@ import numpy as np
 from ..formats.files import atomic
 from ..formats.geometry.mesh_files import CELLS, SAVE_ALL, TAGS, MeshFile, check_suffix, read_mesh_file
 from ..formats.units import to_si
-from ..model.case import Channel
 from ..model.errors import InputError
+from ..model.geometry.channel import Channel
 from ..model.geometry.mesh import FLUID, Mesh
 from .rectangle.chamber import ChamberMesh, boundary_tags
 from .rectangle.checks import check_mesh

@@ -6,96 +6,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .errors import InputError
-from .geometry.chip import Chip, Liquid
+from .geometry.channel import Channel
+from .geometry.chip import Chip
 from .network import Network
 from .protocol import ROUNDING, Inlet, Program, Timeline, timeline
 from .quantities import DENSITY, FLUX
-
-
-@dataclass(frozen=True)
-class Channel:
-    """The chamber, its sensors and its flow: all that one solute's transport depends on.
-
-    The paper writes h, w and l for the sizes, [y_i1, y_i2] for a span and gamma for the diffusivity. Under a
-    `program`, the mean velocity and all that follows from it are those of the fastest step.
-
-    With a `chip`, the sizes and spans are those of a rectangle like it, from which to judge lengths and times. Its
-    spans may overlap, and be in any order.
-    """
-
-    height: float
-    width: float
-    length: float
-    spans: tuple[tuple[float, float], ...]
-    mean_velocity: float
-    diffusivity: float
-    program: Program = field(default_factory=Program)
-    chip: Chip | None = None
-    liquid: Liquid = field(default_factory=Liquid)
-
-    @property
-    def flow_rate(self) -> float:
-        return self.mean_velocity * self.width * self.height
-
-    @property
-    def flow_rates(self) -> list[float]:
-        """The program's distinct rates, fastest first."""
-        return [fraction * self.flow_rate for fraction in self.program.distinct]
-
-    @property
-    def is_steady(self) -> bool:
-        """Whether the liquid flows, and at one rate."""
-        return self.mean_velocity > 0 and len(self.program.starts) == 1
-
-    @property
-    def regimes(self) -> list["Channel"]:
-        """A steady channel for each of `flow_rates`, from which to judge lengths and times.
-
-        In nearly still liquid, its velocity is that at which diffusion crosses the chamber.
-        """
-        if self.is_steady:
-            return [self]
-        velocities = (max(own * self.mean_velocity, self.diffusivity / self.length) for own in self.program.distinct)
-        return [replace(self, mean_velocity=velocity, program=Program()) for velocity in velocities]
-
-    @property
-    def peclet(self) -> float:
-        return self.mean_velocity * self.height / self.diffusivity
-
-    @property
-    def shear_peclet(self) -> float:
-        """The wall shear rate times the square of the shortest sensor's length, over the diffusivity."""
-        return 6 * self.peclet * float(self.sensor_lengths.min() / self.height) ** 2
-
-    @property
-    def sensor_lengths(self) -> np.ndarray:
-        return np.diff(self.spans).ravel()
-
-    @property
-    def sensor_areas(self) -> np.ndarray:
-        return np.array(self.chip.areas) if self.chip else self.sensor_lengths * self.width
-
-    @property
-    def arrivals(self) -> np.ndarray:
-        """The paper's t_i: when the mean flow reaches the far end of each sensor."""
-        return np.array(self.spans)[:, 1] / self.mean_velocity
-
-    @property
-    def transit_time(self) -> float:
-        """About how long the analyte takes to reach all of the floor, which in a fast flow lags the mean."""
-        lag = max(1.0, float(np.cbrt(self.peclet * self.height / self.length)) / 2)
-        return lag * self.length / self.mean_velocity
-
-    @property
-    def depletion_thickness(self) -> np.ndarray:
-        """The paper's h0, for each sensor: Leveque's mean thickness of the depleted layer."""
-        return np.cbrt(self.diffusivity * self.height * self.sensor_lengths / self.mean_velocity) / 1.464
-
-    @property
-    def pass_fractions(self) -> np.ndarray:
-        """The paper's alpha, for each sensor: the share of the analyte that it lets by."""
-        supply = self.depletion_thickness * self.mean_velocity * self.height
-        return 1 - 1.5 * self.diffusivity * self.sensor_lengths / supply
 
 
 @dataclass(frozen=True)
@@ -183,6 +98,11 @@ class Case:
     @property
     def chip(self) -> Chip | None:
         return self.transport.chip if isinstance(self.transport, Channel) else None
+
+    @property
+    def is_3d(self) -> bool:
+        """Whether the chamber is solved in three dimensions."""
+        return isinstance(self.transport, Channel) and self.transport.dimensions == 3
 
     @property
     def sensor_count(self) -> int:

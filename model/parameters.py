@@ -10,8 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .case import Case, Channel, Film
+from .case import Case, Film
 from .errors import InputError, suggest
+from .geometry.channel import Channel
 from .network import ANALYTE, Network
 from .quantities import CONCENTRATION, DENSITY
 

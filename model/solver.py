@@ -6,8 +6,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .case import Case, Channel
+from .case import Case
 from .errors import InputError
+from .geometry.channel import Channel
 from .response import Response
 
 

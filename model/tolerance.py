@@ -18,4 +18,4 @@ def check_tolerance(tolerance: float) -> float:
 def tolerance_for(case: Case, given: float | None = None, in_3d: float = DEFAULT_IN_3D) -> float:
     if given is not None and not isinstance(given, UnstatedNumber):
         return check_tolerance(given)
-    return in_3d if case.chip and case.chip.dimensions == 3 else DEFAULT_TOLERANCE
+    return in_3d if case.is_3d else DEFAULT_TOLERANCE

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..model.case import Channel
 from ..model.errors import InputError
+from ..model.geometry.channel import Channel
 
 MAX_CELLS = 200_000
 # Where sizes are sampled, crowded toward both ends.

@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..model.case import Channel
+from ..model.geometry.channel import Channel
 from ..numerics.transport import Matrix, Transport
 from .chip.matrices import Solve, factorised
 from .engine.blocks import Blocks

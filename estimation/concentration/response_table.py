@@ -7,8 +7,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...model.case import Case, Channel
+from ...model.case import Case
 from ...model.errors import SolveError
+from ...model.geometry.channel import Channel
 from ...model.solver import Solver
 from ...numerics.forecast.forecast import forecast
 

@@ -5,7 +5,8 @@ So much analyte is hardly depleted, and each sensor then behaves as one well-mix
 
 import numpy as np
 
-from ...model.case import Case, Channel, behind_a_film
+from ...model.case import Case, behind_a_film
+from ...model.geometry.channel import Channel
 from ...model.protocol import Inlet
 from ...model.readout import levelled
 from ...model.solver import SolverFactory

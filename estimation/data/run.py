@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...model.case import Case, Channel, Film
+from ...model.case import Case, Film
 from ...model.errors import InputError
+from ...model.geometry.channel import Channel
 from ...model.protocol import Inlet, Program
 from ...model.response import Curve
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...model.case import Case, Channel
+from ...model.case import Case
 from ...model.display import Shown
 from ...model.errors import InputError, warn
+from ...model.geometry.channel import Channel
 from ...model.solver import Solver, SolverFactory
 from ..concentration.response_table import Table
 from ..scalar import root

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...model.case import Case, Channel, Uncertainty
+from ...model.case import Case, Uncertainty
 from ...model.errors import InputError
+from ...model.geometry.channel import Channel
 from ...model.parameters import parameter_names
 from ...model.quantities import DENSITY
 from ...model.readout import levelled

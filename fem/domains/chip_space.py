@@ -13,8 +13,8 @@ from petsc4py import PETSc
 
 from ...meshes.chip.extrusion import Extrusion
 from ...meshes.chip.potential_flow import Streams
-from ...model.case import Channel
 from ...model.errors import InputError, SolveError
+from ...model.geometry.channel import Channel
 from ...model.geometry.chip import Layout, OwnMesh
 from ...model.geometry.mesh import SENSORS
 from ...numerics.runtime.clock import compiling

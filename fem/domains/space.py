@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ...meshes.rectangle.chamber import ChamberMesh
-from ...model.case import Channel
+from ...model.geometry.channel import Channel
 from ...model.geometry.mesh import INLET, OUTLET, Mesh
 from ..compilation import CompiledSystem, abstract_domain, compiled_system
 from ..flow.regime import report

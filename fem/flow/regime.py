@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ...model.case import Channel
 from ...model.errors import InputError
+from ...model.geometry.channel import Channel
 from ...model.geometry.chip import Layout
 from ...model.quantities import MICROLITRES_A_MINUTE
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...meshes.chip.extrusion import Extrusion
 from ...meshes.chip.quads import quadratics, shapes
-from ...model.case import Channel
 from ...model.geometry import duct
+from ...model.geometry.channel import Channel
 from ...model.geometry.mesh import CEILING, CUBE, MIRROR
 from ...numerics.runtime.mpi import on_root
 from ..domains.space import spread

@@ -8,8 +8,8 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ...model.case import Channel
 from ...model.errors import SolveError
+from ...model.geometry.channel import Channel
 from ...numerics.transport import Anchor
 from ..domains.chip_space import ChipSpace
 from ..stepping.linear_solver import as_petsc, overlap

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...model.case import Case, Channel, Solute
+from ...model.case import Case, Solute
+from ...model.geometry.channel import Channel
 from ...model.geometry.chip import Layout
 from ...model.protocol import Inlet, Program
 from ...model.surrogate import Reach

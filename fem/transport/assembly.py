@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ...model.case import Channel
+from ...model.geometry.channel import Channel
 from ...model.geometry.mesh import SENSORS
 from ...numerics.runtime.mpi import total
 from ...numerics.transport import Transport, Wall

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ...model.case import Channel
+from ...model.geometry.channel import Channel
 from ...numerics.transport import Discretisation, Transport
 
 #: The matrices of other flow rates are kept for up to this many unknowns in all.

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ...model.case import Case, Channel, Readout, Uncertainty
+from ...model.case import Case, Readout, Uncertainty
 from ...model.errors import warn
+from ...model.geometry.channel import Channel
 from ...model.network import Network
 from ...model.parameters import gain_unit, parameter_names
 from ...model.quantities import DENSITY, FLUX, RATIO

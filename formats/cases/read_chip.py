@@ -7,8 +7,8 @@ from typing import cast
 import numpy as np
 import shapely
 
-from ...model.case import Channel
 from ...model.errors import InputError, warn
+from ...model.geometry.channel import Channel, StandInChannel
 from ...model.geometry.chip import Chip, Edge, Layout, OwnMesh, Point, Shape, Spot, box
 from ...model.geometry.duct import peak_over_mean
 from ...model.geometry.footprints import SLACK, polygon, size, wetted
@@ -147,7 +147,7 @@ def _of_layout(layout: Layout, height: float) -> Chamber:
         starts = shapely.distance(spots, shapely.LineString(inlet))
         width, spans = region.area / length, np.column_stack((starts, starts + sizes))
     chip = Chip(layout, tuple(shapely.area(spots).tolist()), tuple(sizes.tolist()), opening * height)
-    channel = Channel(height, width, length, tuple(map(tuple, spans.tolist())), 0.0, 0.0, chip=chip)
+    channel = StandInChannel(height, width, length, tuple(map(tuple, spans.tolist())), 0.0, 0.0, chip=chip)
     return channel, peak_over_mean(opening / height)
 
 
@@ -173,7 +173,7 @@ def _own_mesh(chamber: Table, sensors: Table, scale: float | None) -> Chamber | 
     return channel, 1.5 if flat else None
 
 
-def _of_mesh(own: OwnMesh, depth: float) -> Channel:
+def _of_mesh(own: OwnMesh, depth: float) -> StandInChannel:
     mesh, (_, owners) = own.mesh, boundary(own.mesh.kind, own.mesh.cells)
     middles, normals = mesh.points[mesh.facets].mean(axis=1), mesh.facet_normals
     outward = np.sign(((middles - mesh.points[mesh.cells[owners]].mean(axis=1)) * normals).sum(axis=1))
@@ -186,4 +186,4 @@ def _of_mesh(own: OwnMesh, depth: float) -> Channel:
     length = walls / 2 if mesh.dimensions == 2 else float(np.linalg.norm(middles - inlet, axis=1).max())
     chip = Chip(own, tuple((areas * depth).tolist()), tuple(sizes.tolist()), mesh.area(INLET) * depth)
     spans = tuple(zip(starts.tolist(), (starts + sizes).tolist(), strict=True))
-    return Channel(gap, volume * depth / (gap * length), length, spans, 0.0, 0.0, chip=chip)
+    return StandInChannel(gap, volume * depth / (gap * length), length, spans, 0.0, 0.0, chip=chip)

@@ -7,8 +7,9 @@ from dataclasses import replace
 from functools import partial
 from itertools import product
 
-from ...model.case import Channel, Film
+from ...model.case import Film
 from ...model.errors import suggest
+from ...model.geometry.channel import Channel
 from ...model.network import ANALYTE, NAME, Network, Reaction, parse_equation, rate_unit
 from ...model.quantities import DENSITY
 from .document import Table

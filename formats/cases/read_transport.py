@@ -2,8 +2,9 @@
 
 from dataclasses import replace
 
-from ...model.case import Channel, Film
+from ...model.case import Film
 from ...model.errors import needing
+from ...model.geometry.channel import Channel
 from ...model.geometry.chip import Liquid
 from ...model.protocol import Program
 from .document import Table

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ...model.case import Case, Channel, Film, FitOptions, Readout
+from ...model.case import Case, Film, FitOptions, Readout
+from ...model.geometry.channel import Channel
 from ...model.geometry.chip import Liquid
 from ...model.parameters import on_sensor, parameter_unit, parameter_value, surface_name
 from ...model.protocol import Inlet

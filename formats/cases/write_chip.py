@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from ...model.case import Channel
+from ...model.geometry.channel import Channel
 from ...model.geometry.chip import OwnMesh, Point, Shape
 
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...model.case import Case, Channel
+from ...model.case import Case
+from ...model.geometry.channel import Channel
 from ...model.geometry.chip import Layout
 from ...numerics.forecast.forecast import Forecast
 from ...numerics.grading import graded

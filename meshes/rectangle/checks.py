@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...model.case import Channel
 from ...model.errors import InputError
+from ...model.geometry.channel import Channel
 from ...model.geometry.mesh import CEILING, FLOOR, INLET, OUTLET, SENSORS
 from .chamber import ChamberMesh, boundary_tags
 

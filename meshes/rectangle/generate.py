@@ -9,8 +9,8 @@ from types import ModuleType
 import gmsh
 import numpy as np
 
-from ...model.case import Channel
 from ...model.errors import SolveError
+from ...model.geometry.channel import Channel
 from ...model.geometry.mesh import CEILING, FLOOR, INLET, OUTLET, SENSORS
 from ...numerics.grading import pieces
 from ...numerics.runtime.signals import launcher_variables, sparing_the_host

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...model.case import Channel
+from ...model.geometry.channel import Channel
 from ...model.geometry.mesh import CEILING, FLOOR, INLET, OUTLET, SENSORS
 from .chamber import ChamberMesh
 from .sizing import Grid

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.case import Case, Channel
+from ...model.case import Case
 from ...model.errors import InputError
+from ...model.geometry.channel import Channel
 from ...numerics.forecast.forecast import Forecast
 from ...numerics.grading import Window, graded, pieces
 

@@ -8,7 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...model.case import Case, Channel
+from ...model.case import Case
+from ...model.geometry.channel import Channel
 from ...model.response import STARVED, swings
 from ..kinetics.columns import columns_of, scaled_kinetics
 from .film_chain import Extremes, Row, run_chain

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.case import Case, Channel
+from ...model.case import Case
+from ...model.geometry.channel import Channel
 from ...model.response import Response
 from ...model.solver import as_response, check_same_flow, output_times, read_at
 from ...model.surrogate import Reduction, Surrogate

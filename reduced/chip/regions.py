@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from ...model.case import Channel
+from ...model.geometry.channel import Channel
 from ...model.solver import Progress
 from ...model.surrogate import Reach, Reduction
 from ...numerics.forecast.forecast import film_coefficients

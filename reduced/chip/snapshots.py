@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.stats import qmc
 
-from ...model.case import Channel
+from ...model.geometry.channel import Channel
 from ...model.surrogate import Reach
 from ...numerics.forecast.forecast import film_coefficients
 from ...numerics.runtime.mpi import total

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model.case import Case, Channel
+from ...model.case import Case
 from ...model.errors import SolveError
+from ...model.geometry.channel import Channel
 from ...model.solver import read_at
 from ...numerics.forecast.forecast import Forecast, bulk_weight, forecast, surface_weights
 from ...numerics.kinetics.columns import Columns, columns_of, scaled_kinetics

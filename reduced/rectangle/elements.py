@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import linalg, sparse
 
-from ...model.case import Channel
+from ...model.geometry.channel import Channel
 from ...numerics.grading import graded
 from ...numerics.transport import Transport, Wall
 from ..chip.matrices import Tridiagonal

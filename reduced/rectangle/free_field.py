@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
-from ...model.case import Channel
+from ...model.geometry.channel import Channel
 from ...numerics.forecast.forecast import arrival_time
 from ...numerics.grading import graded
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import sparse
 
-from ...model.case import Channel
+from ...model.geometry.channel import Channel
 from ...numerics.grading import graded, pieces
 from ...numerics.transport import Wall
 from ..engine.blocks import Blocks

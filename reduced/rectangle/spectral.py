@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import sparse, special
 
-from ...model.case import Channel
+from ...model.geometry.channel import Channel
 from ...numerics.grading import graded, pieces
 from ...numerics.transport import Transport, Wall
 from .elements import DEGREE, across, transport_on

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...model.case import Case, Channel
+from ...model.case import Case
+from ...model.geometry.channel import Channel
 from ...numerics.runtime.cache import digest_of_sources, remembered
 from ..engine.arrivals import NONE, Arrivals, Course, tabulated
 from ..engine.blocks import Blocks, joined, on_the_wall

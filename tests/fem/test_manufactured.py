@@ -19,7 +19,7 @@ from flowsense.fem.transport.block_system import Stack
 from flowsense.meshes.rectangle.chamber import ChamberMesh
 from flowsense.meshes.rectangle.generate import generate
 from flowsense.meshes.rectangle.sizing import Grid
-from flowsense.model.case import Channel
+from flowsense.model.geometry.channel import Channel
 from flowsense.model.network import Network, Reaction
 from flowsense.numerics.stepping import bdf
 from flowsense.numerics.stepping import step_control as policy

@@ -15,8 +15,9 @@ from ...estimation.design.performance import Design, design_array
 from ...estimation.design.sampling import Sampling, with_flow_rate, with_sensors
 from ...formats.cases.read_transport import MAX_SENSORS
 from ...formats.data.signal_units import resolve_unit
-from ...model.case import Case, Channel
+from ...model.case import Case
 from ...model.errors import InputError, recording_warnings
+from ...model.geometry.channel import Channel
 from ...model.tolerance import UNSTATED, tolerance_for
 from ..ranks import world
 from ..reporting import notebook  # noqa: F401 (results show themselves by it)

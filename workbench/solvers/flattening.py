@@ -6,6 +6,7 @@ import numpy as np
 
 from ...model.case import Case
 from ...model.errors import InputError
+from ...model.geometry.channel import StandInChannel
 from ...model.geometry.chip import Layout
 from ...model.response import Response
 from ...model.solver import Solver, SolverFactory, as_response, output_times
@@ -29,8 +30,10 @@ def _flat(case: Case, row: tuple[int, ...]) -> Case:
     for start, end in (np.round(channel.spans[k], 12).tolist() for k in row):
         spans.append((max(start, spans[-1][1] if spans else 0.0), end))
     own = {place: network.sensors[k] for place, k in enumerate(row) if k in network.sensors}
-    channel = replace(channel, spans=tuple(spans), chip=None, length=max(channel.length, spans[-1][1]))
-    return replace(case, transport=channel, network=replace(network, sensors=own), uncertainty=None)
+    assert isinstance(channel, StandInChannel)
+    return replace(
+        case, transport=channel.as_rectangle(tuple(spans)), network=replace(network, sensors=own), uncertainty=None
+    )
 
 
 class Flattened:

@@ -78,7 +78,7 @@ def solver_factory(
 
 def truth_tolerance(case: Case, tolerance: float) -> float:
     """Of FEM that is to judge a reduced model at `tolerance`. In 3-D, a tenth would cost a hundred times as much."""
-    return max(check_tolerance(tolerance) / (2 if case.chip and case.chip.dimensions == 3 else 10), TIGHTEST)
+    return max(check_tolerance(tolerance) / (2 if case.is_3d else 10), TIGHTEST)
 
 
 def check_fem() -> None:

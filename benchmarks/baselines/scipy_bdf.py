@@ -12,8 +12,8 @@ from flowsense.fem.domains.planning import plan_mesh
 from flowsense.fem.mesh_solver import MeshSolver
 from flowsense.model.case import Case
 from flowsense.numerics.forecast.forecast import forecast
+from flowsense.numerics.kinetics import mass_action as kinetics
 from flowsense.numerics.kinetics.columns import columns_of, scaled_kinetics
-from flowsense.numerics.kinetics.mass_action import mass_action as kinetics
 
 
 def solve_scipy(case: Case, mesh_tolerance: float, step_tolerance: float) -> np.ndarray:

@@ -15,7 +15,8 @@ from benchmarks.timing.measure import timed
 from flowsense.model.response import swing_error
 from flowsense.model.solver import Solver
 from flowsense.reduced.chip.model import ProjectedChip
-from flowsense.workbench.solvers.registry import solver_factory, surrogates
+from flowsense.workbench.solvers import surrogates
+from flowsense.workbench.solvers.registry import solver_factory
 
 
 def built(case: fs.Case, tolerance: float) -> ProjectedChip:

@@ -8,8 +8,8 @@ from scipy import optimize, stats
 from spr import RU, TIMES, film, holds, sensorgram, standards
 
 import flowsense as fs
+from flowsense.estimation.calibration import calibrator
 from flowsense.estimation.calibration.parameter_profile import ParameterProfile
-from flowsense.estimation.calibration.result import calibrator
 
 KINETICS = ["ka", "kd", "B"]
 

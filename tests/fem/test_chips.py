@@ -18,7 +18,7 @@ from benchmarks.problems.user_meshes import cylinder, pipe
 from benchmarks.studies.chip_truths import cylinder_case, cylinder_flow, friction, kept, space_of
 from flowsense.fem.accuracy import refinement
 from flowsense.fem.domains.planning import expect, plan_mesh
-from flowsense.fem.stepping.time_loop import petsc_options
+from flowsense.fem.stepping import petsc_options
 from flowsense.meshes.chip.drawing import draw
 from flowsense.meshes.chip.generate import mesh_chip
 from flowsense.meshes.chip.potential_flow import Streams

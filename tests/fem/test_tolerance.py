@@ -20,9 +20,9 @@ from flowsense.meshes.frames import read_frame
 from flowsense.meshes.rectangle.generate import generate
 from flowsense.meshes.rectangle.lattice import lattice
 from flowsense.meshes.rectangle.sizing import Grid
-from flowsense.numerics.kinetics.mass_action import mass_action as kinetics
+from flowsense.numerics.kinetics import mass_action as kinetics
 from flowsense.reduced.engine import integrate
-from flowsense.reduced.rectangle.systems import model as projected
+from flowsense.reduced.rectangle import model as projected
 from flowsense.workbench.commands.init import template_text
 from flowsense.workbench.solvers.registry import solver_factory
 

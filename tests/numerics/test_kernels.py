@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from support import kinetics_of, make_case
 
 from flowsense.numerics.grading import graded
-from flowsense.numerics.kinetics.mass_action import dense
-from flowsense.numerics.kinetics.mass_action import mass_action as kinetics
+from flowsense.numerics.kinetics import dense
+from flowsense.numerics.kinetics import mass_action as kinetics
 from flowsense.numerics.stepping import bdf
 
 

@@ -18,7 +18,7 @@ from flowsense.model.errors import recording_warnings
 from flowsense.reduced.chip.stored import Stored
 from flowsense.workbench.campaigns.plan import load_plan
 from flowsense.workbench.campaigns.runner import run_campaign
-from flowsense.workbench.solvers.registry import surrogates
+from flowsense.workbench.solvers import surrogates
 
 pytestmark = pytest.mark.filterwarnings("error::flowsense.FlowsenseWarning")
 ROUGH = 0.03

@@ -8,7 +8,6 @@ import numpy as np
 from ...model.case import Case, Film
 from ...model.quantities import CONCENTRATION
 from ...model.response import Curve
-from ..scalar import minimum, root
 from ..statistics.confidence import threshold
 from .constants import Parameter, bindings, site_of
 
@@ -40,6 +39,8 @@ def fit_isotherm(
     levels: np.ndarray, responses: np.ndarray, unit: str, level: float, reached: float | None = None
 ) -> SteadyState | None:
     """With profile intervals. None for fewer than three concentrations, or no response."""
+    from scipy import optimize
+
     if len(set(levels[levels > 0].tolist())) < 3 or not responses[levels > 0].any():
         return None
 
@@ -56,12 +57,15 @@ def fit_isotherm(
     grid = np.linspace(np.log(levels[levels > 0].min() / _BEYOND), np.log(levels.max() * _BEYOND), 400)
     k, freedom = int(fits(grid)[0].argmin()), len(levels) - 2
     near = grid[max(k - 1, 0)], grid[min(k + 1, len(grid) - 1)]
-    best = minimum(squares, *near, 1e-9)[1]
+    best = float(optimize.minimize_scalar(squares, bounds=near, method="bounded", options={"xatol": 1e-9}).x)
     least = squares(best)
     limit = least + threshold(level, freedom) * max(least / freedom, 1e-14 * float(responses @ responses))
 
     def end(edge: float) -> float | None:
-        return None if squares(edge) <= limit else root(lambda log: squares(log) - limit, best, edge, 1e-11)
+        # The sum of squares is under the limit at `best`. If it is at the edge too, this end is open.
+        if not squares(edge) > limit:
+            return None
+        return float(optimize.brentq(lambda log: squares(log) - limit, best, edge, xtol=1e-11))
 
     low, high = end(grid[0]), end(grid[-1])
     inside, tops, sizes = fits(np.linspace(grid[0] if low is None else low, grid[-1] if high is None else high, 401))

@@ -5,8 +5,8 @@ from functools import partial
 from itertools import pairwise
 
 import numpy as np
+import scipy
 
-from ..scalar import minimum, root
 from .profile import Profile
 from .response_table import Node
 
@@ -67,8 +67,10 @@ class Valleys:
             # Ripples on a plateau are many, and have no depth worth finding.
             if key not in self._bottoms and np.ptp(sums[around]) > 1e-4 * variance:
                 low, high = grid[around][[0, -1]] - (x := float(grid[k]))
-                value, shift = minimum(partial(self._beside, x), low, high, 1e-8)
-                self._bottoms[key] = min(bottom, (value, x + shift))
+                search = scipy.optimize.minimize_scalar(
+                    partial(self._beside, x), bounds=(low, high), method="bounded", options={"xatol": 1e-8}
+                )
+                self._bottoms[key] = min(bottom, (float(search.fun), x + float(search.x)))
             found.append(self._bottoms.get(key, bottom))
         return sorted(found)
 
@@ -118,7 +120,8 @@ class Valleys:
                 outside -= 1
             if outside == 0:
                 return start
-            end = root(margin, outward[outside - 1], outward[outside], 1e-8)
+            # Both cases with no bracket have returned, so the margin changes sign between these two points.
+            end = scipy.optimize.brentq(margin, outward[outside - 1], outward[outside], xtol=1e-8)
             if self.settled(end, 0.05):
                 break
         return end

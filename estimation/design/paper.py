@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy
 
 from ...model.case import Case
 from ...model.solver import Solver, SolverFactory
-from ..scalar import root
 from .sampling import Sampling, Schedule, with_sensors
 
 
@@ -72,7 +72,8 @@ def rising_range(case: Case, compartments: SolverFactory, sampling: Sampling) ->
         flips = np.flatnonzero(np.diff(gains > 0))
         before, after = flips[flips < nearest][-1:], flips[flips >= nearest][:1]
         low, high = (
-            float(np.exp(root(gain, grid[k[0]], grid[k[0] + 1], 1e-11))) if len(k) else None for k in (before, after)
+            float(np.exp(scipy.optimize.brentq(gain, grid[k[0]], grid[k[0] + 1], xtol=1e-11))) if len(k) else None
+            for k in (before, after)
         )
         bounds = low, high
     squares = np.exp(2 * grid)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy
 
 from ...model.case import Case
 from ...model.display import Shown
@@ -11,7 +12,6 @@ from ...model.errors import InputError, warn
 from ...model.geometry.channel import Channel
 from ...model.solver import Solver, SolverFactory
 from ..concentration.response_table import Table
-from ..scalar import root
 from .flow_search import Bounds, Precision, Setting, best_setting
 from .information import Readings, injection_time, relative_std
 from .monte_carlo import MonteCarlo
@@ -145,7 +145,10 @@ def _where(margin: Callable[[float], float], grid: np.ndarray) -> tuple[float | 
     if not good.any():
         return None
     ends: list[float | None] = [None] if good[0] else []
-    ends += [float(np.exp(root(margin, grid[k], grid[k + 1], 1e-11))) for k in np.flatnonzero(np.diff(good))]
+    ends += [
+        float(np.exp(scipy.optimize.brentq(margin, grid[k], grid[k + 1], xtol=1e-11)))
+        for k in np.flatnonzero(np.diff(good))
+    ]
     return ends[0], ends[1] if len(ends) > 1 else None
 
 

@@ -21,7 +21,7 @@ from ...model.case import Case
 from ...model.quantities import molar_unit
 from .fields import local_signal, spread_over
 from .plans import axes_of, label_sensors
-from .style import literal, panels, png, save
+from .style import escape_label, panels, png_bytes, save
 
 _MOST_ROWS, _MOST_STILLS, _WIDTH = 4, 30, 9.0
 
@@ -126,7 +126,7 @@ def _figure(case: Case, views: Sequence[View], limits: tuple[float, float]) -> F
             own.margins(0)
         shown = f"{name if solute else 'analyte'} [{unit.replace('u', 'µ')}]"
         figure.colorbar(spots, ax=[plan, *below], label=label, pad=0.01, aspect=25)
-        figure.colorbar(image, ax=[plan, *below], label=literal(shown), pad=0.02, aspect=25)
+        figure.colorbar(image, ax=[plan, *below], label=escape_label(shown), pad=0.02, aspect=25)
     return figure
 
 
@@ -139,6 +139,6 @@ def draw_chip_fields(case: Case, source: Path, times: Sequence[float], folder: P
     chosen = spread_over(len(views), max(1, _MOST_ROWS // len(case.inlets)))
     save(_figure(case, [views[k] for k in chosen], limits), folder / "field.png")
     if len(views) > 1:
-        first, *rest = (Image.open(io.BytesIO(png(_figure(case, [own], limits)))) for own in views)
+        first, *rest = (Image.open(io.BytesIO(png_bytes(_figure(case, [own], limits)))) for own in views)
         with atomic(folder / "field.gif") as scratch:
             first.save(scratch, save_all=True, append_images=rest, duration=max(80, 3000 // len(views)), loop=0)

@@ -10,7 +10,7 @@ from ...model.response import normalized_error
 from ..api.compare import Comparison
 from .charts.chart import lab_unit
 from .protocols import has_protocol, protocol_chart
-from .style import literal, panels, plot_sensors
+from .style import escape_label, panels, plot_sensors
 
 
 def comparison_figure(case: Case, comparison: Comparison) -> Figure:
@@ -37,6 +37,6 @@ def _plot_protocol(axis: Any, case: Case) -> None:
     chart = protocol_chart(case, case.end)
     for line in chart.lines:
         look = {"marker": "o", "markersize": 4} if line.dots else {"dashes": line.dashes, "linewidth": line.width}
-        axis.plot(line.x, line.y, color=line.colour, label=literal(line.label), **look)
+        axis.plot(line.x, line.y, color=line.colour, label=escape_label(line.label), **look)
     axis.set(xlabel=chart.xlabel, ylabel=chart.ylabel)
     axis.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1.05))

@@ -1,84 +1,139 @@
 """Measured curves and their fits, as charts."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ...estimation.calibration.steady_state import SteadyState
 from ...model.quantities import molar, molar_unit
 from ...model.response import Curve
-from .charts.chart import Chart, Line, lab_unit, ramp
+from .charts.chart import Chart, Line, colour_ramp, lab_unit
+from .charts.layout import lined_up
 
-_POINTS, _ALL_POINTS, _FEW = 500, 60_000, 60
-LEGEND = 150
-
-
-def _line(curve: Curve, values: np.ndarray, among: int, colour: str, label: str = "", width: float = 1.2) -> Line:
-    """Thinned, and broken where samples are masked. Few samples show as dots."""
-    stride = -(-len(values) // max(_FEW + 1, min(_POINTS, _ALL_POINTS // among)))
-    times, values = curve.times[::stride], values[::stride]
-    return Line(times, values, colour, width, label, dots=len(times) <= _FEW and colour != "black")
-
-
-def _unit(curves: Sequence[Curve]) -> tuple[float, str]:
-    return lab_unit(max(float(np.abs(own.values).max()) for own in curves), str(curves[0].unit))
+# Curves are thinned to about one point a pixel, and further if there are many, to keep a report small.
+_MAX_POINTS_PER_CURVE, _MAX_POINTS_PER_CHART = 500, 60_000
+# Data with no more samples than this are drawn as dots.
+_MAX_DOTS = 60
+# A curve counts as noisy if its range is under this many typical steps between samples. The value is empirical.
+_NOISY_RANGE = 25
+_FIT_COLOUR, _SUBTRACTED_COLOUR = "black", "#a8adb5"
+# The sizes of a report's charts, in pixels.
+_MAIN_WIDTH, _MAIN_HEIGHT, _RESIDUAL_HEIGHT, _LEGEND_WIDTH = 620, 310, 140, 150
+_SIDE_WIDTH, _SIDE_HEIGHT = 340, 225
 
 
-def palette(measured: Sequence[Curve], levels: Sequence[float | None], named: bool) -> list[tuple[int, str, str]]:
-    """Each curve's place, colour and label, from the highest concentration down. `named` tells replicates apart."""
-    keys = [(level or 0.0, k if named else 0) for k, level in enumerate(levels)]
-    distinct = sorted(set(keys), key=lambda own: (own[0], -own[1]))
-    shades = dict(zip(distinct, ramp(len(distinct)), strict=True))
-    order = sorted(range(len(keys)), key=lambda k: (-keys[k][0], k))
-    return [(k, shades[keys[k]], measured[k].name if named else molar(keys[k][0]).replace("uM", "µM")) for k in order]
+class CurveStyle(NamedTuple):
+    """How to draw the measured curve whose index is `curve`."""
+
+    curve: int
+    colour: str
+    label: str
+
+
+def curve_styles(measured: Sequence[Curve], concentrations: Sequence[float | None], by_name: bool) -> list[CurveStyle]:
+    """Return a style for each curve, from the highest concentration (in mol/m^3) down.
+
+    Curves of one concentration share a colour, and are labelled with it. With `by_name`, each curve has its own colour
+    and is labelled with its name, which tells replicates apart.
+    """
+    keys = [(concentration or 0.0, k if by_name else 0) for k, concentration in enumerate(concentrations)]
+    rising_keys = sorted(set(keys), key=lambda key: (key[0], -key[1]))
+    colour_of = dict(zip(rising_keys, colour_ramp(len(rising_keys)), strict=True))
+    styles = []
+    for k in sorted(range(len(keys)), key=lambda k: (-keys[k][0], k)):
+        label = measured[k].name if by_name else molar(keys[k][0]).replace("uM", "µM")
+        styles.append(CurveStyle(k, colour_of[keys[k]], label))
+    return styles
 
 
 def fit_charts(
     measured: Sequence[Curve],
     fitted: Sequence[Curve],
-    looks: list[tuple[int, str, str]],
+    styles: Sequence[CurveStyle],
     title: str,
     remarks: Sequence[str],
 ) -> list[Chart]:
-    """Fits in black over the data, and the residuals under them."""
-    (size, unit), count = _unit(measured), len(measured)
+    """Return a chart of the fits in black over the data, and one of the residuals to go under it."""
+    unit_size, unit = _common_unit(measured)
+    count = len(measured)
     # Noise in a wide line would hide the fit.
-    top = measured[looks[0][0]].values
-    width = 0.6 if len(top) > _FEW and np.ptp(top) < 25 * np.median(np.abs(np.diff(top))) else 2.0
-    data = [_line(measured[k], measured[k].values / size, count, colour, label, width) for k, colour, label in looks]
-    fits = [_line(own, own.values / size, count, "black", width=0.9) for own in fitted]
-    left = [
-        _line(measured[k], (measured[k].values - fitted[k].values) / size, count, colour, width=0.9)
-        for k, colour, _ in looks
-    ]
-    zero = Line(np.array([min(own.x[0] for own in data), max(own.x[-1] for own in data)]), np.zeros(2), "black", 0.7)
-    return [
-        Chart([*data, *fits], "", f"response [{unit}]", title, remarks, height=310, margin=LEGEND),
-        Chart([*left, zero], "time [s]", f"residual [{unit}]", height=140, margin=LEGEND),
-    ]
-
-
-def raw_chart(raw: Sequence[Curve], measured: Sequence[Curve], looks: list[tuple[int, str, str]]) -> Chart:
-    """As read, with the references and blanks in grey."""
-    shades, (size, unit) = {measured[k].name: colour for k, colour, _ in looks}, _unit(raw)
-    ordered = sorted(raw, key=lambda own: own.name in shades)
-    lines = [_line(own, own.values / size, len(raw), shades.get(own.name, "#a8adb5"), width=1.0) for own in ordered]
-    title = "As read" + ", with subtracted curves in grey" * any(own.name not in shades for own in raw)
-    return Chart(lines, "time [s]", f"response [{unit}]", title, width=340, height=225)
-
-
-def steady_chart(found: SteadyState, title: str, remarks: Sequence[str] = ()) -> Chart:
-    levels, responses = np.array(found.concentrations), np.array(found.responses)
-    shown = levels > 0
-    (scale, molarity), (size, unit) = (
-        molar_unit(float(np.median(levels[shown]))),
-        lab_unit(np.abs(responses).max(), found.Rmax.unit),
+    data_width = 0.6 if _is_noisy(measured[styles[0].curve].values) else 2.0
+    data, residuals = [], []
+    for k, colour, label in styles:
+        curve = measured[k]
+        data.append(_thinned_line(curve.times, curve.values / unit_size, count, colour, data_width, label))
+        residuals.append(_thinned_line(curve.times, (curve.values - fitted[k].values) / unit_size, count, colour, 0.9))
+    fits = [_thinned_line(curve.times, curve.values / unit_size, count, _FIT_COLOUR, 0.9) for curve in fitted]
+    time_range = np.array([min(line.x[0] for line in data), max(line.x[-1] for line in data)])
+    zero = Line(time_range, np.zeros(2), "black", 0.7)
+    upper = Chart(
+        [*data, *fits], "", f"response [{unit}]", title, remarks, _MAIN_WIDTH, _MAIN_HEIGHT, legend_width=_LEGEND_WIDTH
     )
-    smooth = np.geomspace(levels[shown].min() / 2, levels.max() * 2, 100)
+    lower = Chart(
+        [*residuals, zero],
+        "time [s]",
+        f"residual [{unit}]",
+        width=_MAIN_WIDTH,
+        height=_RESIDUAL_HEIGHT,
+        legend_width=_LEGEND_WIDTH,
+    )
+    return lined_up([upper, lower])
+
+
+def raw_chart(raw: Sequence[Curve], measured: Sequence[Curve], styles: Sequence[CurveStyle]) -> Chart:
+    """Return a small chart of the curves as they were read, with the references and blanks in grey."""
+    colour_of = {measured[style.curve].name: style.colour for style in styles}
+    unit_size, unit = _common_unit(raw)
+    lines = []
+    # The grey curves go first, and so lie under the others.
+    for curve in sorted(raw, key=lambda curve: curve.name in colour_of):
+        colour = colour_of.get(curve.name, _SUBTRACTED_COLOUR)
+        lines.append(_thinned_line(curve.times, curve.values / unit_size, len(raw), colour, 1.0))
+    title = "As read"
+    if any(curve.name not in colour_of for curve in raw):
+        title += ", with subtracted curves in grey"
+    return Chart(lines, "time [s]", f"response [{unit}]", title, width=_SIDE_WIDTH, height=_SIDE_HEIGHT)
+
+
+def steady_state_chart(steady_state: SteadyState, title: str, remarks: Sequence[str] = ()) -> Chart:
+    """Return a chart of the responses against the logarithm of the concentration, with the fitted isotherm.
+
+    With `remarks` it has the size of a report's main chart, and without them that of a side chart.
+    """
+    concentrations = np.array(steady_state.concentrations)
+    responses = np.array(steady_state.responses)
+    positive = concentrations > 0
+    molarity_size, molarity = molar_unit(float(np.median(concentrations[positive])))
+    unit_size, unit = lab_unit(np.abs(responses).max(), steady_state.Rmax.unit)
+    smooth = np.geomspace(concentrations[positive].min() / 2, concentrations.max() * 2, 100)
     lines = [
-        Line(levels[shown] / scale, responses[shown] / size, "#0072B2", 1.6, dots=True),
-        Line(smooth / scale, found.response(smooth) / size, "black", 0.9),
+        Line(concentrations[positive] / molarity_size, responses[positive] / unit_size, "#0072B2", 1.6, dots=True),
+        Line(smooth / molarity_size, steady_state.response(smooth) / unit_size, _FIT_COLOUR, 0.9),
     ]
-    width, height, margin = (620, 310, LEGEND) if remarks else (340, 225, 0)
     xlabel = f"concentration [{molarity.replace('u', 'µ')}]"
-    return Chart(lines, xlabel, f"response [{unit}]", title, remarks, width, height, log_x=True, margin=margin)
+    ylabel = f"response [{unit}]"
+    if remarks:
+        return Chart(
+            lines, xlabel, ylabel, title, remarks, _MAIN_WIDTH, _MAIN_HEIGHT, log_x=True, legend_width=_LEGEND_WIDTH
+        )
+    return Chart(lines, xlabel, ylabel, title, width=_SIDE_WIDTH, height=_SIDE_HEIGHT, log_x=True)
+
+
+def _thinned_line(
+    times: np.ndarray, values: np.ndarray, curve_count: int, colour: str, width: float, label: str = ""
+) -> Line:
+    """Return a line through some of the samples, broken where they are masked. Few samples of data show as dots."""
+    max_points = max(_MAX_DOTS + 1, min(_MAX_POINTS_PER_CURVE, _MAX_POINTS_PER_CHART // curve_count))
+    stride = -(-len(values) // max_points)
+    dots = len(times[::stride]) <= _MAX_DOTS and colour != _FIT_COLOUR
+    return Line(times[::stride], values[::stride], colour, width, label, dots)
+
+
+def _common_unit(curves: Sequence[Curve]) -> tuple[float, str]:
+    largest = max(float(np.abs(curve.values).max()) for curve in curves)
+    return lab_unit(largest, str(curves[0].unit))
+
+
+def _is_noisy(values: np.ndarray) -> bool:
+    return bool(len(values) > _MAX_DOTS and np.ptp(values) < _NOISY_RANGE * np.median(np.abs(np.diff(values))))

@@ -17,7 +17,7 @@ from ...model.case import Case
 from ...model.frame import Frame
 from ...model.quantities import DENSITY, RATIO, molar_unit
 from .charts.chart import colours, lab_unit
-from .style import literal, panels, png, save
+from .style import escape_label, panels, png_bytes, save
 
 _MOST_PANELS, _MOST_STILLS = 4, 100
 
@@ -56,7 +56,7 @@ def _plot_solute(figure: Figure, axes: list[Any], case: Case, frames: Sequence[F
     figure.colorbar(
         image,
         ax=axes,
-        label=literal(f"{case.network.solutes[solute] if solute else 'analyte'} [{unit.replace('u', 'µ')}]"),
+        label=escape_label(f"{case.network.solutes[solute] if solute else 'analyte'} [{unit.replace('u', 'µ')}]"),
         ticks=[own for own in MaxNLocator(5).tick_values(0, highest / size) if own <= levels[-1]],
         format="%.3g",
         pad=0.02,
@@ -74,7 +74,7 @@ def local_signal(case: Case, species: dict[str, np.ndarray]) -> tuple[np.ndarray
     # By the case, so that all frames have one unit.
     size, unit = lab_unit(abs(case.resting_signal) or float(case.network.initial.max()) or 1e-9, unit)
     name = case.network.signal_name.removeprefix("rate of ")
-    return values / size, literal(f"{name if len(name) <= 12 else 'signal'} [{unit}]")
+    return values / size, escape_label(f"{name if len(name) <= 12 else 'signal'} [{unit}]")
 
 
 def spread_over(count: int, most: int) -> list[int]:
@@ -99,6 +99,8 @@ def draw_fields(case: Case, source: Path, times: Sequence[float], folder: Path) 
     numbers = spread_over(len(times), _MOST_STILLS)
     signals = [local_signal(case, read_frame(source, times, k).species)[0] for k in numbers]
     limits = float(np.min(signals)), float(np.max(signals))
-    stills = [Image.open(io.BytesIO(png(field_figure(case, [read_frame(source, times, k)], limits)))) for k in numbers]
+    stills = [
+        Image.open(io.BytesIO(png_bytes(field_figure(case, [read_frame(source, times, k)], limits)))) for k in numbers
+    ]
     with atomic(folder / "field.gif") as scratch:
         stills[0].save(scratch, save_all=True, append_images=stills[1:], duration=max(80, 3000 // len(stills)), loop=0)

@@ -1,4 +1,4 @@
-"""Fits and their residuals, as files."""
+"""The PNG files of `calibrate` and `estimate`: fits and their residuals."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,27 +9,46 @@ from ...estimation.calibration.result import Calibration
 from ...estimation.concentration.result import Estimate
 from ...model.case import Case
 from ..reporting.fit_charts import calibration_charts, estimate_charts
-from .protocols import stacked
+from .charts.chart import Chart
+from .protocols import stack_over_protocol
 from .raster import save_charts
 
 #: A plate's figure shows this many samples. Its report shows all.
-MOST_SAMPLES = 12
+MAX_PANELS = 12
+# The size of a sample's panel in pixels, and the length of title that it has room for.
+_PANEL_WIDTH, _PANEL_HEIGHT, _MAX_TITLE_LENGTH = 430, 220, 40
 
 
-def draw_estimates(found: Sequence[Estimate], case: Case, path: Path) -> None:
-    save_charts(stacked(estimate_charts(found), case, known=False), path)
+def draw_estimates(estimates: Sequence[Estimate], case: Case, path: Path) -> None:
+    """Write a PNG file of all the estimates' curves and fits, over their residuals and the protocol."""
+    save_charts(stack_over_protocol(estimate_charts(estimates), case, analyte_known=False), path)
 
 
-def draw_calibration(results: Sequence[Calibration], path: Path) -> None:
-    if len(results) == 1:
-        case = results[0].case if results[0].measured else None
-        save_charts(stacked(calibration_charts(results[0]), case, known=False), path)
+def draw_calibration(calibrations: Sequence[Calibration], path: Path) -> None:
+    """Write a PNG file of one sample's fit, residuals and protocol, or of a small panel for each sample of a plate."""
+    if len(calibrations) == 1:
+        (calibration,) = calibrations
+        # A table of steady states has no curves, and so no protocol.
+        case = calibration.case if calibration.measured else None
+        save_charts(stack_over_protocol(calibration_charts(calibration), case, analyte_known=False), path)
         return
-    charts = []
-    for own in [own for own in results if own.parameters][:MOST_SAMPLES]:
-        chart = calibration_charts(own)[0]
-        lines, xlabel = [replace(line, label="") for line in chart.lines], chart.xlabel or "time [s]"
-        charts.append(replace(chart, lines=lines, xlabel=xlabel, title=chart.title[:40], width=430, height=220))
-    more = f"The first {len(charts)} of {len(results)} samples. " * (len(charts) < len(results))
-    caption = f"{more}Fits in black, over data from blue to red as the concentration rises."
-    save_charts(list(batched(charts, 2 if len(charts) < 5 else 3)), path, caption)
+    fitted = [calibration for calibration in calibrations if calibration.parameters]
+    charts = [_panel(calibration) for calibration in fitted[:MAX_PANELS]]
+    caption = "Fits in black, over data from blue to red as the concentration rises."
+    if len(charts) < len(calibrations):
+        caption = f"The first {len(charts)} of {len(calibrations)} samples. {caption}"
+    columns = 2 if len(charts) < 5 else 3
+    save_charts(list(batched(charts, columns)), path, caption)
+
+
+def _panel(calibration: Calibration) -> Chart:
+    """Return a sample's main chart at a small size, with its constants but no legend."""
+    chart = calibration_charts(calibration)[0]
+    return replace(
+        chart,
+        lines=[replace(line, label="") for line in chart.lines],
+        xlabel=chart.xlabel or "time [s]",
+        title=chart.title[:_MAX_TITLE_LENGTH],
+        width=_PANEL_WIDTH,
+        height=_PANEL_HEIGHT,
+    )

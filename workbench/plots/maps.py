@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from .charts.chart import colours
-from .style import literal, panels
+from .style import escape_label, panels
 
 type Records = Sequence[dict[str, Any]]
 
@@ -17,11 +17,11 @@ type Records = Sequence[dict[str, Any]]
 def _place(axis: Any, records: Records, key: str, side: str) -> list[Any]:
     """Label one side of a plot with a column, choose its scale, and return the records' places on it."""
     values = [record[key] for record in records]
-    getattr(axis, f"set_{side}label")(literal(key))
+    getattr(axis, f"set_{side}label")(escape_label(key))
     if not all(isinstance(value, int | float) for value in values):
         if side == "x":
             axis.tick_params("x", labelrotation=30)
-        return [literal(str(value)[-24:]) for value in values]
+        return [escape_label(str(value)[-24:]) for value in values]
     side_of = getattr(axis, f"{side}axis")
     # What differs only by rounding, or by a forecast's own error, is one value.
     if values and np.ptp(values) <= 1e-3 * np.abs(values).max():

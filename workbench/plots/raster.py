@@ -1,82 +1,182 @@
-"""Charts as a PNG file. Pillow draws one in less time than matplotlib takes to load."""
+"""Charts as a PNG file, drawn by matplotlib.
 
-from collections.abc import Iterator, Sequence
-from importlib.util import find_spec
+Commands that take a second or two write one of these, so it must be cheap. The margins and ticks come from
+`charts.layout`. matplotlib then draws the figure once, where its own layout engines would measure all the text first.
+"""
+
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
+from matplotlib.lines import Line2D
+from matplotlib.transforms import Affine2D, Bbox, Transform
 
 from ...formats.files import atomic
 from .charts.chart import Chart, Line
-from .charts.scene import INK, Label, lay_out, pieces
+from .charts.layout import (
+    FONT_SIZE,
+    FRAME_COLOUR,
+    LEGEND_INDENT,
+    LEGEND_STROKE,
+    TEXT_COLOUR,
+    TICK_LABEL_GAP,
+    Label,
+    Layout,
+    lay_out,
+)
+from .style import DPI, style_axes
 
-# Pillow's lines have hard edges, so they are drawn larger and then shrunk.
-_ZOOM, _OVERSIZE, _BORDER = 1.25, 3, 6
-# DejaVu is wide, and at this size takes the room that the layout leaves.
-_FONT_SIZE = 10.8
-_ANCHORS = {"start": "ls", "middle": "ms", "end": "rs"}
-
-
-def _font(name: str) -> ImageFont.FreeTypeFont:
-    """matplotlib's own, which has Greek letters and powers."""
-    home = find_spec("matplotlib")
-    path = Path((home and home.origin) or "").parent / "mpl-data" / "fonts" / "ttf" / name
-    # Some distributions move it among the system's fonts, where Pillow finds it by name.
-    return ImageFont.truetype(path if path.exists() else name, _ZOOM * _FONT_SIZE)
-
-
-def _dashed(points: np.ndarray, dashes: Sequence[float]) -> Iterator[np.ndarray]:
-    along = np.append(0.0, np.hypot(*np.diff(points, axis=0).T).cumsum())
-    edges = np.append(0.0, np.tile(dashes, int(along[-1] // sum(dashes)) + 1).cumsum())
-    for start, end in edges[:-1].reshape(-1, 2):
-        places = np.linspace(start, end, 4)
-        yield np.column_stack([np.interp(places, along, own) for own in points.T])
-
-
-def _stroke(pen: ImageDraw.ImageDraw, line: Line) -> None:
-    scale = _ZOOM * _OVERSIZE
-    width = max(1, round(scale * line.thickness))
-    for piece in pieces(line):
-        for points in _dashed(piece, line.dashes) if line.dashes else [piece]:
-            if not line.dots:
-                pen.line((scale * points).ravel().tolist(), line.colour, width)
-            # Discs at the points close the gaps between a wide line's segments.
-            for x, y in (scale * points).tolist() if line.dots or line.width > 1.2 else ():
-                pen.ellipse((x - width / 2 + 1, y - width / 2 + 1, x + width / 2 - 1, y + width / 2 - 1), line.colour)
-
-
-def _write(image: Image.Image, label: Label, font: ImageFont.FreeTypeFont) -> None:
-    x, y, text = round(_ZOOM * label.x), round(_ZOOM * label.y), " ".join(label.text.split())
-    if not label.upright:
-        ImageDraw.Draw(image).text((x, y), text, INK, font, _ANCHORS[label.anchor])
-        return
-    mask = Image.new("L", (image.height, 2 * x))
-    ImageDraw.Draw(mask).text((image.height - y, x), text, 255, font, _ANCHORS[label.anchor])
-    image.paste(INK, (0, 0), mask.transpose(Image.Transpose.ROTATE_90))
-
-
-def _drawn(chart: Chart, fonts: Sequence[ImageFont.FreeTypeFont]) -> Image.Image:
-    lines, labels = lay_out(chart)
-    large = Image.new("RGB", (_OVERSIZE * round(_ZOOM * chart.width), _OVERSIZE * round(_ZOOM * chart.height)), "white")
-    pen = ImageDraw.Draw(large)
-    for line in lines:
-        _stroke(pen, line)
-    image = large.reduce(_OVERSIZE)
-    for label in labels:
-        _write(image, label, fonts[label.bold])
-    return image
+# The file has this many pixels for each of a chart's. All other lengths here are in a chart's pixels.
+_ZOOM = 1.25
+_POINTS_PER_PIXEL = _ZOOM * 72 / DPI
+_BORDER, _CAPTION_HEIGHT, _TICK_LENGTH = 5, 21, 3
+# matplotlib carries this font, which has Greek letters and powers. It is wide, so it is set a little small.
+_FONT, _FONT_SCALE = "DejaVu Sans", 0.95
+# zlib's higher levels take longer, and gain little on a chart.
+_COMPRESSION = 3
 
 
 def save_charts(rows: Sequence[Sequence[Chart]], path: Path, caption: str = "") -> None:
-    fonts = _font("DejaVuSans.ttf"), _font("DejaVuSans-Bold.ttf")
-    images = [[_drawn(chart, fonts) for chart in row] for row in rows]
-    tops = np.cumsum([_BORDER + 26 * bool(caption), *(max(own.height for own in row) for row in images)])
-    width = max(sum(own.width for own in row) for row in images)
-    page = Image.new("RGB", (width + 2 * _BORDER, int(tops[-1]) + _BORDER), "white")
-    _write(page, Label(_BORDER, 16, caption), fonts[0])
-    for row, top in zip(images, tops, strict=False):
-        for own, left in zip(row, np.cumsum([_BORDER, *(own.width for own in row)]), strict=False):
-            page.paste(own, (int(left), int(top)))
+    """Write rows of charts to one PNG file, under an optional caption. The file appears whole or not at all."""
+    canvas = FigureCanvasAgg(charts_figure(rows, caption))
     with atomic(path) as scratch:
-        page.save(scratch, "png", compress_level=3)
+        # Unlike savefig, this ignores the host program's settings for saved figures.
+        canvas.print_png(scratch, pil_kwargs={"compress_level": _COMPRESSION})
+
+
+def charts_figure(rows: Sequence[Sequence[Chart]], caption: str = "") -> Figure:
+    """Return a figure with a pair of axes for each chart. Each row of charts runs from left to right."""
+    top = _BORDER + (_CAPTION_HEIGHT if caption else 0)
+    row_heights = [max((chart.height for chart in row), default=0) for row in rows]
+    width = 2 * _BORDER + max((sum(chart.width for chart in row) for row in rows), default=0)
+    height = top + sum(row_heights) + _BORDER
+    inches = (width * _ZOOM / DPI, height * _ZOOM / DPI)
+    figure = Figure(figsize=inches, dpi=DPI, facecolor="white")
+    figure.set_layout_engine("none")  # whatever the host program's default is
+
+    def to_figure(left: int, top: int) -> Transform:
+        """Map pixels, counted rightward and downward from this corner, to shares of the figure."""
+        return Affine2D().translate(left, top).scale(1 / width, -1 / height).translate(0, 1)
+
+    if caption:
+        x, y = to_figure(_BORDER, 0).transform((0, 16))
+        figure.text(x, y, _drawable(caption), **_text_style())
+    for row, row_height in zip(rows, row_heights, strict=True):
+        left = _BORDER
+        for chart in row:
+            _draw_chart(figure, chart, to_figure(left, top))
+            left += chart.width
+        top += row_height
+    return figure
+
+
+def _draw_chart(figure: Figure, chart: Chart, to_figure: Transform) -> None:
+    layout = lay_out(chart)
+    corners = to_figure.transform([(layout.left, layout.bottom), (layout.right, layout.top)])
+    axes = figure.add_axes(Bbox(corners).bounds, facecolor="white")
+    pixels = to_figure + figure.transFigure
+    _draw_ticks(axes, layout)
+    _draw_names(axes, layout, pixels)
+    for line in chart.lines:
+        x = layout.x_axis.coordinates(line.x)
+        y = layout.y_axis.coordinates(line.y)
+        axes.add_artist(Line2D(x, y, **_line_style(line)))
+    if layout.legend:
+        _draw_legend(axes, chart.legend, layout.legend, pixels)
+    for remark in layout.remarks:
+        axes.text(remark.x, remark.y, _drawable(remark.text), transform=pixels, **_text_style(remark.size))
+
+
+def _draw_ticks(axes: Axes, layout: Layout) -> None:
+    """Set up both axes in the layout's coordinates, which on a log axis are already logarithms."""
+    style_axes(axes)
+    axes.spines[["left", "bottom"]].set_color(FRAME_COLOUR)
+    axes.tick_params(
+        color=FRAME_COLOUR,
+        length=_TICK_LENGTH * _POINTS_PER_PIXEL,
+        pad=(TICK_LABEL_GAP - _TICK_LENGTH) * _POINTS_PER_PIXEL,
+    )
+    # The x axis's labels stand a little lower, to clear the y axis's lowest.
+    axes.tick_params("x", pad=(TICK_LABEL_GAP + 2 - _TICK_LENGTH) * _POINTS_PER_PIXEL)
+    axes.set_axisbelow(True)
+    axes.set_xlim(layout.x_axis.low, layout.x_axis.high)
+    axes.set_ylim(layout.y_axis.low, layout.y_axis.high)
+    for axis, ticks in ((axes.xaxis, layout.x_ticks), (axes.yaxis, layout.y_ticks)):
+        axis.set_ticks(ticks.coordinates, [label.text for label in ticks.labels], **_text_style())
+    # A label that the layout moved inward would otherwise leave the figure.
+    x_ticks = layout.x_ticks
+    for text, label, x in zip(axes.get_xticklabels(), x_ticks.labels, x_ticks.pixels, strict=True):
+        if label.x != x:
+            text.set_transform(text.get_transform() + Affine2D().translate(_ZOOM * (label.x - x), 0))
+
+
+def _draw_names(axes: Axes, layout: Layout, pixels: Transform) -> None:
+    """Write the axes' names and the title. Given their positions, matplotlib measures nothing to place them."""
+    for axis, name in ((axes.xaxis, layout.x_name), (axes.yaxis, layout.y_name)):
+        axis.set_label_text(_drawable(name.text), verticalalignment="baseline", **_text_style(name.size))
+        axis.set_label_coords(name.x, name.y, transform=pixels)
+    title = layout.title
+    pad = (layout.top - title.y) * _POINTS_PER_PIXEL
+    axes.set_title(_drawable(title.text, "bold"), loc="left", y=1.0, pad=pad, **_text_style(title.size, "bold"))
+
+
+def _draw_legend(axes: Axes, lines: Sequence[Line], labels: Sequence[Label], pixels: Transform) -> None:
+    """Draw the legend on the layout's rows, so that the remarks follow on under it."""
+    handles = [Line2D([], [], **_line_style(line)) for line in lines]
+    for handle, line in zip(handles, lines, strict=True):
+        if not line.dashes:
+            handle.set_linewidth(3 * _POINTS_PER_PIXEL)  # thick enough to show its colour
+    # A legend measures its lengths in sizes of its font.
+    font_size = _FONT_SCALE * FONT_SIZE
+    row_height = labels[1].y - labels[0].y if len(labels) > 1 else font_size
+    legend = axes.legend(
+        handles,
+        # The labels are set below, since a legend drops any that starts with an underscore.
+        ["label"] * len(handles),
+        loc="upper left",
+        bbox_to_anchor=(labels[0].x - LEGEND_INDENT, labels[0].y - 0.8 * font_size),
+        bbox_transform=pixels,
+        frameon=False,
+        fontsize=font_size * _POINTS_PER_PIXEL,
+        borderpad=0,
+        borderaxespad=0,
+        handlelength=LEGEND_STROKE / font_size,
+        handletextpad=(LEGEND_INDENT - LEGEND_STROKE) / font_size,
+        labelspacing=row_height / font_size - 1,
+    )
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=_drawable(label.text), **_text_style(label.size))
+
+
+def _line_style(line: Line) -> dict[str, Any]:
+    thickness = line.thickness * _POINTS_PER_PIXEL
+    if line.dots:
+        return {"color": line.colour, "linestyle": "none", "marker": "o", "markersize": thickness, "markeredgewidth": 0}
+    # matplotlib measures dashes in widths of the line.
+    dashes = [length / line.width for length in line.dashes]
+    linestyle = (0, dashes) if dashes else "solid"
+    return {"color": line.colour, "linestyle": linestyle, "linewidth": thickness, "solid_capstyle": "round"}
+
+
+def _text_style(size: float = FONT_SIZE, weight: str = "normal") -> dict[str, Any]:
+    """Return the properties of text that is shown as it is typed, and never read as mathtext or TeX."""
+    return {
+        "fontfamily": _FONT,
+        "fontsize": _FONT_SCALE * size * _POINTS_PER_PIXEL,
+        "fontweight": weight,
+        "color": TEXT_COLOUR,
+        "parse_math": False,
+        "usetex": False,
+    }
+
+
+def _drawable(text: str, weight: str = "normal") -> str:
+    """Return the text with a box for each character that the font lacks, about which matplotlib would warn."""
+    if text.isascii():
+        return text
+    font = get_font(findfont(FontProperties(family=_FONT, weight=weight)))
+    return "".join(character if font.get_char_index(ord(character)) else "□" for character in text)

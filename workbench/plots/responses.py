@@ -1,22 +1,29 @@
-"""A run's responses."""
+"""The chart of a simulated response."""
 
 import numpy as np
 
 from ...formats.data.signal_units import shown_signal
 from ...model.case import Case
 from ...model.response import Response
-from .charts.chart import MOST_LABELS, Chart, Line, colours, lab_unit
-from .protocols import stacked
+from .charts.chart import Chart, Line, colours, lab_unit, sensor_labels
+from .protocols import stack_over_protocol
+
+# A response with this many values crowds its chart, and gets thinner lines.
+_CROWDED = 20_000
+# A signal's name lists its species, and may be longer than the axis.
+_MAX_NAME_LENGTH = 40
 
 
 def response_charts(case: Case, response: Response) -> list[list[Chart]]:
-    """In a long row only some sensors get a label."""
-    values, unit = shown_signal(case, response.values)
-    (size, unit), count = lab_unit(float(np.abs(values).max()), unit), values.shape[1]
-    width, every = 1.5 if values.size < 20_000 else 1.2, -(-count // MOST_LABELS)
+    """Return the rows of response.png: each sensor's signal against time, over the protocol if the case has one."""
+    values, signal_unit = shown_signal(case, response.values)
+    unit_size, unit = lab_unit(float(np.abs(values).max()), signal_unit)
+    count = values.shape[1]
+    width = 1.5 if values.size < _CROWDED else 1.2
     lines = [
-        Line(response.times, values[:, k] / size, colour, width, f"sensor {k + 1}" * (k % every == 0))
-        for k, colour in enumerate(colours(count))
+        Line(response.times, signal / unit_size, colour, width, label)
+        for signal, colour, label in zip(values.T, colours(count), sensor_labels(count), strict=True)
     ]
+    ylabel = f"{case.network.signal_name[:_MAX_NAME_LENGTH]} [{unit}]"
     title = f"Response by the {response.info['model']} model"
-    return stacked([Chart(lines, "time [s]", f"{case.network.signal_name[:40]} [{unit}]", title, height=330)], case)
+    return stack_over_protocol([Chart(lines, "time [s]", ylabel, title, height=330)], case)

@@ -1,50 +1,69 @@
-"""The charts of a calibration and of estimates, with their constants on them."""
+"""The charts of a calibration and of estimates, with their constants on them.
+
+A report shows the main charts large, and the side charts small beside them. A PNG file holds only the main ones.
+"""
 
 from collections.abc import Sequence
 
 from ...estimation.calibration.result import Calibration
 from ...estimation.calibration.steady_state import AT_EQUILIBRIUM
 from ...estimation.concentration.result import Estimate
+from ...model.response import Curve
 from ..plots.charts.chart import Chart
-from ..plots.curves import fit_charts, palette, raw_chart, steady_chart
+from ..plots.curves import CurveStyle, curve_styles, fit_charts, raw_chart, steady_state_chart
 from .summaries import headline, steady_headline
 
 
-def _looks(found: Calibration) -> list[tuple[int, str, str]]:
-    return palette(found.measured, found.concentrations, named=found.case.sensor_count > 1)
+def calibration_charts(calibration: Calibration) -> list[Chart]:
+    """Return the charts of the fit and its residuals, or for a table of steady states that of the isotherm."""
+    remarks = headline(calibration)
+    if not calibration.measured and calibration.steady_state:
+        return [steady_state_chart(calibration.steady_state, calibration.name or "Steady state", remarks)]
+    title = calibration.name or "Data and fit"
+    return fit_charts(calibration.measured, calibration.fitted, _calibration_styles(calibration), title, remarks)
 
 
-def calibration_charts(found: Calibration) -> list[Chart]:
-    if not found.measured and found.steady_state:
-        return [steady_chart(found.steady_state, found.name or "Steady state", headline(found))]
-    return fit_charts(found.measured, found.fitted, _looks(found), found.name or "Data and fit", headline(found))
-
-
-def calibration_side_charts(found: Calibration) -> list[Chart]:
-    charts = [raw_chart(found.raw, found.measured, _looks(found))] if found.raw else []
-    if found.measured and (steady := found.steady_state):
-        reached = (steady.reached or 0.0) >= AT_EQUILIBRIUM
-        charts.append(
-            steady_chart(
-                steady,
-                f"Steady state: {steady_headline(steady)}" if reached else "Ends of injections: not at equilibrium",
-            )
-        )
+def calibration_side_charts(calibration: Calibration) -> list[Chart]:
+    """Return the charts of the curves as they were read, and of the injections' ends, where there are any."""
+    charts = []
+    if calibration.raw:
+        charts.append(raw_chart(calibration.raw, calibration.measured, _calibration_styles(calibration)))
+    steady_state = calibration.steady_state
+    if calibration.measured and steady_state:
+        if (steady_state.reached or 0.0) >= AT_EQUILIBRIUM:
+            title = f"Steady state: {steady_headline(steady_state)}"
+        else:
+            title = "Ends of injections: not at equilibrium"
+        charts.append(steady_state_chart(steady_state, title))
     return charts
 
 
-def _flat(found: Sequence[Estimate]) -> tuple[list, list[tuple[int, str, str]]]:
-    measured = [curve for own in found for curve in own.measured]
-    levels = [own.concentration or own.interval[0] for own in found for _ in own.measured]
-    return measured, palette(measured, levels, named=True)
+def estimate_charts(estimates: Sequence[Estimate]) -> list[Chart]:
+    """Return the charts of all the estimates' fits together, and of their residuals."""
+    measured, styles = _styled_curves(estimates)
+    fitted = [curve for estimate in estimates for curve in estimate.fitted]
+    title = estimates[0].statement.partition(". ")[0] if len(estimates) == 1 else f"{len(estimates)} samples"
+    return fit_charts(measured, fitted, styles, title, ())
 
 
-def estimate_charts(found: Sequence[Estimate]) -> list[Chart]:
-    (measured, looks), fitted = _flat(found), [curve for own in found for curve in own.fitted]
-    title = found[0].statement.partition(". ")[0] if len(found) == 1 else f"{len(found)} samples"
-    return fit_charts(measured, fitted, looks, title, ())
+def estimate_side_charts(estimates: Sequence[Estimate]) -> list[Chart]:
+    """Return the chart of the curves as they were read, if the estimates kept them."""
+    # Runs may share a reference or a blank, which is drawn once.
+    raw_by_name = {curve.name: curve for estimate in estimates for curve in estimate.raw}
+    if not raw_by_name:
+        return []
+    measured, styles = _styled_curves(estimates)
+    return [raw_chart(list(raw_by_name.values()), measured, styles)]
 
 
-def estimate_side_charts(found: Sequence[Estimate]) -> list[Chart]:
-    raw = list({curve.name: curve for own in found for curve in own.raw}.values())
-    return [raw_chart(raw, *_flat(found))] if raw else []
+def _calibration_styles(calibration: Calibration) -> list[CurveStyle]:
+    return curve_styles(calibration.measured, calibration.concentrations, by_name=calibration.case.sensor_count > 1)
+
+
+def _styled_curves(estimates: Sequence[Estimate]) -> tuple[list[Curve], list[CurveStyle]]:
+    """Return all the measured curves, and styles that rank them by their estimate, or else by its lower bound."""
+    measured = [curve for estimate in estimates for curve in estimate.measured]
+    concentrations = [
+        estimate.concentration or estimate.interval[0] for estimate in estimates for _ in estimate.measured
+    ]
+    return measured, curve_styles(measured, concentrations, by_name=True)

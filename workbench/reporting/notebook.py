@@ -49,7 +49,7 @@ def _response(response: Response) -> str:
     )
     pairs = zip(response.curves(), colours(response.values.shape[1]), strict=True)
     lines = [Line(own.times[::stride], own.values[::stride] / size, colour, 1.5, own.name) for own, colour in pairs]
-    chart = Chart(lines, "time [s]", f"signal [{unit}]", margin=110)
+    chart = Chart(lines, "time [s]", f"signal [{unit}]", legend_width=110)
     return fragment([Section("", charts=[[chart]], warnings=response.info.get("warnings", ()))])
 
 

@@ -50,9 +50,9 @@ def _environment() -> "Environment":
 
 
 def _base64(figure: "Figure") -> str:
-    from ..plots.style import png
+    from ..plots.style import png_bytes
 
-    return base64.b64encode(png(figure)).decode()
+    return base64.b64encode(png_bytes(figure)).decode()
 
 
 def write_page(path: Path, title: str, lead: str, sections: Sequence[Section]) -> None:

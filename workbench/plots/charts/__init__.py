@@ -1,1 +1,1 @@
-"""Line charts as plain data, and their drawing as inline SVG."""
+"""Line charts as plain data (`chart`), their ticks (`axis`) and margins (`layout`), and their SVG (`svg`)."""

@@ -1,32 +1,114 @@
 """A chart as inline SVG. A plate's report has hundreds, at a few milliseconds each."""
 
+from dataclasses import replace
+
+import numpy as np
 from markupsafe import Markup, escape
 
 from .chart import Chart, Line
-from .scene import FONT_SIZE, INK, Label, lay_out, pieces
+from .layout import (
+    FONT_SIZE,
+    FRAME_COLOUR,
+    GRID_COLOUR,
+    LEGEND_INDENT,
+    LEGEND_STROKE,
+    TEXT_COLOUR,
+    Label,
+    Layout,
+    lay_out,
+)
 
-
-def _text(label: Label) -> str:
-    x, y = (-label.y, label.x) if label.upright else (label.x, label.y)
-    more = f' text-anchor="{label.anchor}"' * (label.anchor != "start")
-    more += ' transform="rotate(-90)"' * label.upright + ' font-weight="600"' * label.bold
-    return f'<text x="{x:.0f}" y="{y:.0f}"{more}>{escape(label.text)}</text>'
-
-
-def _path(line: Line) -> str:
-    """In tenths of a pixel, to keep the page small."""
-    forms = (("M%d %dh0" * len(own) if line.dots else "M" + "%d %d " * len(own), own) for own in pieces(line))
-    steps = "".join(form % tuple((10 * own).round().ravel().tolist()) for form, own in forms)
-    dashes = f' stroke-dasharray="{" ".join(str(10 * own) for own in line.dashes)}"' * bool(line.dashes)
-    return f'<path d="{steps}" stroke="{line.colour}" stroke-width="{10 * line.thickness:g}"{dashes}/>'
+# Paths are written in whole tenths of a pixel, to keep the page small.
+_UNITS_PER_PIXEL = 10
 
 
 def svg(chart: Chart) -> Markup:
-    lines, labels = lay_out(chart)
+    """Return the chart as an <svg> element that scales with its container. All its text is escaped."""
+    layout = lay_out(chart)
+    lines = [_grid(layout), _frame(layout), *(_in_pixels(line, layout) for line in chart.lines)]
+    lines += [_legend_stroke(line, label) for line, label in zip(chart.legend, layout.legend, strict=False)]
+    labels = [
+        *layout.x_ticks.labels,
+        *layout.y_ticks.labels,
+        layout.x_name,
+        layout.y_name,
+        layout.title,
+        *layout.legend,
+        *layout.remarks,
+    ]
+    paths = "".join(map(_path, lines))
+    texts = "".join(_text(label) for label in labels if label.text)
     return Markup(
         f'<svg viewBox="0 0 {chart.width} {chart.height}" role="img" '
         f'aria-label="{escape(chart.title or chart.ylabel)}" font-size="{FONT_SIZE}" '
-        f'font-family="system-ui, sans-serif" fill="{INK}" style="display: block; background: #fff">'
-        '<g transform="scale(.1)" fill="none" stroke-linejoin="round" stroke-linecap="round">'
-        f"{''.join(map(_path, lines))}</g>{''.join(map(_text, labels))}</svg>"
+        f'font-family="system-ui, sans-serif" fill="{TEXT_COLOUR}" style="display: block; background: #fff">'
+        f'<g transform="scale({1 / _UNITS_PER_PIXEL})" fill="none" stroke-linejoin="round" stroke-linecap="round">'
+        f"{paths}</g>{texts}</svg>"
     )
+
+
+def _grid(layout: Layout) -> Line:
+    """Return all the grid's lines as one that is broken between them. On whole pixels they stay sharp."""
+    gap = (np.nan, np.nan)
+    points = []
+    for x in layout.x_ticks.pixels.round():
+        points += [(x, layout.top), (x, layout.bottom), gap]
+    for y in layout.y_ticks.pixels.round():
+        points += [(layout.left, y), (layout.right, y), gap]
+    x_values, y_values = np.array(points).T
+    return Line(x_values, y_values, GRID_COLOUR, 1.0)
+
+
+def _frame(layout: Layout) -> Line:
+    x = np.array([layout.left, layout.left, layout.right])
+    y = np.array([layout.top, layout.bottom, layout.bottom])
+    return Line(x, y, FRAME_COLOUR, 1.0)
+
+
+def _in_pixels(line: Line, layout: Layout) -> Line:
+    x = layout.x_axis.to_pixels(layout.x_axis.coordinates(line.x), layout.left, layout.right)
+    y = layout.y_axis.to_pixels(layout.y_axis.coordinates(line.y), layout.bottom, layout.top)
+    return replace(line, x=x, y=y)
+
+
+def _legend_stroke(line: Line, label: Label) -> Line:
+    """Return the sample of a line that stands before its label. A solid one is thick, to show its colour."""
+    x = label.x - LEGEND_INDENT + np.array([0.0, LEGEND_STROKE])
+    y = np.full(2, label.y - 4.0)
+    return Line(x, y, line.colour, line.width if line.dashes else 3.0, dashes=line.dashes)
+
+
+def _unbroken_stretches(line: Line) -> list[np.ndarray]:
+    """Return the line's runs of finite points, each of shape (points, 2)."""
+    finite = np.flatnonzero(np.isfinite(line.x) & np.isfinite(line.y))
+    breaks = np.flatnonzero(np.diff(finite) > 1) + 1
+    stretches = np.split(np.column_stack((line.x, line.y))[finite], breaks)
+    return [stretch for stretch in stretches if len(stretch)]
+
+
+def _path(line: Line) -> str:
+    commands = []
+    for stretch in _unbroken_stretches(line):
+        # A stroke of no length with round caps is a dot. One format for all the points is much faster than one each.
+        template = "M%d %dh0" * len(stretch) if line.dots else "M" + "%d %d " * len(stretch)
+        commands.append(template % tuple((_UNITS_PER_PIXEL * stretch).round().ravel().tolist()))
+    attributes = f'stroke="{line.colour}" stroke-width="{_UNITS_PER_PIXEL * line.thickness:g}"'
+    if line.dashes:
+        lengths = " ".join(str(_UNITS_PER_PIXEL * length) for length in line.dashes)
+        attributes += f' stroke-dasharray="{lengths}"'
+    return f'<path d="{"".join(commands)}" {attributes}/>'
+
+
+def _text(label: Label) -> str:
+    # The rotation turns the coordinates too.
+    x, y = (-label.y, label.x) if label.upright else (label.x, label.y)
+    attributes = f'x="{x:.0f}" y="{y:.0f}"'
+    if label.anchor != "start":
+        attributes += f' text-anchor="{label.anchor}"'
+    if label.upright:
+        attributes += ' transform="rotate(-90)"'
+    if label.bold:
+        attributes += ' font-weight="600"'
+    if label.size != FONT_SIZE:
+        attributes += f' font-size="{label.size:.1f}"'
+    return f"<text {attributes}>{escape(label.text)}</text>"

@@ -1,0 +1,223 @@
+"""Where the parts of a chart go, in pixels from its top left corner. SVG and PNG charts share this layout.
+
+No font is loaded to measure text, and a browser chooses its own anyway. Widths are estimated for DejaVu Sans, which is
+among the widest. The distances here were chosen by eye.
+"""
+
+import math
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from .axis import Axis, Tick, axis_around
+from .chart import LEGEND_ROW_HEIGHT, Chart
+
+FONT_SIZE = 11.5
+TEXT_COLOUR, FRAME_COLOUR, GRID_COLOUR = "#1c2430", "#555555", "#e4e7eb"
+#: The gap between the plot's right edge and its legend, or the chart's edge.
+RIGHT_GAP = 10
+#: The gap between the plot's left edge and its tick labels.
+TICK_LABEL_GAP = 5
+#: The length of the stroke in a legend's entry, and the distance from its start to the label.
+LEGEND_STROKE, LEGEND_INDENT = 14, 18
+
+# The share of the data's range that an axis adds at each end.
+_X_PADDING, _Y_PADDING = 0.02, 0.05
+# The distance that ticks keep if they can. A low chart still aims at several intervals.
+_X_TICK_SPACING, _Y_TICK_SPACING, _MIN_Y_INTERVALS = 55, 35, 5
+# The least gap between two labels of the x axis.
+_X_LABEL_GAP = 8
+# The strip at the left that holds the name of the y axis.
+_Y_NAME_WIDTH = 16
+# Longer labels on the y axis give their power of ten to the axis's name, if that shortens them.
+_MAX_Y_LABEL_LENGTH = 6
+# Text that is too long shrinks to this size, and is then cut.
+_MIN_FONT_SIZE = 8.5
+# Upper bounds on characters' widths, as shares of the font's size.
+_CHARACTER_WIDTHS = {
+    **dict.fromkeys("abcdeghknopqsuvxyzµ0123456789$_", 0.64),
+    **dict.fromkeys("ijlI.,' ", 0.32),
+    **dict.fromkeys("frt-:;()[]/²", 0.42),
+    **dict.fromkeys("ABCDEFGHJKLNOPQRSTUVXYZ", 0.79),
+}
+_OTHER_WIDTH, _BOLD_WIDENING = 1.0, 1.17
+
+
+class Label(NamedTuple):
+    """A line of text whose baseline passes through (x, y). An `upright` one reads upward."""
+
+    x: float
+    y: float
+    text: str
+    anchor: Literal["start", "middle", "end"] = "start"
+    size: float = FONT_SIZE
+    bold: bool = False
+    upright: bool = False
+
+
+class Ticks(NamedTuple):
+    """The ticks of an axis: their coordinates on it, their positions in pixels, and their labels."""
+
+    coordinates: np.ndarray
+    pixels: np.ndarray
+    labels: list[Label]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The edges of a chart's plot, its axes, and all the text around it.
+
+    `legend` has a label for each line of the chart's legend, unless the chart leaves no room for one.
+    """
+
+    left: int
+    right: int
+    top: int
+    bottom: int
+    x_axis: Axis
+    y_axis: Axis
+    x_ticks: Ticks
+    y_ticks: Ticks
+    x_name: Label
+    y_name: Label
+    title: Label
+    legend: list[Label]
+    remarks: list[Label]
+
+
+def lay_out(chart: Chart) -> Layout:
+    """Choose a chart's ranges, ticks and margins, and fit its text into them."""
+    top = 26 if chart.title else 8
+    bottom = chart.height - (38 if chart.xlabel else 20)
+    right = chart.width - RIGHT_GAP - chart.legend_width
+
+    # The y axis comes first, since its labels decide the left margin.
+    y_axis = axis_around([line.y for line in chart.lines], _Y_PADDING)
+    y_ticks, power, left = _y_ticks(y_axis, top, bottom, chart.left_margin)
+    x_values = [np.array(chart.x_range)] if chart.x_range else [line.x for line in chart.lines]
+    x_axis = axis_around(x_values, _X_PADDING, chart.log_x)
+    x_ticks = _x_ticks(x_axis, left, right, bottom, chart.width)
+
+    x_name = Label((left + right) / 2, chart.height - 6, chart.xlabel, "middle")
+    middle = (top + bottom) / 2
+    y_name = Label(12, middle, chart.ylabel, "middle", upright=True)
+    legend, remarks = _legend(chart, right + RIGHT_GAP, top + 10)
+    return Layout(
+        left,
+        right,
+        top,
+        bottom,
+        x_axis,
+        y_axis,
+        x_ticks,
+        y_ticks,
+        x_name=_fitted(x_name, right - left + 2 * RIGHT_GAP),
+        y_name=_fitted(y_name, 2 * min(middle, chart.height - middle), suffix=f" × 1e{power}" if power else ""),
+        title=_fitted(Label(left, 15, chart.title, bold=True), chart.width - left),
+        legend=legend,
+        remarks=remarks,
+    )
+
+
+def lined_up(charts: Sequence[Chart]) -> list[Chart]:
+    """Return the charts with one left margin, so that their x axes agree when they are stacked."""
+    left_margin = max(lay_out(chart).left for chart in charts)
+    return [replace(chart, left_margin=left_margin) for chart in charts]
+
+
+def _text_width(text: str, bold: bool = False) -> float:
+    """Estimate the width of a text at the usual size of font, in pixels."""
+    width = FONT_SIZE * sum(_CHARACTER_WIDTHS.get(character, _OTHER_WIDTH) for character in text)
+    return _BOLD_WIDENING * width if bold else width
+
+
+def _y_ticks(axis: Axis, top: int, bottom: int, min_left: int) -> tuple[Ticks, int, int]:
+    """Return the ticks, the power of ten that their labels leave out, and the left margin that they need."""
+
+    def pixels_of(ticks: list[Tick]) -> np.ndarray:
+        return axis.to_pixels(axis.tick_coordinates(ticks), bottom, top)
+
+    def have_room(ticks: list[Tick]) -> bool:
+        return bool((-np.diff(pixels_of(ticks)) >= FONT_SIZE).all())
+
+    ticks = axis.choose_ticks(max(_MIN_Y_INTERVALS, (bottom - top) // _Y_TICK_SPACING), have_room)
+    power = _common_power(ticks)
+    texts = [tick.label(power) for tick in ticks]
+    left = max(min_left, math.ceil(_Y_NAME_WIDTH + max(map(_text_width, texts)) + TICK_LABEL_GAP))
+    pixels = pixels_of(ticks)
+    labels = [Label(left - TICK_LABEL_GAP, y + 4, text, "end") for y, text in zip(pixels, texts, strict=True)]
+    return Ticks(axis.tick_coordinates(ticks), pixels, labels), power, left
+
+
+def _common_power(ticks: list[Tick]) -> int:
+    """Return the power of ten to take out of the ticks' labels, or 0 to write them whole."""
+    power = max(tick.order for tick in ticks if tick.digits)
+    whole_length = max(len(tick.label()) for tick in ticks)
+    reduced_length = max(len(tick.label(power)) for tick in ticks)
+    return power if whole_length > max(_MAX_Y_LABEL_LENGTH, reduced_length) else 0
+
+
+def _x_ticks(axis: Axis, left: int, right: int, bottom: int, chart_width: int) -> Ticks:
+    def placed(ticks: list[Tick]) -> Ticks:
+        coordinates = axis.tick_coordinates(ticks)
+        pixels = axis.to_pixels(coordinates, left, right)
+        labels = []
+        for x, tick in zip(pixels, ticks, strict=True):
+            # A label near either end moves inward, to stay on the chart.
+            half_width = _text_width(tick.label()) / 2
+            centre = min(max(x, _Y_NAME_WIDTH + half_width), chart_width - half_width)
+            labels.append(Label(centre, bottom + 15, tick.label(), "middle"))
+        return Ticks(coordinates, pixels, labels)
+
+    def have_room(ticks: list[Tick]) -> bool:
+        labels = placed(ticks).labels
+        centres = np.array([label.x for label in labels])
+        widths = np.array([_text_width(label.text) for label in labels])
+        return bool((np.diff(centres) >= (widths[:-1] + widths[1:]) / 2 + _X_LABEL_GAP).all())
+
+    return placed(axis.choose_ticks((right - left) // _X_TICK_SPACING, have_room))
+
+
+def _legend(chart: Chart, left: int, first_baseline: int) -> tuple[list[Label], list[Label]]:
+    """Return the labels of the legend's entries, and the remarks under them. Many rows close up to fit."""
+    if not chart.legend_width:
+        return [], []
+    lines = chart.legend
+    remarks_gap = 6
+    room_below = chart.height - first_baseline - remarks_gap
+    row_height = min(LEGEND_ROW_HEIGHT, room_below / max(1, len(lines) + len(chart.remarks)))
+    entries = []
+    for row, line in enumerate(lines):
+        label = Label(left + LEGEND_INDENT, first_baseline + row * row_height, line.label)
+        # Curves' names tend to differ at their ends.
+        entries.append(_fitted(label, chart.width - label.x, keep_end=True))
+    remarks = [
+        _fitted(Label(left, first_baseline + remarks_gap + row * row_height, remark), chart.width - left)
+        for row, remark in enumerate(chart.remarks, len(lines))
+    ]
+    return _at_one_size(entries), _at_one_size(remarks)
+
+
+def _at_one_size(labels: list[Label]) -> list[Label]:
+    smallest = min((label.size for label in labels), default=FONT_SIZE)
+    return [label._replace(size=smallest) for label in labels]
+
+
+def _fitted(label: Label, room: float, suffix: str = "", keep_end: bool = False) -> Label:
+    """Return the label on one line, and shrunk or even cut to a width of `room` pixels. `suffix` is added uncut."""
+    # Control characters have no glyph, and XML forbids them.
+    visible = "".join(" " if unicodedata.category(character) == "Cc" else character for character in label.text)
+    # No character is narrower than a pixel, so this only spares work on an absurdly long text.
+    limit = max(1, int(room))
+    kept = " ".join(visible.split())
+    kept = kept[-limit:] if keep_end else kept[:limit]
+    text = kept + suffix
+    while kept and _text_width(text, label.bold) * _MIN_FONT_SIZE / FONT_SIZE > room:
+        kept = kept[1:] if keep_end else kept[:-1]
+        text = f"…{kept}{suffix}" if keep_end else f"{kept}…{suffix}"
+    width = _text_width(text, label.bold)
+    size = FONT_SIZE if width <= max(room, 0) else max(_MIN_FONT_SIZE, FONT_SIZE * room / width)
+    return label._replace(text=text, size=size)

@@ -3,6 +3,7 @@ BIN := $(VENV)/bin
 PACKAGES := model numerics formats meshes fem reduced estimation workbench
 LINKS := build/links/flowsense
 BENCHMARKS := speed commands against_release solutes scaling positivity estimator reading plates campaign chips surrogates
+KERNEL_TESTS := tests/numerics tests/reduced/test_reduced.py tests/workbench/test_solvers.py tests/estimation/test_noise.py
 
 .PHONY: install demo test lint benchmarks verify slow-tests tolerance-study interval-study switch-study mutation-study chip-study surrogate-study wheel-test lowest-test container-test clean
 
@@ -21,9 +22,8 @@ $(LINKS): Makefile
 	@rm -rf $@ && mkdir -p $@
 	@for path in $(PACKAGES) flowsense/*.py flowsense/py.typed; do ln -s ../../../$$path $@/; done
 
-$(VENV)/installed: pyproject.toml constraints.txt
-	test -x $(BIN)/pip || { python=$$(scripts/find-python --install) && "$$python" -m venv $(VENV); }
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+$(VENV)/installed: pyproject.toml constraints.txt environment.yml
+	@scripts/install $(VENV) --develop
 	touch $@
 
 demo: install
@@ -43,9 +43,10 @@ benchmarks: install
 
 verify: slow-tests tolerance-study interval-study switch-study mutation-study chip-study surrogate-study
 
-# Every test, with kernels that check their indices.
+# The tests that `make test` leaves out, with kernels that check their indices. The kernels' own tests run that way too.
 slow-tests: install
-	FLOWSENSE_DEBUG=1 $(BIN)/pytest --numprocesses 2 --dist worksteal -m ""
+	FLOWSENSE_DEBUG=1 $(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
+	FLOWSENSE_DEBUG=1 $(BIN)/pytest --numprocesses 2 --dist worksteal $(KERNEL_TESTS)
 
 interval-study: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.intervals
@@ -70,10 +71,10 @@ tolerance-study: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.tolerance assays
 
 wheel-test: install
-	scripts/test-install $(BIN)/python wheel
+	scripts/test-install wheel
 
 lowest-test: install
-	scripts/test-lowest $(BIN)/python
+	scripts/test-lowest
 
 container-test:
 	docker/test

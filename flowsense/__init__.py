@@ -68,7 +68,8 @@ _HOMES = {
 }
 
 # In a checkout the subpackages stand beside this folder. Python started there finds it before any installed copy.
-if not (_here := Path(__file__).parent).joinpath("model").is_dir():
+_here = Path(__file__).parent
+if not (_here / "model").is_dir():
     __path__.append(str(_here.parent))
 
 

@@ -71,7 +71,22 @@ class Uncertainty:
 
 @dataclass(frozen=True)
 class Case:
-    """One experiment. `load_case` makes it from a file."""
+    """One experiment: the device, the sample and the run, all in SI. `load_case` makes it from a file.
+
+    Attributes:
+        transport: The chamber with its sensors and its flow, or a film coefficient in its place.
+        inlet: The analyte's level at the inlet over time.
+        network: The chemistry on the sensors.
+        end: When the run ends, in s.
+        interval: The time between outputs, in s.
+        molar_mass: The analyte's, in kg/mol, if it is stated.
+        readout: How the instrument reports the signal.
+        fit: What `calibrate` varies, and how fits treat measured curves.
+        uncertainty: That of the parameters, if a calibration wrote this case.
+        source: The file's name, for messages.
+        solutes: The dissolved species beside the analyte.
+        rise_time: The time constant with which inlet levels follow a switch, in s. At 0 they step.
+    """
 
     transport: Channel | Film
     inlet: Inlet
@@ -88,6 +103,7 @@ class Case:
 
     @property
     def channel(self) -> Channel:
+        """The chamber with its sensors and its flow. Raises InputError for a case that has only a film."""
         if isinstance(self.transport, Film):
             raise InputError(
                 f"{self.source}: flow.transport_coefficient describes no chamber, and this job needs one. "
@@ -97,6 +113,7 @@ class Case:
 
     @property
     def chip(self) -> Chip | None:
+        """The chip, or None for the 2-D rectangle and for a film."""
         return self.transport.chip if isinstance(self.transport, Channel) else None
 
     @property
@@ -106,6 +123,7 @@ class Case:
 
     @property
     def sensor_count(self) -> int:
+        """How many sensors there are. A film has one."""
         return len(self.transport.spans) if isinstance(self.transport, Channel) else 1
 
     @property
@@ -115,30 +133,36 @@ class Case:
 
     @property
     def inlets(self) -> tuple[Inlet, ...]:
-        """Of the analyte, and then of each other solute."""
+        """The analyte's inlet, followed by each other solute's."""
         return self.inlet, *(solute.inlet for solute in self.solutes)
 
     @property
     def channels(self) -> tuple[Channel, ...]:
-        """As the analyte sees the chamber, and then each other solute."""
+        """The channel with the analyte's diffusivity, followed by one with each other solute's."""
         return self.channel, *(replace(self.channel, diffusivity=solute.transport) for solute in self.solutes)
 
     @property
     def program(self) -> Program:
+        """How the flow changes during the run."""
         return self.transport.program if isinstance(self.transport, Channel) else Program()
 
     @property
     def starts_full(self) -> bool:
+        """Whether any solute is in the chamber at time 0."""
         return any(inlet.initial for inlet in self.inlets)
 
     @property
     def switches(self) -> np.ndarray:
         """The times at which an inlet or the flow changes, or a chamber that starts full meets its sensors."""
         changes = [self.program.switches, *(inlet.switches for inlet in self.inlets)]
-        return np.unique(np.concatenate([*changes, [0.0] * self.starts_full]))
+        if self.starts_full:
+            changes.append(np.zeros(1))
+        return np.unique(np.concatenate(changes))
 
     def timeline(self, end: float) -> Timeline:
-        shapes = tuple(Inlet(1.0, own.starts, own.fractions, own.initial) for own in self.inlets)
+        """Return the run up to `end`, in s, cut into segments at its switches."""
+        # A timeline holds only fractions, so all concentrations can share a cached one.
+        shapes = tuple(Inlet(1.0, inlet.starts, inlet.fractions, inlet.initial) for inlet in self.inlets)
         return timeline(shapes, self.program, self.rise_time, float(end))
 
     @property
@@ -149,7 +173,7 @@ class Case:
 
     @property
     def first_reading(self) -> float:
-        """From when the tolerance holds. A rate can start with a spike that no mesh resolves."""
+        """The time from which the tolerance holds. A rate can start with a spike that no mesh resolves."""
         return min(self.interval, self.end) if self.network.rate else 0.0
 
     @property
@@ -164,24 +188,28 @@ class Case:
 
     @property
     def resting_signals(self) -> np.ndarray:
+        """Each sensor's signal before the run."""
         if not self.network.sensors:
             return np.full(self.sensor_count, self.network.resting_signal)
         return np.array([self.network.on_sensor(k).resting_signal for k in range(self.sensor_count)])
 
     def with_concentration(self, concentration: float) -> "Case":
-        """The same case with all of the analyte's levels scaled, so that `concentration` is this, in mol/m^3."""
+        """Return a copy with all of the analyte's levels scaled, so that the highest is this, in mol/m^3."""
         if not 0 <= concentration < np.inf:
             raise InputError(f"A concentration must be finite and not negative, not {concentration}.")
         return replace(self, inlet=replace(self.inlet, concentration=float(concentration)))
 
 
 def behind_a_film(case: Case, sensor: int, coefficients: Sequence[float], inlets: Sequence[Inlet]) -> Case:
-    """One of the case's sensors by itself, with a coefficient and an inlet for each solute."""
+    """Return a case of one sensor by itself, counted from 0, with a film in place of the chamber.
+
+    The `coefficients`, in m/s, and the `inlets` are the analyte's, followed by each other solute's.
+    """
     others = zip(case.solutes, inlets[1:], coefficients[1:], strict=True)
     return replace(
         case,
         transport=Film(coefficients[0]),
         inlet=inlets[0],
-        solutes=tuple(replace(solute, inlet=inlet, transport=own) for solute, inlet, own in others),
+        solutes=tuple(replace(solute, inlet=inlet, transport=coefficient) for solute, inlet, coefficient in others),
         network=replace(case.network.on_sensor(sensor), mobile={}),
     )

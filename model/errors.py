@@ -27,12 +27,14 @@ class FlowsenseWarning(UserWarning):
     """A result that stands, but needs care."""
 
 
-# Each thread has its own, whereas all share what `warnings.catch_warnings` changes.
+# Each thread has its own value of a ContextVar, whereas all share what `warnings.catch_warnings` changes.
 _recorded: ContextVar[list[str] | None] = ContextVar("recorded", default=None)
 
 
 def warn(message: str, stacklevel: int = 3) -> None:
-    if (messages := _recorded.get()) is None:
+    """Issue a `FlowsenseWarning`, or inside `recording_warnings` add the message to its list, once."""
+    messages = _recorded.get()
+    if messages is None:
         warnings.warn(message, FlowsenseWarning, stacklevel=stacklevel)
     elif message not in messages:
         messages.append(message)
@@ -40,20 +42,27 @@ def warn(message: str, stacklevel: int = 3) -> None:
 
 @contextmanager
 def recording_warnings(repeat: bool) -> Iterator[list[str]]:
-    """Yields a list that takes this thread's warnings. `repeat` lets them through as well, once the block ends."""
+    """Collect this thread's warnings in the list that is yielded.
+
+    With `repeat` they are also issued when the block ends. Without it they are only in the list.
+    """
     messages: list[str] = []
     token = _recorded.set(messages)
     try:
         yield messages
     finally:
         _recorded.reset(token)
-        for message in messages if repeat else ():
-            warn(message, stacklevel=5)
+        if repeat:
+            for message in messages:
+                warn(message, stacklevel=5)
 
 
 @contextmanager
 def needing(library: str) -> Iterator[None]:
-    """Around a late import. A broken library may raise anything, and none of it is the input's fault."""
+    """Wrap a late import of `library`, and turn any failure into a `SolveError` that says how to reinstall it.
+
+    A broken library may raise anything, and none of it is the input's fault.
+    """
     try:
         yield
     except Exception as error:
@@ -64,7 +73,7 @@ def needing(library: str) -> Iterator[None]:
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """The mend for a name that is not among the known ones."""
+    """Return advice for a `word` that is not among the `known` names: the closest one, or else all of them."""
     by_lower = {name.lower(): name for name in known}
     close = difflib.get_close_matches(word.lower(), by_lower, n=1)
     return f"did you mean '{by_lower[close[0]]}'?" if close else f"use one of: {', '.join(by_lower.values())}"

@@ -7,9 +7,11 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The analyte's concentration and the other `solutes` on triangles, and each species along the sensors, all in SI.
+    """The fields of the 2-D rectangle at one time, in SI.
 
-    Points are (along the flow, above the floor, 0). `segments` joins neighbouring wall points of a sensor.
+    `concentration` is the analyte's at the `points`, which `triangles` join, and `solutes` holds the other solutes' by
+    name. `species` holds each surface species' density at the `wall_points`, and `segments` joins the neighbouring wall
+    points of a sensor. A point is (along the flow, above the floor, 0).
     """
 
     time: float
@@ -23,4 +25,5 @@ class Frame:
 
     @property
     def concentrations(self) -> list[np.ndarray]:
+        """The analyte's field, followed by each other solute's."""
         return [self.concentration, *self.solutes.values()]

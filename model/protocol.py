@@ -10,15 +10,17 @@ import numpy as np
 
 #: Times that differ by this share are one time, as "8.3 min" and "498 s" are.
 ROUNDING = 1e-12
+#: In s. It stands in for that share at time 0, of which any share is nothing.
+_INSTANT = 1e-20
 
 
 def _lasting(starts: Sequence[float], end: float) -> np.ndarray:
-    """Which levels last for longer than rounding, if each stops where the next starts."""
-    return np.array([*starts[1:], end]) > np.array(starts) * (1 + ROUNDING) + 1e-20
+    """Return which steps last for longer than rounding, if each stops where the next starts."""
+    return np.array([*starts[1:], end]) > np.array(starts) * (1 + ROUNDING) + _INSTANT
 
 
 def _from_zero(starts: list[float], levels: list[float]) -> tuple[tuple[float, ...], list[float]]:
-    """Steps that start at time 0, at a level of zero before the first that is given."""
+    """Return the starts and levels of the lasting steps from time 0, with zero before the first that is given."""
     if starts[0] > 0:
         starts, levels = [0.0, *starts], [0.0, *levels]
     lasting = _lasting(starts, np.inf)
@@ -26,7 +28,7 @@ def _from_zero(starts: list[float], levels: list[float]) -> tuple[tuple[float, .
 
 
 def _step_at(starts: Sequence[float], times: np.ndarray) -> np.ndarray:
-    """The step under way at each time, or -1 before the first."""
+    """Return the index of the step under way at each time, or -1 before the first."""
     return np.searchsorted(np.array(starts) * (1 - ROUNDING), times, side="right") - 1
 
 
@@ -44,22 +46,31 @@ class Inlet:
 
     @classmethod
     def from_levels(cls, starts: list[float], levels: list[float], initial: float = 0.0) -> "Inlet":
-        """The concentration is the inlet's highest level. If nothing flows in, it is the initial one."""
+        """Make an inlet from each step's start in s and level in mol/m^3, and the chamber's `initial` level.
+
+        Its concentration is the highest level that flows in, or the initial one if nothing does.
+        """
         times, levels = _from_zero(starts, levels)
-        if not (highest := max(levels) or initial):
+        highest = max(levels) or initial
+        if not highest:
             return cls(0.0, times, (1.0,) * len(levels))
         return cls(highest, times, tuple(level / highest for level in levels), initial / highest)
 
     @property
     def switches(self) -> np.ndarray:
+        """The times at which the level changes, in s."""
         return np.array(self.starts)[np.diff(self.fractions, prepend=self.initial) != 0]
 
     def fraction_at(self, times: np.ndarray, rise_time: float = 0.0) -> np.ndarray:
-        """With a `rise_time`, the level approaches each new value exponentially, at first from the initial one."""
+        """Return the inlet's level at these times, as a fraction of its concentration.
+
+        With a `rise_time`, the level approaches each new value exponentially, at first from the initial one.
+        """
         step = _step_at(self.starts, times)
         fractions = np.array([*self.fractions, self.initial])[step]
         if not rise_time:
             return fractions
+        # How far the level is above its target as each step starts.
         excess = [self.initial - self.fractions[0]]
         for wait, jump in zip(np.diff(self.starts), np.diff(self.fractions), strict=True):
             excess.append(excess[-1] * np.exp(-wait / rise_time) - jump)
@@ -69,13 +80,14 @@ class Inlet:
 
 @dataclass(frozen=True)
 class Program:
-    """From `starts[k]` on, the flow is `fractions[k]` of its fastest."""
+    """A flow in steps: from `starts[k]` on, it is `fractions[k]` of its fastest."""
 
     starts: tuple[float, ...] = (0.0,)
     fractions: tuple[float, ...] = (1.0,)
 
     @classmethod
     def from_rates(cls, starts: list[float], rates: list[float]) -> "Program":
+        """Make a program from each step's start in s, and its flow in any one unit."""
         times, rates = _from_zero(starts, rates)
         if min(rates) == max(rates):
             return cls()
@@ -83,41 +95,46 @@ class Program:
 
     @property
     def distinct(self) -> tuple[float, ...]:
-        """The fractions, fastest first."""
+        """The distinct fractions, fastest first."""
         return tuple(sorted(set(self.fractions), reverse=True))
 
     @property
     def switches(self) -> np.ndarray:
+        """The times at which the flow changes, in s."""
         return np.array(self.starts[1:])[np.diff(self.fractions) != 0]
 
     def fraction_at(self, times: np.ndarray) -> np.ndarray:
+        """Return the flow at these times, as a fraction of its fastest."""
         return np.array(self.fractions)[np.maximum(_step_at(self.starts, times), 0)]
 
 
 class Timeline(NamedTuple):
-    """A run cut wherever anything switches. A solute's level is target + excess * exp(-fade * (time - start))."""
+    """A run, cut into segments wherever an inlet or the flow switches.
+
+    Within a segment, a solute's level is target + excess * exp(-fade * (time - start)).
+    """
 
     starts: np.ndarray  # [segment]
     stops: np.ndarray  # [segment]
     flows: np.ndarray  # [segment]: the place of its flow in `Program.distinct`
     targets: np.ndarray  # [segment, solute]: as fractions of each solute's concentration
-    excess: np.ndarray  # [segment, solute]
-    fade: float
+    excess: np.ndarray  # [segment, solute]: the level less its target, at the segment's start
+    fade: float  # in 1/s: one over the rise time, or 0 for sharp steps
 
 
 @lru_cache(maxsize=64)
 def timeline(inlets: tuple[Inlet, ...], program: Program, rise_time: float, end: float) -> Timeline:
-    """Up to `end`. Callers share the arrays, and must not change them."""
+    """Return the timeline of a run up to `end`. It is cached, so callers must not change its arrays."""
     switches = np.unique(np.concatenate([program.starts, *(inlet.starts for inlet in inlets)]))
     starts = switches[switches < end]
     if len(starts):
         # No solver can step across a level that only rounding has made.
         lasting = _lasting(starts.tolist(), end)
-        lasting[0] |= not lasting.any()
+        if not lasting.any():
+            lasting[0] = True
         starts = starts[lasting]
-    flows = np.array([program.distinct.index(own) for own in program.fraction_at(starts)], np.int64)
-    targets, levels = (
-        np.column_stack([inlet.fraction_at(starts, rise) for inlet in inlets]) for rise in (0.0, rise_time)
-    )
+    flows = np.array([program.distinct.index(fraction) for fraction in program.fraction_at(starts)], np.int64)
+    targets = np.column_stack([inlet.fraction_at(starts) for inlet in inlets])
+    levels = np.column_stack([inlet.fraction_at(starts, rise_time) for inlet in inlets])
     stops = np.append(starts, end)[1:]
     return Timeline(starts, stops, flows, targets, levels - targets, 1 / rise_time if rise_time else 0.0)

@@ -22,18 +22,23 @@ class SignalUnit:
     per_readout: float | None = None
 
     def implied_gain(self, case: Case) -> float | None:
-        """The signal for 1 mol/m^2, where the unit alone settles it."""
+        """Return the reading for a signal of 1 in SI, or None if the unit alone does not settle it."""
         if self.name != RATIO:
             return self.per_density
-        if not (resting := case.resting_signals).all():
+        resting = case.resting_signals
+        if not resting.all():
             where = f" on sensor {np.argmin(resting != 0) + 1}" if resting.any() else ""
             name = case.network.signal_name
             raise InputError(f"a ratio needs a signal that does not start at zero, as {name} does{where}")
         return 1 / case.resting_signal
 
     def gain_and_offset(self, case: Case) -> tuple[float | None, float]:
-        """The gain is None if the case does not give it."""
-        if (gain := self.implied_gain(case)) is not None:
+        """Return the gain and offset that turn the case's signal, in SI, into readings in this unit.
+
+        The gain is None if neither the unit nor the case gives it.
+        """
+        gain = self.implied_gain(case)
+        if gain is not None:
             return gain, 0.0
         readout = case.readout
         scale = 1.0 if readout.unit == self.name else self.per_readout
@@ -43,7 +48,10 @@ class SignalUnit:
 
 
 def levelled(case: Case, unit: str, values: np.ndarray) -> np.ndarray:
-    """Signals as [time, sensor], to which one gain applies. A ratio sets each sensor against its own first value."""
+    """Scale signals, as [time, sensor], so that one gain applies to all sensors.
+
+    Only a ratio needs this, since it divides each sensor by its own first value.
+    """
     if unit != RATIO or not case.network.sensors:
         return values
     return values * (case.resting_signal / case.resting_signals)

@@ -9,8 +9,12 @@ from .display import Shown
 from .errors import InputError
 from .quantities import DENSITY
 
-#: A sensor whose swing is under this share of the largest is starved, and is judged against that share.
+#: A sensor whose signal range is under this share of the largest is starved, and is judged against that share.
 STARVED = 1e-6
+#: A signal range under this share of the signal itself is lost in the rounding of doubles.
+_RESOLVABLE = 1e-10
+#: Past this, noise or signal is far under the other's rounding, and its square may overflow.
+_MAX_SNR_DB = 400
 
 
 @dataclass(frozen=True)
@@ -82,9 +86,14 @@ class Data:
 
 @dataclass(frozen=True, eq=False)
 class Response(Shown):
-    """Each sensor's mean signal as `values[time, sensor]`. Its `unit` is mol/m^2, or for a rate mol/(m^2*s).
+    """The simulated signal of each sensor over time.
 
-    `info` holds what the solver reports of its run. `sensitivity`, if asked for, is d values / d ln A*.
+    Attributes:
+        times: The output times, in s.
+        values: Each sensor's mean signal, as [time, sensor].
+        info: What the solver reports of its run, with the keys of run.json.
+        sensitivity: The derivative of `values` by the logarithm of the inlet concentration, if it was asked for.
+        unit: That of `values`: mol/m^2, or for a rate mol/(m^2*s).
     """
 
     times: np.ndarray
@@ -94,37 +103,49 @@ class Response(Shown):
     unit: str = DENSITY
 
     def with_noise(self, snr_db: float, seed: int | None = None) -> "Response":
-        """A copy with white Gaussian noise, `snr_db` decibels under the first value.
+        """Return a copy with white Gaussian noise.
 
-        A signal that starts at zero takes its largest value as the reference.
+        Args:
+            snr_db: How many decibels the noise's standard deviation is under the first sensor's first value. A signal
+                that starts at zero takes its largest value as the reference.
+            seed: Makes the noise repeatable.
         """
         sigma = noise_level(self.values[0, 0], self.values, snr_db)
         noise = np.random.default_rng(seed).normal(0, sigma, self.values.shape)
         return Response(self.times, self.values + noise, unit=self.unit)
 
     def curves(self) -> list[Curve]:
-        return [Curve(f"sensor_{k + 1}", self.times, v, self.unit, k) for k, v in enumerate(self.values.T)]
+        """Return each sensor's signal as a measured curve, so that fits can take it as data."""
+        return [Curve(f"sensor_{k + 1}", self.times, values, self.unit, k) for k, values in enumerate(self.values.T)]
 
 
 def noise_level(resting: float, values: np.ndarray, snr_db: float) -> float:
-    """The standard deviation of noise at a signal-to-noise ratio as the paper defines it."""
-    if not abs(snr_db) <= 400:
-        raise InputError(f"A signal-to-noise ratio of {snr_db} dB is out of range. Use -400 to 400.")
+    """Return the standard deviation of noise at a signal-to-noise ratio, as the paper defines it.
+
+    The reference is the `resting` signal, or if that is zero the largest of the `values`.
+    """
+    if not abs(snr_db) <= _MAX_SNR_DB:
+        raise InputError(
+            f"A signal-to-noise ratio of {snr_db} dB is out of range. Use {-_MAX_SNR_DB} to {_MAX_SNR_DB}."
+        )
     return float((abs(resting) or np.abs(values).max()) * 10 ** (-snr_db / 20))
 
 
 def swings(values: np.ndarray) -> np.ndarray:
-    """Each sensor's maximum minus its minimum, raised for starved sensors and to what doubles can resolve."""
-    swing = np.ptp(values, axis=0)
-    return np.maximum(swing, max(STARVED * swing.max(), 1e-10 * np.abs(values).max(), 1e-300))
+    """Return each sensor's signal range, its maximum less its minimum, from values as [time, sensor].
+
+    Errors are divided by it, so it is raised for starved sensors, and to what doubles can resolve.
+    """
+    ranges = np.ptp(values, axis=0)
+    return np.maximum(ranges, max(STARVED * ranges.max(), _RESOLVABLE * np.abs(values).max(), 1e-300))
 
 
 def swing_error(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """For each sensor, the largest difference over time divided by the reference's swing."""
+    """Return each sensor's largest difference from the reference, over the reference's signal range."""
     return np.abs(values - reference).max(axis=0) / swings(reference)
 
 
 def normalized_error(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """The paper's e_i(t): the difference divided by the signal itself. NaN where the signal is zero."""
+    """Return the paper's e_i(t): the difference over the reference itself. It is NaN where that is zero."""
     defined = np.abs(reference) > STARVED * np.abs(reference).max()
     return np.divide(np.abs(values - reference), np.abs(reference), np.full(values.shape, np.nan), where=defined)

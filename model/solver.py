@@ -11,50 +11,58 @@ from .errors import InputError
 from .geometry.channel import Channel
 from .response import Response
 
+#: As a share of the run. Resolving a rate's first spike any sooner would need too fine a mesh.
+_EARLIEST_READING = 1e-4
+
 
 class Solver(Protocol):
     """A discretisation chosen for one case, and kept for its neighbours so that fits see a smooth model."""
 
     def solve(self, case: Case, times: np.ndarray | None = None, sensitivity: bool = False) -> Response:
-        """The response at increasing `times`, by default the case's own. Before time 0 nothing moves.
+        """Return the response at increasing `times`, by default the case's. Before time 0 nothing moves.
 
-        `case` may differ from the solver's own in concentration, rate constants, densities and diffusivities.
+        `case` may differ from the one that the solver was made for in its concentration, rate constants, densities and
+        diffusivities. With `sensitivity`, the response also holds its derivative by the concentration's logarithm.
         """
         ...
 
 
 #: Makes the solver that suits a case.
 type SolverFactory = Callable[[Case], Solver]
-#: Is told what share of a job is done.
+#: A callback that is told what share of a job is done, from 0 to 1.
 type Progress = Callable[[float], None]
 
 
 def output_times(case: Case, times: np.ndarray | None) -> np.ndarray:
+    """Return the caller's `times` as a checked array, or the case's if there are none."""
     if times is None:
         return case.times
     times = np.array(times, float)
-    if (
-        times.ndim != 1
-        or not times.size
-        or not np.isfinite(times[0] + times[-1])
-        or not (times[1:] >= times[:-1]).all()
-    ):
+    is_list = times.ndim == 1 and times.size > 0
+    if not (is_list and np.isfinite(times[0] + times[-1]) and (times[1:] >= times[:-1]).all()):
         raise InputError("Output times must be a list of finite seconds in increasing order.")
     return times
 
 
 def as_response(case: Case, times: np.ndarray, signals: np.ndarray, info: dict[str, Any]) -> Response:
-    """From signals as [copy, time, sensor], of which a second copy is the sensitivity."""
+    """Make a response from signals as [copy, time, sensor]. A second copy is the sensitivity."""
     return Response(times, signals[0], info, signals[1] if len(signals) > 1 else None, case.signal_unit)
 
 
 def read_at(case: Case, times: np.ndarray) -> Case:
-    """The case with its `first_reading` no later than the first of the `times` after 0."""
-    if not case.network.rate or times[-1] <= 0 or (first := float(times[times > 0][0])) >= case.first_reading:
+    """Return the case with its `first_reading` no later than the first of the `times` after 0.
+
+    Only a signal that is a rate has a first reading, from which the tolerance must hold.
+    """
+    if not case.network.rate or times[-1] <= 0:
         return case
-    return replace(case, interval=min(case.interval, max(first, 1e-4 * case.end)))
+    first = float(times[times > 0][0])
+    if first >= case.first_reading:
+        return case
+    return replace(case, interval=min(case.interval, max(first, _EARLIEST_READING * case.end)))
 
 
-def check_same_flow(case: Case, own: Channel) -> None:
-    if replace(case.channel, diffusivity=own.diffusivity) != own:
+def check_same_flow(case: Case, solver_channel: Channel) -> None:
+    """Raise ValueError unless the case has the solver's chamber and flow. Its diffusivity may differ."""
+    if replace(case.channel, diffusivity=solver_channel.diffusivity) != solver_channel:
         raise ValueError("This solver was made for another chamber or flow.")

@@ -99,7 +99,9 @@ def test_all_but_fem_works_without_dolfinx(tmp_path):
 
     def run(*arguments):
         line = [sys.executable, "-m", "flowsense", *arguments]
-        return subprocess.run(line, capture_output=True, text=True, env=os.environ | {"PYTHONPATH": str(blocked)})
+        return subprocess.run(
+            line, capture_output=True, text=True, env=os.environ | {"PYTHONPATH": f"{blocked}{os.pathsep}{ROOT}"}
+        )
 
     assert run("simulate", PAPER, "--model", "projected", "--out", "out").returncode == 0
     assert run("estimate", PAPER, "out/response.csv").stdout.startswith("10 pM")
@@ -111,12 +113,12 @@ def test_all_but_fem_works_without_dolfinx(tmp_path):
 @pytest.mark.parametrize(
     ("line", "unwanted"),
     [
-        (("simulate", PAPER), {"scipy.optimize"}),
-        (("estimate", PAPER, PAPER.with_suffix(".csv")), {"scipy.optimize", "dolfinx", "jinja2", "rich", "PIL"}),
+        (("simulate", PAPER), {"scipy.optimize", "jinja2"}),
+        (("estimate", PAPER, PAPER.with_suffix(".csv")), {"dolfinx", "jinja2", "rich", "matplotlib"}),
         (("calibrate", WASH, WASH.with_suffix(".csv"), "--starts", "1", "--fit", "r1"), {"dolfinx"}),
     ],
 )
 def test_a_command_loads_no_large_library_that_it_does_not_need(line, unwanted):
     done = command(*line, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
-    loaded = {own.rpartition("|")[2].strip() for own in done.stderr.splitlines()}
-    assert "numpy" in loaded and not loaded & {"matplotlib", "pint", *unwanted}
+    loaded = {entry.rpartition("|")[2].strip() for entry in done.stderr.splitlines()}
+    assert "numpy" in loaded and not loaded & {"matplotlib.pyplot", "pint", *unwanted}

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+# The forward and reverse constants of the ion channel switch's three kinds of reaction.
 _CAPTURE = ("4e6 1/(M*s)", "1.1e-4 1/s")
 _CROSSLINK = ("5e-10 cm^2/(molecule*s)", "8e-3 1/s")
 _DIMERISE = ("4e-10 cm^2/(molecule*s)", "1e-2 1/s")
@@ -9,7 +10,10 @@ _EMPTY = "0 mol/m^2"
 
 
 def _two_steps(initial: dict[str, str], *steps: tuple[str, str, str]) -> dict[str, Any]:
-    """Every species that starts at zero holds one molecule of analyte, so their sum is the bound mass."""
+    """Return a [surface] table from initial densities, and each step's equation, forward and reverse constant.
+
+    Every species that starts at zero holds one molecule of analyte, so their sum is the bound mass.
+    """
     bound = [name for name, density in initial.items() if density == _EMPTY]
     reactions = [
         {"equation": equation, "forward": forward, "reverse": reverse, "names": [f"ka{number}", f"kd{number}"]}

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,6 @@ import numpy as np
 
 from ...model.case import Case, Readout, Uncertainty
 from ...model.errors import warn
-from ...model.geometry.channel import Channel
 from ...model.network import Network
 from ...model.parameters import gain_unit, parameter_names
 from ...model.quantities import DENSITY, FLUX, RATIO
@@ -20,7 +18,7 @@ from .document import Table, read_toml
 from .read_fit import read_fit
 from .read_protocol import SOLUTE_KEYS, read_inlet, read_molar_mass, read_solutes
 from .read_surface import read_surface
-from .read_transport import read_transport
+from .read_transport import read_transport, sensor_count
 
 FORMAT = 1
 MAX_OUTPUT_VALUES = 10_000_000
@@ -28,9 +26,16 @@ _TABLES = ("chamber", "sensors", "flow", "analyte", "solutes", "surface", "time"
 
 
 def load_case(source: str | os.PathLike[str] | Mapping[str, Any]) -> Case:
-    """Read a case from a TOML file, or from a dict of the same shape.
+    """Read and check a case.
 
-    Raises one InputError that lists every fault, by key.
+    Args:
+        source: The path of a TOML case file, or a dict of the same shape. Quantities are text with a unit.
+
+    Returns:
+        The case, in SI.
+
+    Raises:
+        InputError: Once, with every fault listed by its key.
     """
     if isinstance(source, Mapping):
         return parse_case(source, "case")
@@ -38,65 +43,89 @@ def load_case(source: str | os.PathLike[str] | Mapping[str, Any]) -> Case:
 
 
 def read_case_file(path: Path) -> dict[str, Any]:
-    """Its document, in which the files that it names no longer depend on its own place."""
+    """Return a case file's content, with the paths of the mesh or drawing that it names made absolute."""
     document = read_toml(path)
-    if isinstance(chamber := document.get("chamber"), dict):
-        for key in (key for key in ("mesh", "outline") if isinstance(chamber.get(key), str)):
-            chamber[key] = str((path.parent / chamber[key]).absolute())
+    chamber = document.get("chamber")
+    if isinstance(chamber, dict):
+        for key in ("mesh", "outline"):
+            if isinstance(chamber.get(key), str):
+                chamber[key] = str((path.parent / chamber[key]).absolute())
     return document
 
 
 def parse_case(document: Mapping[str, Any], source: str) -> Case:
+    """Turn a case file's content into a checked case. `source` names it in messages."""
     root = Table(document).allow(("format", *_TABLES))
     root.check_format(FORMAT)
-    analyte, flow, others = root.table("analyte").allow(SOLUTE_KEYS), root.table("flow"), root.table("solutes")
-    molar_mass, film = read_molar_mass(analyte), "transport_coefficient" in flow
+    analyte = root.table("analyte").allow(SOLUTE_KEYS)
+    flow = root.table("flow")
+    solute_tables = root.table("solutes")
+    is_film = "transport_coefficient" in flow
+
+    molar_mass = read_molar_mass(analyte)
     transport = read_transport(root, flow, analyte)
-    rise_time = flow.quantity("rise_time", "s", zero=True) if "rise_time" in flow else None
-    inlet, solutes = read_inlet(analyte, molar_mass, film, needed=True), read_solutes(others, film)
-    network = read_surface(root.table("surface"), molar_mass, others, transport)
+    rise_time = flow.optional_quantity("rise_time", "s", zero=True)
+    inlet = read_inlet(analyte, molar_mass, is_film, needed=True)
+    solutes = read_solutes(solute_tables, is_film)
+    network = read_surface(root.table("surface"), molar_mass, solute_tables, transport)
 
     time = root.table("time").allow(("end", "interval"))
-    end, interval = time.quantity("end", "s"), time.quantity("interval", "s")
-    sensors = len(transport.spans) if isinstance(transport, Channel) else 1
-    if end and interval and end / interval * sensors > MAX_OUTPUT_VALUES:
+    end = time.quantity("end", "s")
+    interval = time.quantity("interval", "s")
+    if end and interval and end / interval * sensor_count(transport) > MAX_OUTPUT_VALUES:
         time.fault("interval", f"gives more than the limit of {MAX_OUTPUT_VALUES:,} output values; raise it")
 
     readout = _readout(root.table("signal"), molar_mass, network)
-    known = parameter_names(network, transport) if network and transport else None
-    options = read_fit(root.table("fit"), known)
-    uncertainty = _uncertainty(root.table("calibration"), known) if "calibration" in root else None
+    parameters = parameter_names(network, transport) if network and transport else None
+    fit = read_fit(root.table("fit"), parameters)
+    uncertainty = _uncertainty(root.table("calibration"), parameters) if "calibration" in root else None
 
     root.raise_faults(source)
     assert transport and inlet and network and end and interval
-    case = Case(transport, inlet, network, end, interval, molar_mass, readout, options, uncertainty, source)
-    case = replace(case, solutes=solutes, rise_time=rise_time or 0.0)
+    case = Case(
+        transport,
+        inlet,
+        network,
+        end,
+        interval,
+        molar_mass,
+        readout,
+        fit,
+        uncertainty,
+        source,
+        solutes,
+        rise_time or 0.0,
+    )
+    # Only a whole case can show whether the signal's unit suits it.
     root.attempt("signal.unit", lambda: resolve_unit(case))
     root.raise_faults(source)
-    _warn_of_idle_solutes(case, others)
+    _warn_of_idle_solutes(case, solute_tables)
     return case
 
 
-def _warn_of_idle_solutes(case: Case, table: Table) -> None:
-    """A level of zero that is spelt out is a control, and no slip."""
-    directions = [own for reaction in case.network.reactions for own in reaction.directions]
-    for solute, supplied in zip(case.solutes, case.timeline(case.end).targets.T[1:], strict=True):
-        # What only comes off a sensor again must first have come to it.
-        made = any(solute.name in own.products for own in case.network.reactions)
-        given = supplied.any() if solute.inlet.concentration else bool(table.entries[solute.name].get("inlet"))
-        if not any(solute.name in (*used, *products) for _, used, products in directions):
+def _warn_of_idle_solutes(case: Case, solute_tables: Table) -> None:
+    """Warn of a solute that reacts nowhere or never arrives. A level of zero that is spelt out is a control."""
+    reactions = case.network.reactions
+    for solute, levels in zip(case.solutes, case.timeline(case.end).targets.T[1:], strict=True):
+        entries = solute_tables.entries[solute.name]
+        reacts = any(solute.name in (*reaction.reactants, *reaction.products) for reaction in reactions)
+        # A reverse reaction does not count: what only comes off a sensor again must first have come to it.
+        is_made = any(solute.name in reaction.products for reaction in reactions)
+        has_steps = levels.any() if solute.inlet.concentration else bool(entries.get("inlet"))
+        if not reacts:
             warn(f"{case.source}: solutes.{solute.name} takes part in no reaction, and so has no effect.", 5)
-        elif not (made or given or table.entries[solute.name].keys() & {"concentration", "initial"}):
+        elif not (is_made or has_steps or "concentration" in entries or "initial" in entries):
             warn(f"{case.source}: solutes.{solute.name} is never supplied before time.end. Check its inlet.", 5)
 
 
 def _readout(signal: Table, molar_mass: float | None, network: Network | None) -> Readout:
-    own = FLUX if network and network.rate else DENSITY
+    """Read the [signal] table."""
+    si_unit = FLUX if network and network.rate else DENSITY
     signal.allow(("unit", "gain", "offset"))
     unit = signal.get("unit", str, '"nA"') if signal.entries else None
     if unit is None or (unit != RATIO and not signal.attempt("unit", lambda: factor(unit, unit))):
-        return Readout(own)
-    if unit == RATIO or is_unit_of(unit, own, molar_mass):
+        return Readout(si_unit)
+    if unit == RATIO or is_unit_of(unit, si_unit, molar_mass):
         for key in ("gain", "offset"):
             if key in signal:
                 signal.fault(key, f"has no place with a signal in {unit}, whose scale is known; remove it")
@@ -113,6 +142,7 @@ def _readout(signal: Table, molar_mass: float | None, network: Network | None) -
 
 
 def _uncertainty(calibration: Table, known: list[str] | None) -> Uncertainty | None:
+    """Read the [calibration] table. Its matrix must be symmetric, and have no eigenvalue under zero but by rounding."""
     names = calibration.allow(("parameters", "log_covariance")).names("parameters", known)
     try:
         matrix = np.array(calibration.entries.get("log_covariance"), float).reshape(len(names), len(names))

@@ -10,21 +10,25 @@ from ...model.quantities import CONCENTRATION
 from .document import Table
 
 MAX_INLET_STEPS = 1000
-#: Beside the analyte.
+#: The analyte is not counted.
 MAX_SOLUTES = 7
 SOLUTE_KEYS = ("diffusivity", "concentration", "inlet", "initial", "molar_mass")
 
 
 def read_steps(
-    table: Table, key: str, example: str, most: int, level: Callable[[Table], float | None]
+    table: Table, key: str, example: str, most: int, read_level: Callable[[Table], float | None]
 ) -> tuple[list[float], list[float]]:
-    """The start and the level of each step that has no fault."""
+    """Read a list of at most `most` steps, and return the start and the level of each that has no fault.
+
+    `read_level` reads one step's level, of which `example` is an instance for messages.
+    """
     starts, levels = [], []
     for step in table.tables(key, f'{{ from = "0 s", {example} }}', most):
-        start, own = step.quantity("from", "s", zero=True), level(step)
-        if start is not None and own is not None:
+        start = step.quantity("from", "s", zero=True)
+        level = read_level(step)
+        if start is not None and level is not None:
             starts.append(start)
-            levels.append(own)
+            levels.append(level)
     for before, after in pairwise(starts):
         if after <= before:
             table.fault(key, f"the step from {after:g} s follows one from {before:g} s; list them in order")
@@ -32,52 +36,62 @@ def read_steps(
 
 
 def read_molar_mass(solute: Table) -> float | None:
-    return solute.quantity("molar_mass", "kg/mol") if "molar_mass" in solute else None
+    """Return a solute's molar mass in kg/mol, if it is given."""
+    return solute.optional_quantity("molar_mass", "kg/mol")
 
 
-def read_inlet(solute: Table, molar_mass: float | None, film: bool, needed: bool) -> Inlet | None:
-    """A solute that is not `needed` may be absent throughout."""
+def read_inlet(solute: Table, molar_mass: float | None, is_film: bool, needed: bool) -> Inlet | None:
+    """Read a solute's supply: one concentration or a list of steps, and what the chamber starts with.
 
-    def level(table: Table, key: str = "concentration") -> float | None:
+    A solute that is not `needed` may be absent throughout.
+    """
+
+    def read_level(table: Table, key: str = "concentration") -> float | None:
         return table.quantity(key, CONCENTRATION, True, molar_mass, f"{solute.name}.molar_mass")
 
-    initial = (level(solute, "initial") if "initial" in solute else None) or 0.0
-    if film and initial:
+    def read_step(step: Table) -> float | None:
+        return read_level(step.allow(("from", "concentration")))
+
+    initial = 0.0
+    if "initial" in solute:
+        initial = read_level(solute, "initial") or 0.0
+    if is_film and initial:
         solute.fault("initial", "needs a chamber, and flow.transport_coefficient describes none; remove one of the two")
-    if not {"concentration", "inlet"} & solute.entries.keys() and ("initial" in solute or not needed):
+    flows_in = "concentration" in solute or "inlet" in solute
+    if not flows_in and ("initial" in solute or not needed):
         return Inlet.from_levels([0.0], [0.0], initial)
     key = solute.one_of("concentration", "inlet")
-    if key != "inlet":
-        constant = level(solute) if key else None
-        return None if constant is None else Inlet.from_levels([0.0], [constant], initial)
-    starts, levels = read_steps(
-        solute, key, 'concentration = "10 nM"', MAX_INLET_STEPS, lambda row: level(row.allow(("from", "concentration")))
-    )
+    if key is None:
+        return None
+    if key == "concentration":
+        level = read_level(solute)
+        return None if level is None else Inlet.from_levels([0.0], [level], initial)
+    starts, levels = read_steps(solute, key, 'concentration = "10 nM"', MAX_INLET_STEPS, read_step)
     return Inlet.from_levels(starts, levels, initial) if starts else None
 
 
-def read_solutes(solutes: Table, film: bool) -> tuple[Solute, ...]:
-    """Those with faults are left out."""
-    if len(solutes.entries) > MAX_SOLUTES:
-        solutes.fault("", f"has more than the limit of {MAX_SOLUTES} solutes beside the analyte")
-    found = []
-    for name in solutes.entries:
+def read_solutes(tables: Table, is_film: bool) -> tuple[Solute, ...]:
+    """Read the [solutes] table. Solutes with faults are left out."""
+    if len(tables.entries) > MAX_SOLUTES:
+        tables.fault("", f"has more than the limit of {MAX_SOLUTES} solutes beside the analyte")
+    keys = (*SOLUTE_KEYS, "transport_coefficient") if is_film else SOLUTE_KEYS
+    solutes = []
+    for name in tables.entries:
         if name == ANALYTE or not NAME.fullmatch(name):
-            solutes.fault(name, "cannot name another solute (A is the analyte); use a name like I or tracer_2")
-        if not isinstance(solutes.entries[name], dict):
-            solutes.fault(name, "is no solute; give each one a table of its own, like [solutes.I]")
+            tables.fault(name, "cannot name another solute (A is the analyte); use a name like I or tracer_2")
+        if not isinstance(tables.entries[name], dict):
+            tables.fault(name, "is no solute; give each one a table of its own, like [solutes.I]")
             continue
-        own = solutes.table(name).allow((*SOLUTE_KEYS, *["transport_coefficient"] * film))
-        molar_mass = read_molar_mass(own)
-        inlet, transport = read_inlet(own, molar_mass, film, needed=False), _transport(own, film)
+        table = tables.table(name).allow(keys)
+        molar_mass = read_molar_mass(table)
+        inlet = read_inlet(table, molar_mass, is_film, needed=False)
+        transport = _film_coefficient(table) if is_film else table.quantity("diffusivity", "m^2/s")
         if inlet and transport:
-            found.append(Solute(name, inlet, transport, molar_mass))
-    return tuple(found)
+            solutes.append(Solute(name, inlet, transport, molar_mass))
+    return tuple(solutes)
 
 
-def _transport(solute: Table, film: bool) -> float | None:
-    if not film:
-        return solute.quantity("diffusivity", "m^2/s")
+def _film_coefficient(solute: Table) -> float | None:
     if "diffusivity" in solute:
         solute.fault("diffusivity", "has no effect beside flow.transport_coefficient; remove one of the two")
     if "transport_coefficient" not in solute:

@@ -1,4 +1,4 @@
-"""The [chamber], [sensors] and [flow] tables of a case file."""
+"""How the analyte reaches the sensors in a case file: a chamber and its [flow], or a film coefficient."""
 
 from dataclasses import replace
 
@@ -9,132 +9,97 @@ from ...model.geometry.chip import Liquid
 from ...model.protocol import Program
 from .document import Table
 from .read_protocol import read_steps
+from .read_rectangle import MAX_SENSORS as MAX_SENSORS
+from .read_rectangle import Chamber, read_rectangle
 
-MAX_SENSORS = 200
 MAX_FLOW_STEPS = 100
-#: Bare floor after the last sensor, in m, when a case gives no chamber length.
-RUN_OUT = 1e-3
+#: The keys by which a flow can be measured.
 MEASURES = ("rate", "mean_velocity", "peak_velocity")
+#: A [flow] table has exactly one of these.
 FLOW_KEYS = (*MEASURES, "program", "transport_coefficient")
+#: Any of these in [chamber] makes it a chip.
 _CHIP_KEYS = ("outline", "inlet", "outlet", "pillars", "mesh", "mesh_unit")
-_LIQUID = {"viscosity": "Pa*s", "density": "kg/m^3"}
-
-type Spans = list[tuple[float, float]]
+_LIQUID_UNITS = {"viscosity": "Pa*s", "density": "kg/m^3"}
 
 
 def read_transport(root: Table, flow: Table, analyte: Table) -> Channel | Film | None:
-    key = flow.allow((*FLOW_KEYS, "rise_time", *_LIQUID)).one_of(*FLOW_KEYS)
-    if key == "transport_coefficient":
-        coefficient = flow.quantity(key, "m/s")
-        for table, unused in (
-            (root, "chamber"),
-            (root, "sensors"),
-            (analyte, "diffusivity"),
-            *((flow, own) for own in _LIQUID),
-        ):
-            if unused in table:
-                table.fault(unused, "has no effect beside flow.transport_coefficient; remove one of the two")
-        return Film(coefficient) if coefficient else None
-    if key is None and "transport_coefficient" in flow and "chamber" not in root:
+    """Read the [chamber], [sensors] and [flow] tables, and the analyte's diffusivity. Return None after a fault."""
+    flow_key = flow.allow((*FLOW_KEYS, "rise_time", *_LIQUID_UNITS)).one_of(*FLOW_KEYS)
+    if flow_key == "transport_coefficient":
+        return _read_film(root, flow, analyte)
+    if flow_key is None and "transport_coefficient" in flow and "chamber" not in root:
+        # A film was probably meant, so the missing chamber is no further fault.
         return None
 
-    channel, peak = _chamber(root.table("chamber"), root.table("sensors")) or (None, 1.5)
+    chamber = _read_chamber(root.table("chamber"), root.table("sensors"))
     diffusivity = analyte.quantity("diffusivity", "m^2/s")
-    liquid = {name: own for name, unit in _LIQUID.items() if name in flow and (own := flow.quantity(name, unit))}
-
-    def velocity(table: Table, measure: str | None) -> float | None:
-        """The channel's mean. A chip's velocities are given at its inlet."""
-        speed = table.quantity(measure, "m^3/s" if measure == "rate" else "m/s", zero=True) if measure else None
-        if not (speed and channel):
-            return speed
-        section = channel.height * channel.width
-        if measure == "rate":
-            return speed / section
-        if measure == "peak_velocity" and not peak:
-            table.fault(measure, "is not known for a 3-D mesh's inlet; give rate or mean_velocity")
-        speed *= channel.chip.inlet_area / section if channel.chip else 1.0
-        return speed / (peak or 1.0) if measure == "peak_velocity" else speed
-
-    def of_step(step: Table) -> float | None:
-        return velocity(step, step.allow(("from", *MEASURES)).one_of(*MEASURES))
-
-    if key == "program":
-        starts, velocities = read_steps(flow, key, 'rate = "10 uL/min"', MAX_FLOW_STEPS, of_step)
-    else:
-        starts, velocities = [0.0], [] if (own := velocity(flow, key)) is None else [own]
-    if not (channel and velocities and diffusivity):
+    liquid = _read_liquid(flow)
+    starts, velocities = _read_velocities(flow, flow_key, chamber)
+    if not (chamber and velocities and diffusivity):
         return None
     program = Program.from_rates(starts, velocities)
     return replace(
-        channel, mean_velocity=max(velocities), diffusivity=diffusivity, program=program, liquid=Liquid(**liquid)
+        chamber.channel, mean_velocity=max(velocities), diffusivity=diffusivity, program=program, liquid=liquid
     )
 
 
-def _chamber(chamber: Table, sensors: Table) -> tuple[Channel, float | None] | None:
-    """With nothing flowing yet; and the inflow's peak velocity over its mean."""
+def sensor_count(transport: Channel | Film | None) -> int:
+    """Return how many sensors there are. A film has one, and so has a transport that could not be read."""
+    return len(transport.spans) if isinstance(transport, Channel) else 1
+
+
+def _read_film(root: Table, flow: Table, analyte: Table) -> Film | None:
+    coefficient = flow.quantity("transport_coefficient", "m/s")
+    for table, keys in ((root, ("chamber", "sensors")), (analyte, ("diffusivity",)), (flow, _LIQUID_UNITS)):
+        for key in keys:
+            if key in table:
+                table.fault(key, "has no effect beside flow.transport_coefficient; remove one of the two")
+    return Film(coefficient) if coefficient else None
+
+
+def _read_chamber(chamber: Table, sensors: Table) -> Chamber | None:
     chamber.allow(("height", "width", "length", "dimensions", *_CHIP_KEYS))
-    solid = chamber.entries.get("dimensions", 2) != 2 or "spots" in sensors or "grid" in sensors
-    if solid or any(key in chamber for key in _CHIP_KEYS):
-        with needing("shapely"):
-            from .read_chip import read_chip
-        return read_chip(chamber, sensors, lambda length: _spans(sensors, length), RUN_OUT)
-    height, width = chamber.quantity("height", "m"), chamber.quantity("width", "m")
-    length = chamber.quantity("length", "m") if "length" in chamber else None
-    spans = _spans(sensors, length)
-    if not (height and width and spans):
+    is_3d = chamber.entries.get("dimensions", 2) != 2 or "spots" in sensors or "grid" in sensors
+    if not is_3d and not any(key in chamber for key in _CHIP_KEYS):
+        return read_rectangle(chamber, sensors)
+    # The rectangle need not wait for shapely to load.
+    with needing("shapely"):
+        from .read_chip import read_chip
+    return read_chip(chamber, sensors)
+
+
+def _read_liquid(flow: Table) -> Liquid:
+    given = {name: flow.optional_quantity(name, unit) for name, unit in _LIQUID_UNITS.items()}
+    return Liquid(**{name: value for name, value in given.items() if value})
+
+
+def _read_velocities(flow: Table, flow_key: str | None, chamber: Chamber | None) -> tuple[list[float], list[float]]:
+    """Return the start and the mean velocity of each step of the flow. A steady flow is one step."""
+
+    def read_step(step: Table) -> float | None:
+        return _mean_velocity(step, step.allow(("from", *MEASURES)).one_of(*MEASURES), chamber)
+
+    if flow_key == "program":
+        return read_steps(flow, flow_key, 'rate = "10 uL/min"', MAX_FLOW_STEPS, read_step)
+    velocity = _mean_velocity(flow, flow_key, chamber)
+    return ([], []) if velocity is None else ([0.0], [velocity])
+
+
+def _mean_velocity(table: Table, measure: str | None, chamber: Chamber | None) -> float | None:
+    """Read a flow by one of `MEASURES`, and return the mean velocity that it gives in the channel."""
+    if measure is None:
         return None
-    return Channel(height, width, length or spans[-1][1] + RUN_OUT, tuple(spans), 0.0, 0.0), 1.5
-
-
-def _spans(sensors: Table, chamber_length: float | None) -> Spans:
-    listed = "spans" in sensors
-    row = ("count", "start", "length", "spacing")
-    sensors.allow(("spans", *row, "spots", "grid"))
-    if listed and any(key in sensors for key in row):
-        sensors.fault("", "give either spans, or count, start, length and spacing")
-    spans = _listed(sensors) if listed else _even(sensors)
-    key = "spans" if listed else "count"
-
-    # Edges that differ only by rounding are one edge: a sliver of floor there would ruin the mesh.
-    slack = 1e-9 * max((end for _, end in spans), default=0.0)
-    for k, (start, end) in enumerate(spans):
-        name = f"sensor {k + 1} ({start * 1e3:g} to {end * 1e3:g} mm)"
-        previous = spans[k - 1][1] if k else 0.0
-        if end <= start + slack:
-            sensors.fault(key, f"{name} must end after it starts")
-        elif start < previous - slack:
-            sensors.fault(key, f"{name} overlaps or precedes sensor {k}; list separate spans in flow order")
-        if chamber_length and end > chamber_length + slack:
-            sensors.fault(key, f"{name} lies outside the chamber of {chamber_length * 1e3:g} mm; raise chamber.length")
-        at_outlet = chamber_length and abs(end - chamber_length) <= slack
-        spans[k] = (
-            previous if abs(start - previous) <= slack else start,
-            chamber_length if chamber_length and at_outlet else end,
-        )
-    return spans
-
-
-def _even(sensors: Table) -> Spans:
-    count = sensors.count("count", 1, MAX_SENSORS)
-    start, length = sensors.quantity("start", "m", zero=True), sensors.quantity("length", "m")
-    spacing = 0.0 if count == 1 and "spacing" not in sensors else sensors.quantity("spacing", "m", zero=True)
-    if count is None or start is None or length is None or spacing is None:
-        return []
-    return [(left := start + k * (length + spacing), left + length) for k in range(count)]
-
-
-def _listed(sensors: Table) -> Spans:
-    example = '[["1 mm", "3 mm"]]'
-    rows = sensors.get("spans", list, example)
-    if rows is None:
-        return []
-    if not 0 < len(rows) <= MAX_SENSORS or not all(isinstance(row, list) and len(row) == 2 for row in rows):
-        sensors.fault("spans", f"needs 1 to {MAX_SENSORS} pairs of start and end, like {example}")
-        return []
-    spans = []
-    for k, row in enumerate(rows, 1):
-        pair = Table({"start": row[0], "end": row[1]}, f"sensors.spans[{k}]", sensors.faults)
-        start, end = pair.quantity("start", "m", zero=True), pair.quantity("end", "m")
-        if start is not None and end is not None:
-            spans.append((start, end))
-    return spans
+    value = table.quantity(measure, "m^3/s" if measure == "rate" else "m/s", zero=True)
+    if not (value and chamber):
+        return value
+    section = chamber.channel.height * chamber.channel.width
+    if measure == "rate":
+        return value / section
+    # A velocity is given at the inlet, which on a chip is not as wide as the rectangle that stands in for it.
+    velocity = value * (chamber.channel.inlet_area / section)
+    if measure == "mean_velocity":
+        return velocity
+    if not chamber.peak_over_mean:
+        table.fault(measure, "is not known for a 3-D mesh's inlet; give rate or mean_velocity")
+        return velocity
+    return velocity / chamber.peak_over_mean

@@ -16,8 +16,9 @@ from .write_chip import chip_tables
 
 
 def familiar_unit(case: Case, name: str) -> str:
-    """The unit that people use for a parameter with this case's instrument."""
-    if (key := surface_name(name)) in case.network.constants:
+    """Return the unit that people use for a parameter with this case's instrument."""
+    key = surface_name(name)
+    if key in case.network.constants:
         return case.network.constant_unit(key, molar=True)
     if key in case.network.species and is_unit_of(case.readout.unit, DENSITY, case.molar_mass):
         return case.readout.unit
@@ -26,12 +27,14 @@ def familiar_unit(case: Case, name: str) -> str:
 
 @dataclass(frozen=True)
 class _Writer:
+    """Writes the parts of one case as tables, with quantities in SI or in `familiar` units."""
+
     case: Case
     familiar: bool
 
-    def quantity(self, value: float, si: str, other: str = "") -> str:
-        unit = other if self.familiar and other else si
-        return f"{value / (factor(unit, si, self.case.molar_mass) or 1.0):.15g} {unit}"
+    def quantity(self, value: float, si_unit: str, usual_unit: str = "") -> str:
+        unit = usual_unit if self.familiar and usual_unit else si_unit
+        return f"{value / (factor(unit, si_unit, self.case.molar_mass) or 1.0):.15g} {unit}"
 
     def parameter(self, name: str) -> str:
         case = self.case
@@ -41,10 +44,14 @@ class _Writer:
         return [{"from": self.quantity(start, "s"), key: level} for start, level in zip(starts, levels, strict=True)]
 
     def chamber(self, channel: Channel) -> dict[str, Any]:
-        rates = [self.quantity(part * channel.flow_rate, "m^3/s", "uL/min") for part in channel.program.fractions]
-        flow: dict[str, Any] = (
-            {"program": self.steps(channel.program.starts, "rate", rates)} if rates[1:] else {"rate": rates[0]}
-        )
+        """Return the [chamber], [sensors] and [flow] tables."""
+        program = channel.program
+        rates = [self.quantity(fraction * channel.flow_rate, "m^3/s", "uL/min") for fraction in program.fractions]
+        flow: dict[str, Any] = {}
+        if len(rates) > 1:
+            flow["program"] = self.steps(program.starts, "rate", rates)
+        else:
+            flow["rate"] = rates[0]
         if channel.liquid != Liquid():
             flow["viscosity"] = self.quantity(channel.liquid.viscosity, "Pa*s", "mPa*s")
             flow["density"] = self.quantity(channel.liquid.density, "kg/m^3")
@@ -52,38 +59,49 @@ class _Writer:
             return chip_tables(channel, lambda size: self.quantity(size, "m", "mm")) | {"flow": flow}
         return {
             "chamber": {key: self.quantity(getattr(channel, key), "m", "mm") for key in ("height", "width", "length")},
-            "sensors": {"spans": [[self.quantity(y, "m", "mm") for y in span] for span in channel.spans]},
+            "sensors": {"spans": [[self.quantity(end, "m", "mm") for end in span] for span in channel.spans]},
             "flow": flow,
         }
 
     def supply(self, inlet: Inlet, molar_mass: float | None) -> dict[str, Any]:
-        unit = molar_unit(inlet.concentration)[1]
-        initial, *levels = (
-            self.quantity(part * inlet.concentration, CONCENTRATION, unit) for part in (inlet.initial, *inlet.fractions)
-        )
-        table: dict[str, Any] = {"molar_mass": self.quantity(molar_mass, "kg/mol", "g/mol")} if molar_mass else {}
-        table["inlet"] = self.steps(inlet.starts, "concentration", levels)
-        return table | ({"initial": initial} if inlet.initial else {})
+        """Return a solute's keys, but for its transport."""
+        _, unit = molar_unit(inlet.concentration)
+
+        def level(fraction: float) -> str:
+            return self.quantity(fraction * inlet.concentration, CONCENTRATION, unit)
+
+        table: dict[str, Any] = {}
+        if molar_mass:
+            table["molar_mass"] = self.quantity(molar_mass, "kg/mol", "g/mol")
+        table["inlet"] = self.steps(inlet.starts, "concentration", [level(fraction) for fraction in inlet.fractions])
+        if inlet.initial:
+            table["initial"] = level(inlet.initial)
+        return table
 
     def surface(self) -> dict[str, Any]:
-        network, reactions = self.case.network, []
+        network = self.case.network
+        reactions = []
         for reaction in network.reactions:
-            names = [name for name, _, _ in reaction.directions]
+            names = [direction.constant for direction in reaction.directions]
             rates = dict(zip(("forward", "reverse"), map(self.parameter, names), strict=False))
             reactions.append({"equation": reaction.equation, **rates, "names": names})
         table: dict[str, Any] = {
             "signal": {"rate": network.signal} if network.rate else network.signal,
-            "initial": {s: "equilibrium" if u is None else self.parameter(s) for s, u in network.densities.items()},
+            "initial": {name: self.surface_value(name, density) for name, density in network.densities.items()},
             "reactions": reactions,
         }
         if network.mobile:
             table["diffusivity"] = {name: self.parameter(f"{name}.diffusivity") for name in network.mobile}
-        for sensor, values in network.sensors.items():
-            own = table[f"sensor_{sensor + 1}"] = {}
-            for name, value in values.items():
-                place = own if name in network.constants else own.setdefault("initial", {})
-                place[name] = "equilibrium" if value is None else self.parameter(on_sensor(sensor, name))
+        for sensor, overrides in network.sensors.items():
+            sensor_table: dict[str, Any] = {}
+            for name, value in overrides.items():
+                place = sensor_table if name in network.constants else sensor_table.setdefault("initial", {})
+                place[name] = self.surface_value(on_sensor(sensor, name), value)
+            table[f"sensor_{sensor + 1}"] = sensor_table
         return table
+
+    def surface_value(self, name: str, value: float | None) -> str:
+        return "equilibrium" if value is None else self.parameter(name)
 
     def fit(self) -> dict[str, Any]:
         fit, quantity = self.case.fit, self.quantity
@@ -103,26 +121,29 @@ class _Writer:
 
 
 def case_document(case: Case, familiar: bool = False) -> dict[str, Any]:
-    """The resolved case: in SI, or in units that people read at a glance."""
+    """Return the content of a case's file, in SI, or if `familiar` in units that people read at a glance."""
     writer = _Writer(case, familiar)
     quantity, parameter = writer.quantity, writer.parameter
     document: dict[str, Any] = {"format": FORMAT}
     if isinstance(case.transport, Film):
-        moving, analyte = "transport_coefficient", {}
-        document["flow"] = {moving: parameter(moving)}
+        transport_key = "transport_coefficient"
+        analyte = {}
+        document["flow"] = {transport_key: parameter(transport_key)}
     else:
-        moving, analyte = "diffusivity", {"diffusivity": parameter("diffusivity")}
+        transport_key = "diffusivity"
+        analyte = {transport_key: parameter(transport_key)}
         document |= writer.chamber(case.transport)
     if case.rise_time:
         document["flow"]["rise_time"] = quantity(case.rise_time, "s")
     document["analyte"] = analyte | writer.supply(case.inlet, case.molar_mass)
     for solute in case.solutes:
-        own = {moving: parameter(f"{solute.name}.{moving}")} | writer.supply(solute.inlet, solute.molar_mass)
-        document.setdefault("solutes", {})[solute.name] = own
+        transport = {transport_key: parameter(f"{solute.name}.{transport_key}")}
+        document.setdefault("solutes", {})[solute.name] = transport | writer.supply(solute.inlet, solute.molar_mass)
     document["surface"] = writer.surface()
     document["time"] = {"end": quantity(case.end, "s"), "interval": quantity(case.interval, "s")}
 
-    if (readout := case.readout) != Readout(case.signal_unit):
+    readout = case.readout
+    if readout != Readout(case.signal_unit):
         document["signal"] = {"unit": readout.unit}
         if readout.gain is not None:
             document["signal"] |= {

@@ -8,16 +8,19 @@ from ...model.geometry.chip import OwnMesh, Point, Shape
 
 
 def chip_tables(channel: Channel, length: Callable[[float], str]) -> dict[str, Any]:
-    def points(own: Iterable[Point]) -> list[list[str]]:
-        return [[length(x), length(y)] for x, y in own]
+    """Return the [chamber] and [sensors] tables of a chip's channel. `length` writes a length that is in m."""
 
-    def shape(own: Shape) -> dict[str, Any]:
-        if own.diameter:
-            return {"centre": points(own.points)[0], "diameter": length(own.diameter)}
-        return {"corners": points(own.points)}
+    def points(corners: Iterable[Point]) -> list[list[str]]:
+        return [[length(x), length(y)] for x, y in corners]
+
+    def shape_keys(shape: Shape) -> dict[str, Any]:
+        if shape.diameter:
+            return {"centre": points(shape.points)[0], "diameter": length(shape.diameter)}
+        return {"corners": points(shape.points)}
 
     assert channel.chip
-    if isinstance(form := channel.chip.form, OwnMesh):
+    form = channel.chip.form
+    if isinstance(form, OwnMesh):
         depth = {"width": length(channel.width)} if form.mesh.dimensions == 2 else {}
         return {"chamber": {"mesh": form.path, "mesh_unit": form.unit, **depth}}
     chamber: dict[str, Any] = {"dimensions": 3, "height": length(channel.height)}
@@ -26,9 +29,14 @@ def chip_tables(channel: Channel, length: Callable[[float], str]) -> dict[str, A
     else:
         chamber |= {key: points(getattr(form, key)) for key in ("outline", "inlet", "outlet")}
     if form.pillars:
-        chamber["pillars"] = list(map(shape, form.pillars))
+        chamber["pillars"] = [shape_keys(pillar) for pillar in form.pillars]
     if form.stripes:
-        spans = points((own.shape.points[0][0], own.shape.points[1][0]) for own in form.spots)
+        spans = points((spot.shape.points[0][0], spot.shape.points[1][0]) for spot in form.spots)
         return {"chamber": chamber, "sensors": {"spans": spans}}
-    spots = [shape(own.shape) | ({} if own.wall == "floor" else {"wall": own.wall}) for own in form.spots]
+    spots = []
+    for spot in form.spots:
+        keys = shape_keys(spot.shape)
+        if spot.wall != "floor":
+            keys["wall"] = spot.wall
+        spots.append(keys)
     return {"chamber": chamber, "sensors": {"spots": spots}}

@@ -13,7 +13,9 @@ import numpy as np
 from ...model.errors import InputError
 
 MAX_BYTES = 500_000_000
+#: meshio's name for the cell data that holds the physical groups.
 TAGS = "gmsh:physical"
+#: Advice for messages: with that option, Gmsh's older format loses the groups.
 SAVE_ALL = "without 'Save all elements' (Mesh.SaveAll = 0)"
 #: meshio's types: the kind of cell, and which of dolfinx's nodes stands at each of meshio's places.
 CELLS = {
@@ -34,41 +36,52 @@ _READERS = {".msh": meshio.gmsh.read, ".vtu": meshio.vtu.read}
 
 @dataclass(frozen=True, eq=False)
 class MeshFile:
-    """`entities` has the groups of each dimension and entity, if the file lists them so."""
+    """A mesh file as meshio read it.
+
+    `entities` gives the physical groups of each Gmsh entity, by its dimension and number. It is None for a file that
+    tags each element instead.
+    """
 
     content: meshio.Mesh
     entities: dict[tuple[int, int], list[int]] | None
 
     def names(self, dimension: int) -> dict[int, str]:
-        return {int(tag): name for name, (tag, own) in self.content.field_data.items() if own == dimension}
+        """Return the names of the physical groups of one dimension, by their numbers."""
+        return {
+            int(tag): name
+            for name, (tag, group_dimension) in self.content.field_data.items()
+            if group_dimension == dimension
+        }
 
     def groups(self, dimension: int) -> Iterator[tuple[int, str, np.ndarray]]:
-        """Each group's number, with meshio's type and the nodes of some of its elements."""
+        """Yield the physical groups of one dimension, as their number, meshio's cell type, and [element, node].
+
+        A group comes once for each block or entity that it has elements in.
+        """
         source = self.content
         for k, block in enumerate(source.cells):
             if block.dim != dimension or TAGS not in source.cell_data:
                 continue
             if self.entities is None:
                 numbers = np.abs(source.cell_data[TAGS][k])
-                found = [(int(number), numbers == number) for number in np.unique(numbers) if number]
+                for number in np.unique(numbers[numbers != 0]):
+                    yield int(number), block.type, block.data[numbers == number].astype(np.int64)
             else:
-                owners = source.cell_data["gmsh:geometrical"][k]
-                found = [
-                    (number, owners == own)
-                    for own in np.unique(owners)
-                    for number in self.entities.get((dimension, own), [])
-                ]
-            for number, members in found:
-                yield number, block.type, block.data[members].astype(np.int64)
+                entities = source.cell_data["gmsh:geometrical"][k]
+                for entity in np.unique(entities):
+                    for group in self.entities.get((dimension, entity), []):
+                        yield group, block.type, block.data[entities == entity].astype(np.int64)
 
 
 def check_suffix(path: Path) -> str:
+    """Return a mesh file's suffix in lower case, or raise InputError if it is of no format that we read."""
     if path.suffix.lower() not in _READERS:
         raise InputError(f"{path}: a mesh file must end in .msh (Gmsh) or .vtu (VTK).")
     return path.suffix.lower()
 
 
 def read_mesh_file(path: Path) -> MeshFile:
+    """Read a .msh or .vtu file. Raise InputError if it is missing, too large or damaged."""
     reader = _READERS[check_suffix(path)]
     try:
         if path.stat().st_size > MAX_BYTES:
@@ -87,9 +100,13 @@ def read_mesh_file(path: Path) -> MeshFile:
 
 
 def _entities(path: Path) -> dict[tuple[int, int], list[int]] | None:
-    """Of an MSH 4.1 file. meshio keeps only an entity's first group, and misses a reversed one's."""
+    """Return the physical groups of each entity of an MSH 4.1 file, or None for any other format.
+
+    meshio keeps only an entity's first group, and misses a reversed one's.
+    """
     with path.open("rb") as file:
         lines = (line.strip() for line in iter(file.readline, b""))
+        # Each "in" reads on through the file, to just past that heading.
         if path.suffix.lower() != ".msh" or b"$MeshFormat" not in lines:
             return None
         version, binary, size = next(lines).split()[:3]
@@ -99,12 +116,20 @@ def _entities(path: Path) -> dict[tuple[int, int], list[int]] | None:
         def take(kind: str, count: int = 1) -> list[int]:
             return np.fromfile(file, kind, count, sep="" if binary == b"1" else " ").tolist()
 
-        count_type, groups = f"u{int(size)}", {}
-        for dimension in np.repeat(range(3), take(count_type, 4)[:3]).tolist():
-            (number,) = take("i4")
-            take("f8", 6 if dimension else 3)  # where it is
-            # The sign is the entity's direction.
-            groups[dimension, number] = [abs(group) for group in take("i4", *take(count_type))]
-            if dimension:
-                take("i4", *take(count_type))  # its own boundary
+        count_type = f"u{int(size)}"
+
+        def take_list() -> list[int]:
+            (count,) = take(count_type)
+            return take("i4", count)
+
+        groups = {}
+        # The section counts its points, curves, surfaces and volumes. The volumes come last, and are not needed.
+        for dimension, entity_count in enumerate(take(count_type, 4)[:3]):
+            for _ in range(entity_count):
+                (entity,) = take("i4")
+                take("f8", 6 if dimension else 3)  # its bounding box, or a point's position
+                # The sign is the entity's direction.
+                groups[dimension, entity] = [abs(group) for group in take_list()]
+                if dimension:
+                    take_list()  # the entities that bound it
         return groups

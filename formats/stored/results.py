@@ -24,12 +24,14 @@ from ..cases.write_case import case_document
 from ..files import write_text
 from ..version import VERSION
 
+#: The version of every JSON result.
 FORMAT = 1
+#: The subfolder that takes earlier results.
 EARLIER = "earlier"
 
 
 def check_writable(folder: Path) -> None:
-    """Fail before the work, and not after it."""
+    """Raise InputError if results could not be written to a folder, so that a command fails before its work."""
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     try:
         tempfile.TemporaryFile(dir=existing).close()
@@ -44,8 +46,9 @@ def make_room(folder: Path, names: Iterable[str]) -> None:
     if not present:
         return
     number = 1
-    while (aside := folder / EARLIER / str(number)).exists():
+    while (folder / EARLIER / str(number)).exists():
         number += 1
+    aside = folder / EARLIER / str(number)
     try:
         aside.mkdir(parents=True)
         for name in present:
@@ -58,29 +61,35 @@ def make_room(folder: Path, names: Iterable[str]) -> None:
 
 
 def plain(value: Any) -> Any:
-    """A result as JSON can hold it. Infinities and NaN become null, and bulky fields are left out."""
+    """Return a result as JSON can hold it.
+
+    Infinities and NaN become None. A dataclass's fields with `repr=False`, which are the bulky ones, are left out.
+    """
     if dataclasses.is_dataclass(value):
         return {field.name: plain(getattr(value, field.name)) for field in dataclasses.fields(value) if field.repr}
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())
     if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [plain(entry) for entry in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return str(value) if isinstance(value, Path) else value
 
 
 def json_text(content: dict[str, Any]) -> str:
+    """Return a result as JSON, with the format's version."""
     return json.dumps({"format": FORMAT, **plain(content)}, indent=2, allow_nan=False) + "\n"
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
+    """Write a result as JSON, atomically."""
     write_text(path, json_text(content))
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    """Read a JSON result. Raise InputError if it is damaged, or of another format."""
     try:
         content = json.loads(path.read_text(encoding="utf-8"))
         version = content["format"]
@@ -92,10 +101,13 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    """Write a table as CSV, atomically."""
     write_text(path, csv_text(header, rows))
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
+    """Return a table as CSV. Numbers that are not finite are left blank, and text stays text in a spreadsheet."""
+
     def cell(value: Any) -> Any:
         if isinstance(value, float):
             return f"{value:.15g}" if math.isfinite(value) else ""
@@ -110,39 +122,62 @@ def csv_text(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
 
 
 def write_response(path: Path, response: Response) -> None:
+    """Write a response as CSV: the times, and then a column for each sensor."""
     sensors = (f"{curve.name} [{curve.unit}]" for curve in response.curves())
     write_csv(path, ["time [s]", *sensors], np.column_stack((response.times, response.values)))
 
 
 def load_response(folder: str | os.PathLike[str]) -> Response:
-    """The response that `simulate` wrote to a folder. `load_case(response.info["case"])` gives its case."""
-    info, path = read_json(Path(folder) / "run.json"), Path(folder) / "response.csv"
+    """Open the result that `simulate` wrote.
+
+    Args:
+        folder: The `out` of that run, which holds run.json and response.csv.
+
+    Returns:
+        The response. `load_case(response.info["case"])` gives its case.
+
+    Raises:
+        InputError: If a file is missing, damaged, or of a newer format.
+    """
+    info = read_json(Path(folder) / "run.json")
+    path = Path(folder) / "response.csv"
     try:
         with path.open(encoding="utf-8") as file:
-            header, table = file.readline(), np.loadtxt(file, delimiter=",", ndmin=2)
+            header = file.readline()
+            table = np.loadtxt(file, delimiter=",", ndmin=2)
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: is not as simulate wrote it ({error}). Use read_data for edited files.") from None
     return Response(table[:, 0], table[:, 1:], info, unit=FLUX if FLUX in header else DENSITY)
 
 
 def save_case(case: Case, path: str | os.PathLike[str]) -> None:
-    """Write a case file that `load_case` reads back, with presets and defaults spelt out."""
+    """Write a case file that `load_case` reads back, with presets and defaults spelt out.
+
+    Args:
+        case: The case to store.
+        path: The TOML file to write. One that exists is replaced.
+
+    Raises:
+        InputError: If the file cannot be written.
+    """
     document = case_document(case, familiar=True)
-    if "mesh" in (chamber := document.get("chamber", {})):
+    chamber = document.get("chamber", {})
+    if "mesh" in chamber:
         # The two files can then move together.
         chamber["mesh"] = os.path.relpath(Path(chamber["mesh"]).resolve(), Path(path).resolve().parent)
     write_text(Path(path), tomli_w.dumps(document))
 
 
 def versions() -> dict[str, str | None]:
-    """Of the libraries that are loaded. numba is not used, and its key stays for programs that read it."""
-    found = {"flowsense": VERSION, "python": platform.python_version(), "numba": None}
-    names = "numpy", "scipy", "llvmlite", "dolfinx", "petsc4py", "mpi4py", "gmsh"
-    return found | {name: sys.modules[name].__version__ for name in names if sys.modules.get(name)}
+    """Return the versions of flowsense, of Python, and of the numerical libraries that are loaded."""
+    # Results have always had the key for numba, so it stands even where numba was not loaded.
+    known = {"flowsense": VERSION, "python": platform.python_version(), "numba": None}
+    libraries = ("numpy", "scipy", "numba", "llvmlite", "dolfinx", "petsc4py", "mpi4py", "gmsh")
+    return known | {name: sys.modules[name].__version__ for name in libraries if sys.modules.get(name)}
 
 
 def write_curves(path: Path, pairs: Sequence[tuple[Curve, Curve]]) -> None:
-    """Three columns for each measured curve and its fit, since each has its own times."""
+    """Write pairs of a measured curve and its fit as CSV. Each has its own times, and so three columns."""
     header = [
         name
         for data, _ in pairs
@@ -152,5 +187,6 @@ def write_curves(path: Path, pairs: Sequence[tuple[Curve, Curve]]) -> None:
     for k, (data, fit) in enumerate(pairs):
         table[: len(data.times), 3 * k : 3 * k + 3] = np.column_stack((data.times, data.values, fit.values))
     # One format for the whole table is ten times as quick as a writer of cells.
-    rows = (",".join(["%.7g"] * table.shape[1]) + "\n") * len(table) % tuple(table.ravel().tolist())
+    row_format = ",".join(["%.7g"] * table.shape[1]) + "\n"
+    rows = (row_format * len(table)) % tuple(table.ravel().tolist())
     write_text(path, csv_text(header, ()) + rows.replace("nan", ""))

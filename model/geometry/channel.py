@@ -124,14 +124,17 @@ class StandInChannel(Channel):
 
     @property
     def dimensions(self) -> int:
+        """In how many dimensions the chip is solved."""
         return self.chip.dimensions
 
     @property
     def inlet_area(self) -> float:
+        """The cross-section of the chip's inlet, in m^2."""
         return self.chip.inlet_area
 
     @property
     def sensor_areas(self) -> np.ndarray:
+        """The wetted area of each of the chip's sensors, in m^2."""
         return np.array(self.chip.areas)
 
     def as_rectangle(self, spans: tuple[tuple[float, float], ...]) -> Channel:

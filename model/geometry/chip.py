@@ -13,12 +13,13 @@ from .mesh import SENSORS, Mesh
 type Point = tuple[float, float]
 type Edge = tuple[Point, Point]
 
-_ROUND = 256
+#: A polygon of so many corners is off its circle by under 1e-4 of the radius.
+_CIRCLE_CORNERS = 256
 
 
 @dataclass(frozen=True)
 class Liquid:
-    """By default water at 25 C."""
+    """The liquid's viscosity in Pa s and density in kg/m^3. The defaults are those of water at 25 C."""
 
     viscosity: float = 8.9e-4
     density: float = 997.05
@@ -32,21 +33,22 @@ class Shape:
     diameter: float = 0.0
 
     def ring(self) -> np.ndarray:
-        """The corners. A circle gets so many that it is off by under 1e-4 of its radius."""
+        """Return the corners as [corner, coordinate]. A circle becomes a fine polygon."""
         if not self.diameter:
             return np.array(self.points)
-        angles = np.arange(_ROUND) * 2 * np.pi / _ROUND
+        angles = np.arange(_CIRCLE_CORNERS) * 2 * np.pi / _CIRCLE_CORNERS
         return self.points[0] + self.diameter / 2 * np.column_stack((np.cos(angles), np.sin(angles)))
 
 
 def box(along: Point, across: Point) -> Shape:
-    (a, b), (c, d) = along, across
-    return Shape(((a, c), (b, c), (b, d), (a, d)))
+    """Return the rectangle between two positions along the flow and two across it."""
+    (start, end), (right, left) = along, across
+    return Shape(((start, right), (end, right), (end, left), (start, left)))
 
 
 @dataclass(frozen=True)
 class Spot:
-    """A sensor. Only what of it the liquid wets counts."""
+    """A sensor of a layout, on the floor or the ceiling. Only the part that the liquid wets counts."""
 
     shape: Shape
     wall: str = "floor"
@@ -54,9 +56,10 @@ class Spot:
 
 @dataclass(frozen=True)
 class Layout:
-    """A plan, extruded to the chamber's height. The spots of `stripes` stand for spans from wall to wall.
+    """A chip as a plan, which is extruded to the chamber's height.
 
-    A `duct` is the case's rectangle, with no outline of its own.
+    `duct` says that the outline is the rectangle of the case's width and length. `stripes` says that the case gave its
+    sensors as spans, so that each spot runs from wall to wall.
     """
 
     outline: tuple[Point, ...]
@@ -69,12 +72,16 @@ class Layout:
 
     @property
     def is_straight(self) -> bool:
+        """Whether it is a duct with no pillars, whose flow is known in closed form."""
         return self.duct and not self.pillars
 
 
 @dataclass(frozen=True)
 class OwnMesh:
-    """The user's mesh, in m. Its file's digest stands for it in comparisons."""
+    """A chip as a mesh that the user made, with its points in m.
+
+    `unit` is the length unit of the file at `path`. The file's `digest` stands for the mesh in comparisons.
+    """
 
     path: str = field(compare=False)
     unit: str
@@ -84,9 +91,10 @@ class OwnMesh:
 
 @dataclass(frozen=True)
 class Chip:
-    """`areas` are the sensors' wetted ones, and `sizes` their widths: four times the area over the perimeter.
+    """A chamber that is given by a layout or by the user's mesh, with the measures of its sensors.
 
-    `inlet_area` turns a mean velocity into a flow rate.
+    `areas` are the sensors' wetted areas. `sizes` are their widths, which for a layout is four times the area over the
+    perimeter. `inlet_area` turns a mean velocity into a flow rate.
     """
 
     form: Layout | OwnMesh
@@ -96,12 +104,14 @@ class Chip:
 
     @property
     def dimensions(self) -> int:
+        """In how many dimensions it is solved. Only a user's mesh can have two."""
         return 3 if isinstance(self.form, Layout) else self.form.mesh.dimensions
 
     @cached_property
     def centres(self) -> np.ndarray:
-        """[sensor, coordinate]: in the plan, or in the mesh."""
-        if isinstance(form := self.form, Layout):
+        """The sensors' centres as [sensor, coordinate], in the plan or in the mesh."""
+        form = self.form
+        if isinstance(form, Layout):
             return np.array([spot.shape.ring().mean(axis=0) for spot in form.spots])
         middles = form.mesh.points[form.mesh.facets].mean(axis=1)
         return np.array([middles[form.mesh.tags == SENSORS + k + 1].mean(axis=0) for k in range(len(self.areas))])

@@ -2,32 +2,41 @@
 
 import numpy as np
 
-_ODD = np.arange(1.0, 80, 2)
+#: The series' odd mode numbers. Its terms fall with their third power.
+_MODES = np.arange(1.0, 80, 2)
+#: A mode fades with the distance from a side wall, and is left out past this many e-folds.
+_FADED = 20
+#: A point this near a side wall is on it.
+_ON_THE_WALL = 1e-9
 
 
 def _unit_profile(across: np.ndarray, above: np.ndarray, width: float) -> np.ndarray:
-    """Under a unit pressure gradient and viscosity. The series runs over the shorter side."""
+    """Return the speed under a unit pressure gradient and viscosity. The series runs over the shorter side."""
     if width < 1:
         return width**2 * _unit_profile((above - 0.5) / width, across / width + 0.5, 1 / width)
-    speed, near, far = above * (1 - above) / 2, width / 2 - np.abs(across), width / 2 + np.abs(across)
-    for wave in np.pi * _ODD:
-        felt = wave * near < 20
+    # The parabola between two plates, less what the nearer and the farther side wall hold back.
+    speed = above * (1 - above) / 2
+    near = width / 2 - np.abs(across)
+    far = width / 2 + np.abs(across)
+    for wave in np.pi * _MODES:
+        felt = wave * near < _FADED
         decay = (np.exp(-wave * near[felt]) + np.exp(-wave * far[felt])) / (1 + np.exp(-wave * width))
         speed[felt] -= 4 / wave**3 * np.sin(wave * above[felt]) * decay
-    return np.where(near > 1e-9, speed, 0.0)
+    return np.where(near > _ON_THE_WALL, speed, 0.0)
 
 
 def conductance(width: float) -> float:
-    """The flow rate under a unit pressure gradient and viscosity."""
+    """Return the duct's flow rate under a unit pressure gradient and viscosity."""
     if width < 1:
         return width**4 * conductance(1 / width)
-    return float(width / 12 - 16 / np.pi**5 * (np.tanh(np.pi * _ODD * width / 2) / _ODD**5).sum())
+    return float(width / 12 - 16 / np.pi**5 * (np.tanh(np.pi * _MODES * width / 2) / _MODES**5).sum())
 
 
 def profile(across: np.ndarray, above: np.ndarray, width: float) -> np.ndarray:
-    """The speed over its mean. `across` is measured from the centre line."""
+    """Return the speed over its mean, at points `across` from the centre line and `above` the floor."""
     return _unit_profile(across, above, width) * width / conductance(width)
 
 
 def peak_over_mean(width: float) -> float:
+    """Return the speed at the duct's centre over the mean speed."""
     return float(profile(np.zeros(1), np.full(1, 0.5), width)[0])

@@ -21,8 +21,18 @@ PAPER = REFERENCE / "ics_1e-8_10ul.toml"
 WASH = REFERENCE / "langmuir_wash.toml"
 WIDE = {name: REFERENCE / "wide" / f"{name}.toml" for name in ("competition", "stop_flow", "mobile_species")}
 NAMES = ("ics_1e-8_10ul", "ics_1e-11_10ul", "ics_1e-8_100ul", "ics_pulse", "langmuir_wash")
-RELEASED = json.loads((ROOT / "tests" / "release" / "0.1.0.json").read_text())
 MPIEXEC = which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+
+
+def _offered_by_any_release():
+    offered = {}
+    for path in (ROOT / "tests" / "release").glob("*.json"):
+        for topic, names in json.loads(path.read_text()).items():
+            offered.setdefault(topic, set()).update(names)
+    return offered
+
+
+RELEASED = _offered_by_any_release()
 
 
 def measured(name):

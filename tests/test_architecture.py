@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 import tomllib
+from collections import Counter
 from graphlib import CycleError, TopologicalSorter
 
 import pytest
@@ -72,6 +73,15 @@ def test_every_folder_is_packaged_and_the_top_one_holds_only_the_public_names():
     folders = {path.parent.relative_to(ROOT) for top in MAY_IMPORT for path in (ROOT / top).rglob("*.py")}
     assert set(packages) == {"flowsense", *(".".join(("flowsense", *folder.parts)) for folder in folders)}
     assert {path.name for path in (ROOT / "flowsense").glob("*.*")} == {"__init__.py", "__main__.py", "py.typed"}
+
+
+def project_files():
+    return [path for top in (*MAY_IMPORT, "benchmarks", "examples", "tests") for path in (ROOT / top).rglob("*.py")]
+
+
+def test_no_folder_has_over_18_loose_modules():
+    counts = Counter(path.parent for path in project_files())
+    assert {folder: count for folder, count in counts.items() if count > 18} == {}
 
 
 def test_the_package_loads_whole_from_the_checkouts_root():

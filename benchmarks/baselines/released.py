@@ -1,4 +1,4 @@
-"""The release, installed beside main from the git history."""
+"""A commit of flowsense, installed from the git history beside the checkout."""
 
 import os
 import subprocess
@@ -8,18 +8,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-RELEASE = "9294cf1"
+FIRST_RELEASE = "9294cf1"
+LAST_RELEASE = "6ef2a7f"
 ROOT = Path(__file__).resolve().parents[2]
 
 
 @contextmanager
-def installed(main: bool = False) -> Iterator[dict[str, str]]:
-    """Yields the variables under which this Python imports the release, or else main's last commit."""
-    pins = subprocess.check_output(["git", "show", f"{RELEASE}:constraints.txt"], cwd=ROOT, text=True).split()
-    # Only the release needs numba, and that needs its own llvmlite.
-    more = [pin for pin in pins if pin.startswith(("numba==", "llvmlite==")) and not main]
-    source = f"git+{ROOT.as_uri()}" + ("" if main else f"@{RELEASE}")
+def installed(commit: str) -> Iterator[dict[str, str]]:
+    """Yield the environment under which this Python imports that commit as flowsense, and today's benchmarks."""
+    revision = subprocess.check_output(["git", "rev-parse", commit], cwd=ROOT, text=True).strip()
     with tempfile.TemporaryDirectory() as folder:
         install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", folder]
-        subprocess.run([*install, source, *more], check=True, capture_output=True)
-        yield os.environ | {"PYTHONPATH": folder}
+        subprocess.run([*install, f"git+{ROOT.as_uri()}@{revision}"], check=True, capture_output=True)
+        # A safe path keeps the current folder, which may be the checkout, from coming first.
+        yield os.environ | {"PYTHONPATH": f"{folder}{os.pathsep}{ROOT}", "PYTHONSAFEPATH": "1"}

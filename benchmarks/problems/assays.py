@@ -21,7 +21,7 @@ class Assay:
 
 
 def _surface(rng: np.random.Generator, hook: bool) -> tuple[dict[str, Any], float]:
-    """A network, and the middle of its working range in M."""
+    """Return a random [surface] table, and the middle of its working range in M."""
 
     def draw(low: float, high: float) -> float:
         return float(np.exp(rng.uniform(np.log(low), np.log(high))))
@@ -49,7 +49,10 @@ def _surface(rng: np.random.Generator, hook: bool) -> tuple[dict[str, Any], floa
 
 
 def random_assay(seed: int) -> Assay:
-    """Every third has a hook, and every fifth a chamber. Protocols are a steady flow, a pulse or a titration."""
+    """Return a random assay. Every third has a hook, and every fifth a chamber.
+
+    Its protocol is a steady flow, a pulse or a titration.
+    """
     rng, hook = np.random.default_rng(seed), seed % 3 == 0
     surface, middle = _surface(rng, hook)
     level, end = middle * 10 ** rng.uniform(*((-2.5, 2.5) if hook else (-1.5, 1.5))), rng.uniform(200, 900)
@@ -81,6 +84,7 @@ def random_assay(seed: int) -> Assay:
 
 
 def estimate_runs(assay: Assay, runs: list[np.ndarray]) -> list[Any]:
+    """Return an estimate for each run, which is given as [time, sensor]."""
     columns = {
         f"run {number} sensor_{k + 1} [mol/m^2]": values
         for number, run in enumerate(runs)
@@ -90,4 +94,5 @@ def estimate_runs(assay: Assay, runs: list[np.ndarray]) -> list[Any]:
 
 
 def white_noise(assay: Assay, seed: int, count: int) -> list[np.ndarray]:
+    """Return `count` draws of the assay's noise, each as [time, sensor]."""
     return list(np.random.default_rng([seed, 1]).normal(0, assay.sigma, (count, *assay.clean.shape)))

@@ -10,30 +10,37 @@ type Document = dict[str, Any]
 
 
 def mm(*points: Any) -> list[list[str]]:
-    return [[f"{own:.10g} mm" for own in point] for point in points]
+    """Write points, in mm, as a case gives them."""
+    return [[f"{length:.10g} mm" for length in point] for point in points]
 
 
 def disc(along: float, across: float, diameter: float, **more: str) -> Document:
+    """Return a round spot or pillar."""
     return {"centre": mm((along, across))[0], "diameter": f"{diameter:.6g} mm", **more}
 
 
 def patch(along: tuple[float, float], across: tuple[float, float], **more: str) -> Document:
+    """Return a rectangular spot."""
     return dict(zip(("along", "across"), mm(along, across), strict=True)) | more
 
 
 def duct(height: float, width: float, length: float) -> Document:
+    """Return the [chamber] table of a straight duct."""
     return {"height": f"{height:.6g} mm", "width": f"{width:.6g} mm", "length": f"{length:.6g} mm"}
 
 
 def outlined(height: float, corners: Any, outlet: int) -> Document:
-    """The inlet runs from the last corner to the first, and the outlet from the one that is named to the next."""
+    """Return the [chamber] table of an outline.
+
+    The inlet runs from the last corner to the first, and the outlet from corner number `outlet` to the next.
+    """
     points = mm(*corners)
     ends = {"inlet": [points[-1], points[0]], "outlet": points[outlet : outlet + 2]}
     return {"height": f"{height:.6g} mm", "outline": points, **ends}
 
 
 def chip(chamber: Document, sensors: Document, flow: Document, ka: float = 5e6, level: float = 20.0) -> Document:
-    """With one-to-one binding: an injection of `level` nM, and a wash."""
+    """Return a whole case with one-to-one binding: an injection of `level` nM, and a wash."""
     inlet = [{"from": "0 s", "concentration": f"{level:.4g} nM"}, {"from": "180 s", "concentration": "0 nM"}]
     return {
         "format": 1,
@@ -52,19 +59,20 @@ def chip(chamber: Document, sensors: Document, flow: Document, ka: float = 5e6, 
 
 
 def microarray(rows: int, columns: int) -> Document:
+    """Return a case with a grid of round spots in a straight duct."""
     grid = {"rows": rows, "columns": columns, "pitch": "0.4 mm", "diameter": "0.2 mm"}
     grid["first"] = mm((0.5, -0.2 * (rows - 1)))[0]
     return chip(duct(0.05, 0.4 * rows + 0.2, 0.4 * columns + 0.6), {"grid": grid}, {"mean_velocity": "0.4 mm/s"})
 
 
 def turned_spots(angle: float) -> Document:
-    """`spots_3d` as an outline."""
+    """Return the reference case `spots_3d` as an outline, turned by an angle in radians and moved."""
 
     def box(a: float, b: float, c: float, d: float) -> np.ndarray:
         corners = np.array([a + c * 1j, b + c * 1j, b + d * 1j, a + d * 1j]) * np.exp(1j * angle) + 3 + 1j
         return np.column_stack((corners.real, corners.imag))
 
-    spots = [{"corners": mm(*box(*own))} for own in ((0.2, 0.6, -0.05, 0.05), (0.9, 1.3, -0.05, 0.15))]
+    spots = [{"corners": mm(*box(*bounds))} for bounds in ((0.2, 0.6, -0.05, 0.05), (0.9, 1.3, -0.05, 0.15))]
     return chip(outlined(0.08, box(0, 1.6, -0.15, 0.15), 1), {"spots": spots}, {"rate": "1 uL/min"})
 
 

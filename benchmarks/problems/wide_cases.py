@@ -48,7 +48,11 @@ def wide_case(seed: int) -> Case:
         steps = ((0, rate), (draw(0.03, 0.3), rate * rng.choice([0, 0, 0.05])), (rng.uniform(0.4, 0.7), draw(3, 100)))
         if full := rng.random() < 0.3:
             analyte["initial"] = analyte["inlet"][0]["concentration"]
-        flow = {"program": [{"from": f"{share * end} s", "rate": f"{own} uL/min"} for share, own in steps[full:]]}
+        flow = {
+            "program": [
+                {"from": f"{share * end} s", "rate": f"{step_rate} uL/min"} for share, step_rate in steps[full:]
+            ]
+        }
     elif kind == "mobile":
         surface["diffusivity"] = {name: f"{draw(1e-13, 1e-10)} m^2/s" for name in ("B", "W")[: rng.integers(1, 3)]}
     elif kind == "electrodes":
@@ -64,8 +68,8 @@ def wide_case(seed: int) -> Case:
     if rng.random() < 0.4:
         flow["rise_time"] = f"{end * draw(1e-3, 3e-2)} s"
     if count > 1 and kind != "electrodes" and rng.random() < 0.5:
-        own = {"B": f"{sites * draw(0.2, 5) * (rng.random() > 0.25)} mol/m^2"}
-        surface["sensor_2"] = {"initial": own, "f1": f"{draw(1e4, 1e7)} 1/(M*s)"}
+        densities = {"B": f"{sites * draw(0.2, 5) * (rng.random() > 0.25)} mol/m^2"}
+        surface["sensor_2"] = {"initial": densities, "f1": f"{draw(1e4, 1e7)} 1/(M*s)"}
     gap = length * draw(0.2, 1) * (rng.random() > 0.15)
     return load_case(
         {

@@ -4,6 +4,7 @@ No miss may be silent, and each model may warn once.
 """
 
 import sys
+from functools import partial
 
 import numpy as np
 
@@ -15,28 +16,36 @@ from flowsense.fem.mesh_solver import MeshSolver
 from flowsense.model.errors import recording_warnings
 from flowsense.model.response import swing_error
 
-SEEDS, TOLERANCE, MODELS = range(1000, 1012), 1e-2, ("fem", "projected")
+SEEDS = range(1000, 1012)
+TOLERANCE = 1e-2
+MODELS = ("fem", "projected")
 
 
 def judge(seed: int) -> list[tuple[float, bool]]:
-    """Each model's error, and whether it warned."""
-    case, options, runs = random_chip(seed, grid=seed % 3 == 0), fs.FemOptions(), []
+    """Return each model's error on one random chip, and whether it warned."""
+    case = random_chip(seed, grid=seed % 3 == 0)
+    runs = []
     for model in MODELS:
         with recording_warnings(repeat=False) as warnings:
-            runs.append((*timed(lambda own=model: fs.simulate(case, own), repeats=1), warnings))
-    expected, fem = expect(case, case.end), runs[0][0]
-    grade = TOLERANCE / 5 / (1 + 2 * fem.info["refinements"])
-    solver = MeshSolver(case.channel, plan_mesh(case, grade, options, expected), grade, options)
-    truth, found = solver.run(case, case.times, expected)[0].values, []
+            response, seconds = timed(partial(fs.simulate, case, model), repeats=1)
+        runs.append((response, seconds, warnings))
+    fem = runs[0][0]
+    options = fs.FemOptions()
+    expected = expect(case, case.end)
+    target_error = TOLERANCE / 5 / (1 + 2 * fem.info["refinements"])
+    solver = MeshSolver(case.channel, plan_mesh(case, target_error, options, expected), target_error, options)
+    truth = solver.run(case, case.times, expected)[0].values
+    verdicts = []
     for model, (response, seconds, warnings) in zip(MODELS, runs, strict=True):
-        error = max(float(swing_error(response.values, own).max()) for own in (truth, fem.values))
+        error = max(float(swing_error(response.values, reference).max()) for reference in (truth, fem.values))
         estimate = max(response.info["estimated_error"])
         print(f"{seed} {model}: error {error:.1e}, estimated {estimate:.1e}, {seconds:.0f} s", *warnings, flush=True)
-        found.append((error, bool(warnings)))
-    return found
+        verdicts.append((error, bool(warnings)))
+    return verdicts
 
 
 def main() -> int:
+    """Run the study, and return the exit code."""
     missed = 0
     for model, (errors, warned) in zip(MODELS, np.transpose([*map(judge, SEEDS)], (1, 2, 0)), strict=True):
         silent = int(np.sum((errors > TOLERANCE) & (warned == 0)))

@@ -21,6 +21,7 @@ ROW = tomllib.loads((REFERENCE / "ics_1e-8_10ul.toml").read_text())
 
 
 def calibrated(document: dict[str, Any]) -> fs.Case:
+    """Return a case as a calibration on three noisy standards leaves it."""
     case, rng = fs.load_case(document), np.random.default_rng(0)
     columns = {"time [s]": case.times}
     for level in (3, 30, 300):
@@ -37,7 +38,7 @@ def real_spread(case: fs.Case, noise: float, rng: np.random.Generator) -> float:
         if case.uncertainty or not runs:
             names, covariance = case.uncertainty.parameters if case.uncertainty else (), case.uncertainty
             logs = rng.multivariate_normal(np.zeros(len(names)), covariance.log_covariance) if covariance else ()
-            values = {name: parameter_value(case, name) * np.exp(own) for name, own in zip(names, logs, strict=True)}
+            values = {name: parameter_value(case, name) * np.exp(log) for name, log in zip(names, logs, strict=True)}
             truth = fs.simulate(with_parameters(device, values), "projected")
             clean = [np.interp(t, truth.times, v) for t, v in zip(schedule.sample_times, truth.values.T, strict=True)]
         runs.append(shown_signal(case, clean + rng.normal(0, noise, np.shape(clean)))[0])
@@ -46,11 +47,12 @@ def real_spread(case: fs.Case, noise: float, rng: np.random.Generator) -> float:
         for k, values in enumerate(run):
             name = f"run {number} sensor_{k + 1}"
             columns |= {f"{name}_X": schedule.sample_times[k], f"{name}_Y": values}
-    found = [own.concentration for own in fs.estimate_each(case, columns)]
-    return float(np.std(found, ddof=1) / case.concentration)
+    estimates = [estimate.concentration for estimate in fs.estimate_each(case, columns)]
+    return float(np.std(estimates, ddof=1) / case.concentration)
 
 
 def main() -> None:
+    """Run the study, and exit with its verdict."""
     warnings.simplefilter("ignore", fs.FlowsenseWarning)
     plain = FILM | {"fit": {}}
     cases = {

@@ -1,4 +1,4 @@
-"""The paper's case on main and on the release, in turn, so that the machine's moods fall on both alike."""
+"""The paper's case on the last commit and on the release, in turn, so that changes of load fall on both alike."""
 
 import statistics
 import subprocess
@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from random import random
 
-from benchmarks.baselines.released import ROOT, installed
+from benchmarks.baselines.released import LAST_RELEASE, ROOT, installed
 
 ROUNDS = {"fem": 30, "fem at 1e-4": 10, "projected, new chamber": 6, "projected": 30, "estimate": 10}
 
@@ -40,25 +40,31 @@ def serve() -> None:
 
 
 def main() -> None:
-    with installed() as environment:
-        line, pipe = [sys.executable, __file__, "serve"], subprocess.PIPE
-        release, now = (
-            subprocess.Popen(line, stdin=pipe, stdout=pipe, text=True, bufsize=1, env=own)
-            for own in (environment, None)
-        )
-
-        def seconds(worker: subprocess.Popen[str], job: str) -> float:
-            print(job, file=worker.stdin)
-            return float(worker.stdout.readline())
-
-        with release, now:
+    """Time each job in a worker for the release and in one for the last commit, and print the ratios."""
+    with installed(LAST_RELEASE) as released, installed("HEAD") as current:
+        baseline = _start_worker(released)
+        worker = _start_worker(current)
+        with baseline, worker:
             for job, rounds in ROUNDS.items():
                 # The first round compiles, and fills caches.
-                pairs = [(seconds(release, job), seconds(now, job)) for _ in range(rounds + 1)][1:]
+                pairs = [(_seconds(baseline, job), _seconds(worker, job)) for _ in range(rounds + 1)][1:]
                 low, middle, high = statistics.quantiles(ours / theirs for theirs, ours in pairs)
-                ours = statistics.median(ours for _, ours in pairs)
-                print(f"{job:24} {ours:7.3f} s, {middle:.2f} of the release's (quartiles {low:.2f} to {high:.2f})")
+                median = statistics.median(ours for _, ours in pairs)
+                print(f"{job:24} {median:7.4f} s, {middle:.2f} of the release's (quartiles {low:.2f} to {high:.2f})")
+
+
+def _start_worker(environment: dict[str, str]) -> subprocess.Popen[str]:
+    line = [sys.executable, __file__, "serve"]
+    return subprocess.Popen(line, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, bufsize=1, env=environment)
+
+
+def _seconds(worker: subprocess.Popen[str], job: str) -> float:
+    print(job, file=worker.stdin)
+    return float(worker.stdout.readline())
 
 
 if __name__ == "__main__":
-    serve() if sys.argv[1:] == ["serve"] else main()
+    if sys.argv[1:] == ["serve"]:
+        serve()
+    else:
+        main()

@@ -10,6 +10,7 @@ SWEEP = Path(__file__).resolve().parents[2] / "examples" / "wide_sweep.toml"
 
 
 def main() -> None:
+    """Run the benchmark, and print its figures."""
     seconds = {}
     for workers in (1, 2):
         folder = Path(f"results/benchmarks/campaign_{workers}").resolve()

@@ -22,18 +22,18 @@ ERROR = 1e-2
 
 
 def against_stock() -> None:
-    """Each takes its cheapest setting that reaches the error. Ours includes the companion solve."""
+    """Time FEM and the stock formulation, each at its cheapest setting that reaches the error."""
     case, truth = reference("wide/spots_3d")
     ours, theirs = {}, {}
     for tolerance in (0.1, 0.05, 0.03, 0.01):
         response, seconds = timed(partial(fs.simulate, case, tolerance=tolerance))
         ours[tolerance] = seconds, swing_error(response.values, truth).max(), response.info["unknowns"]
-    for grade in (0.2, 0.1, 0.05):
-        mesh = plan_mesh(case, grade, fs.FemOptions(), expect(case, case.end))
+    for target_error in (0.2, 0.1, 0.05):
+        mesh = plan_mesh(case, target_error, fs.FemOptions(), expect(case, case.end))
         for steps in (25, 50, 100):
             values, seconds = solve_stock(case, mesh, steps)
-            theirs[grade, steps] = seconds, swing_error(values, truth).max(), mesh.unknowns()
-            if theirs[grade, steps][1] <= ERROR or seconds > min(
+            theirs[target_error, steps] = seconds, swing_error(values, truth).max(), mesh.unknowns()
+            if theirs[target_error, steps][1] <= ERROR or seconds > min(
                 (s for s, e, _ in theirs.values() if e <= ERROR), default=1e9
             ):
                 break
@@ -45,6 +45,7 @@ def against_stock() -> None:
 
 
 def run(rows: int, columns: int, ranks: int = 1) -> tuple[dict, float]:
+    """Solve a microarray as a whole command. Return its JSON result, and its solve's seconds."""
     with tempfile.TemporaryDirectory() as folder:
         fs.save_case(fs.load_case(microarray(rows, columns)), path := Path(folder) / "case.toml")
         output, _, peak = process("-m", "flowsense", "simulate", path, "--json", ranks=ranks)
@@ -59,11 +60,13 @@ def run(rows: int, columns: int, ranks: int = 1) -> tuple[dict, float]:
 
 
 def more_spots() -> None:
+    """Time 12 spots and 96."""
     few, many = run(3, 4)[1], run(8, 12)[1]
     print(f"96 spots take {many / few:.1f} times as long as 12")
 
 
 def two_ranks() -> None:
+    """Time 24 spots on one rank and on two, beside two separate runs."""
     pairs = [(run(4, 6), run(4, 6, 2)) for _ in range(3)]
     gains = [one[1] / two[1] for one, two in pairs]
     with ThreadPoolExecutor(2) as pool:

@@ -38,15 +38,18 @@ print(time.perf_counter() - started)
 
 
 def run(*arguments: object) -> None:
+    """Run a command in this process, silently."""
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         app(list(map(str, arguments)), exit_on_error=False)
 
 
 def calibrate(folder: Path, case: Path, data: Path, *flags: str) -> None:
+    """Run `calibrate`, with its results in a new folder."""
     run("calibrate", case, data, "--out", tempfile.mkdtemp(dir=folder), *flags)
 
 
 def against_peer(folder: Path) -> None:
+    """Time the way from the Octet's files to a report, beside pykingenie's fits."""
     python = Path(sys.argv[1]) if sys.argv[1:] else folder / "peer" / "bin" / "python"
     if not python.exists():
         venv.create(folder / "peer", with_pip=True)
@@ -65,6 +68,7 @@ def against_peer(folder: Path) -> None:
 
 
 def plates(folder: Path) -> None:
+    """Time plates of 38 curves and of 384."""
     sys.path.insert(0, str(ROOT / "tests"))
     from instruments import FILES, carterra_rows, write_rows
 
@@ -86,6 +90,7 @@ def plates(folder: Path) -> None:
 
 
 def main() -> None:
+    """Run the benchmark, and print its figures."""
     with tempfile.TemporaryDirectory() as scratch:
         if OCTET.exists():
             against_peer(Path(scratch))

@@ -8,6 +8,7 @@ from flowsense.model.response import swing_error
 
 
 def main() -> None:
+    """Run the benchmark, and print its figures."""
     warnings.simplefilter("ignore", FlowsenseWarning)
     for name in ("ics_1e-8_10ul", "langmuir_wash"):
         case, curves = reference(name)

@@ -17,6 +17,7 @@ print(time.perf_counter() - started)
 
 
 def main() -> None:
+    """Run the benchmark, and print its figures."""
     idle = None
     for rows in (10, 250_000, 500_000, 1_000_000):
         with tempfile.TemporaryDirectory() as folder:

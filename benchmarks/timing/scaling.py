@@ -13,15 +13,16 @@ from flowsense.estimation.design.sampling import with_sensors
 
 
 def run(case: Case, *options: object, ranks: int = 1, repeats: int = 3) -> tuple[float, float, int]:
-    """solve_seconds, peak MB over all ranks, and unknowns."""
+    """Run `simulate`. Return its solve's least seconds, the peak MB over all ranks, and its unknowns."""
     with tempfile.TemporaryDirectory() as folder:
         save_case(case, path := Path(folder) / "case.toml")
         runs = [process("-m", "flowsense", "simulate", path, "--json", *options, ranks=ranks) for _ in range(repeats)]
     results = [json.loads(output) for output, _, _ in runs]
-    return min(own["solve_seconds"] for own in results), ranks * runs[-1][2], results[0]["unknowns"]
+    return min(result["solve_seconds"] for result in results), ranks * runs[-1][2], results[0]["unknowns"]
 
 
 def report(title: str, first: tuple[float, float, int], second: tuple[float, float, int]) -> None:
+    """Print how the second of two runs compares with the first."""
     print(
         f"{title}: {first[0]:.3g} s to {second[0]:.3g} s (x {second[0] / first[0]:.2f}, "
         f"or / {first[0] / second[0]:.2f}), ",
@@ -34,6 +35,7 @@ def report(title: str, first: tuple[float, float, int], second: tuple[float, flo
 
 
 def main() -> None:
+    """Run the benchmark, and print its figures."""
     case = reference()[0]
     plain = run(case)
     report("4 to 40 sensors", plain, run(with_sensors(case, 40)))

@@ -30,6 +30,7 @@ def competing(solutes: int, new_chamber: bool = False) -> fs.Case:
 
 
 def main() -> None:
+    """Run the benchmark, and print its figures."""
     jobs = {
         "fem at 1e-3": lambda n: partial(fs.simulate, competing(n)),
         "fem at 1e-4": lambda n: partial(fs.simulate, competing(n), tolerance=1e-4),
@@ -39,7 +40,7 @@ def main() -> None:
         ),
     }
     for name, job in jobs.items():
-        # They alternate, so that the machine's moods fall on both alike.
+        # They alternate, so that changes of load fall on both alike.
         runs = job(1), job(3)
         one, three = map(min, zip(*([timed(run, 2)[1] for run in runs] for _ in range(6)), strict=True))
         print(f"{name:28} one {one:.4f} s, three {three:.4f} s: {three / one:.1f} times")

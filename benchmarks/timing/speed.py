@@ -28,6 +28,7 @@ type Trial = tuple[float, float, str]
 
 
 def error(values: np.ndarray) -> float:
+    """Return the worst sensor's error against the reference curves."""
     return float(swing_error(values, CURVES).max())
 
 
@@ -42,7 +43,9 @@ def stock_trials() -> list[Trial]:
             predicted = fine + (coarse - fine) * ((400 / steps) ** 2 - 1) / 3
             promising.append((seconds * steps / 400, error(predicted), grid, steps))
     for target in TARGETS:
-        for _, _, grid, steps in sorted((own for own in promising if own[1] < 1.1 * target), key=lambda own: own[0]):
+        for _, _, grid, steps in sorted(
+            (setting for setting in promising if setting[1] < 1.1 * target), key=lambda setting: setting[0]
+        ):
             values, seconds = solve_stock(CASE, grid, steps)
             unknowns = (2 * len(grid.along) - 1) * (2 * len(grid.above) - 1)
             if error(values) <= target:
@@ -53,13 +56,14 @@ def stock_trials() -> list[Trial]:
 
 
 def main() -> None:
+    """Run the benchmark, and print its figures."""
     trials: dict[str, list[Trial]] = {"fem": [], "projected": [], "SciPy BDF": [], "stock": stock_trials()}
     for tolerance in TOLERANCES:
         response, seconds = timed(partial(simulate, CASE, "fem", tolerance=tolerance), 5)
         trials["fem"].append((seconds, error(response.values), f"tolerance {tolerance:g}"))
-        # The solver keeps the run of its own case, so it is timed on a twin.
-        twin = CASE.with_concentration(CASE.concentration * (1 + 1e-12))
-        response, seconds = timed(partial(Projected(CASE, tolerance).solve, twin), 20)
+        # The solver keeps the run of its own case, so it is timed on a near copy.
+        near_copy = CASE.with_concentration(CASE.concentration * (1 + 1e-12))
+        response, seconds = timed(partial(Projected(CASE, tolerance).solve, near_copy), 20)
         trials["projected"].append((seconds, error(response.values), f"tolerance {tolerance:g}"))
         for steps in (3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5) if tolerance >= 5e-4 else (3e-6,):
             values, seconds = timed(partial(solve_scipy, CASE, tolerance, steps), 2)
@@ -90,12 +94,13 @@ def main() -> None:
 
 
 def plot(trials: dict[str, list[Trial]]) -> None:
+    """Draw each method's least error against its time."""
     figure, (axis,) = style.panels(1, 1, (7.5, 4.2))
-    for (name, own), colour in zip(trials.items(), style.colours(len(trials)), strict=True):
-        seconds, errors = np.array([trial[:2] for trial in sorted(own)]).T
+    for (name, runs), colour in zip(trials.items(), style.colours(len(trials)), strict=True):
+        seconds, errors = np.array([trial[:2] for trial in sorted(runs)]).T
         front = errors <= np.minimum.accumulate(errors)
         axis.loglog(seconds[front], errors[front], "o-", color=colour, label=name)
-    axis.set(xlabel="wall time [s]", ylabel="error over swing")
+    axis.set(xlabel="wall time [s]", ylabel="error over the signal's range")
     figure.legend(frameon=False, loc="outside upper center", ncols=len(trials))
     style.save(figure, Path("results/benchmarks/speed.png"))
 

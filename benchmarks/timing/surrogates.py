@@ -53,6 +53,7 @@ def against_fem() -> None:
 
 
 def more_spots() -> None:
+    """Time the build and a solve of 12 spots and of 96."""
     times = []
     for rows, columns in ((3, 4), (8, 12)):
         case = fs.load_case(microarray(rows, columns))

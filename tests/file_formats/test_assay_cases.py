@@ -104,7 +104,9 @@ def test_each_parameter_is_set_by_itself():
     assert {"sensor_2.B", "sensor_2.f3", "I.diffusivity", "W.diffusivity"} < set(names)
     for name in names:
         other = with_parameters(case, {name: 7.0})
-        assert [own for own in names if parameter_value(other, own) != parameter_value(case, own)] == [name]
+        assert [changed for changed in names if parameter_value(other, changed) != parameter_value(case, changed)] == [
+            name
+        ]
 
 
 def test_only_the_analyte_scales_with_a_concentration():
@@ -127,7 +129,7 @@ def test_a_campaign_scales_programs_and_solutes_as_wholes():
 
 
 STEPS = st.dictionaries(st.integers(0, 30), st.integers(0, 5), min_size=1, max_size=5).map(
-    lambda own: sorted(own.items())
+    lambda mapping: sorted(mapping.items())
 )
 
 

@@ -136,7 +136,7 @@ def protocol(end, *steps):
 @pytest.mark.parametrize("model", ["fem", "projected", "compartments"])
 def test_times_that_differ_only_by_rounding_are_one_time(model):
     def same(case, clean):
-        found, expected = (fs.simulate(own, model, tolerance=0.1) for own in (case, clean))
+        found, expected = (fs.simulate(variant, model, tolerance=0.1) for variant in (case, clean))
         assert found.values == pytest.approx(expected.values, rel=1e-6, abs=0)
         assert len(found.info["warnings"]) == len(expected.info["warnings"])
 

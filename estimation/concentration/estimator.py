@@ -1,9 +1,22 @@
-"""The least-squares estimate of the inlet concentration, with profile-likelihood intervals."""
+"""The least-squares estimate of the inlet concentration, with profile-likelihood intervals.
+
+It needs no starting guess, and takes these steps:
+
+1. Tabulate the response over x = ln(concentration), from a blank to past saturation.
+2. Find every local minimum of the sum of squares, with offsets and unknown gains fitted out.
+3. Learn the noise, white and slow, from the residuals at the lowest minimum.
+4. Find the ranges of x that a likelihood-ratio test does not rule out.
+5. Give each place that may fit a solver chosen for its concentration. If that changes the table, repeat from step 2.
+6. Widen the ranges by any calibration's uncertainty, and check the residuals for a misfit.
+
+One range with two closed ends is a measurement. Otherwise the result says what the data do allow, and gives no value.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cache, partial, reduce
-from itertools import chain
+from functools import cache, reduce
+from itertools import chain, combinations
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -16,41 +29,95 @@ from ...model.response import Curve
 from ...model.solver import SolverFactory
 from ..data.observations import Observations, masking_note, with_unknown_offset
 from ..statistics.confidence import check_level
-from ..statistics.misfit import NUMERICAL, Fitted, diagnose
+from ..statistics.misfit import NUMERICAL_MISFIT, Fitted, diagnose
 from ..statistics.noise import Noise
-from ..statistics.propagation import calibration_doubts, calibration_effects
-from .intervals import Judge, Range
-from .minima import Valleys
+from ..statistics.propagation import calibration_effects, calibration_warnings
+from .intervals import LikelihoodTest, Range
+from .minima import MinimumSearch
 from .profile import Profile
-from .response_table import Table
-from .result import Estimate, Solution
-from .saturation_model import make_scout
+from .response_table import ResponseTable
+from .result import Estimate, Solution, ambiguity_warning
+from .saturation_model import make_saturation_model
 
-# No fit is trusted to match data closer than this share of the signal's range.
+# The table spreads both ways from this concentration, in mol/m^3, and the first solver is chosen for it.
+_FIRST_CONCENTRATION = 1e-9
+
+# The thresholds below are empirical.
+
+# No fit is trusted to match data closer than this share of their range, plus this share of their size for rounding.
 _RESOLUTION = 1e-6
-# The search spreads both ways from here, in mol/m^3.
-_FIRST_TRY = 1e-9
-# How far off a solver that was chosen for another concentration may be, and how far off a scout's changes.
-_STRAY, _SCOUT_STRAY = 0.03, 0.3
-_STATUS = {(True, True): "measured", (False, True): "blank", (True, False): "saturated", (False, False): "undetermined"}
+_ROUNDING = 1e-12
+# The shares by which these may be off: the response of a solver that was chosen for another concentration, and the
+# changes of the saturation model. A minimum that is within those errors, and this many standard deviations of the
+# noise, of fitting as well as the best gets a solver of its own.
+_DISTANT_SOLVER_ERROR = 0.03
+_SATURATION_MODEL_ERROR = 0.3
+_RIVAL_DEVIATIONS = 4
+# A solver is taken to hold within this distance in x of the concentration that it was chosen for.
+_SOLVER_RANGE = 1
+# With a noise level for each sensor: the passes of reweighting, and the fewest samples that a curve must have.
+_REWEIGHTING_PASSES = 2
+_FEWEST_PER_CURVE = 5
+# A stated noise is set aside if the chi-squared test of the residuals gives a p-value under this.
+_STATED_NOISE_P_VALUE = 1e-4
+# The result has a note if the fit would take this many times more of a drift's variance than the residuals keep.
+_CONFOUNDED_DRIFT = 4
+# The dilutions that may be advised, and the standard deviations by which one must set two solutions apart.
+_DILUTIONS = (3, 10, 100, 1000, 10_000)
+_CLEARLY_APART = 10
+
+
+class _Scan(NamedTuple):
+    """A table over all concentrations, and the warnings of the solver that filled it."""
+
+    table: ResponseTable
+    warnings: list[str]
 
 
 @dataclass(frozen=True)
 class _Analysis:
-    judge: Judge
-    minima: list[float]
-    fit: Fitted
+    """What one pass over the table finds."""
+
+    test: LikelihoodTest
+    minima: list[float]  # the x of each, with the best first
+    ranges: list[Range]  # without the calibration's uncertainty
+    fit: Fitted  # at the best minimum
     noise: Noise
-    sigma: float
+    sigma: float  # the standard deviation of a weighted sample, stated or estimated
     warnings: list[str]
+
+
+@dataclass
+class _SolverChoice:
+    """The outcome of choosing solvers for the places that may fit."""
+
+    changed_table: bool = False
+    solver_warnings: dict[float, list[str]] = field(default_factory=dict)  # by the x that each solver was chosen for
+    stall_warnings: list[str] = field(default_factory=list)
+
+
+class _Remarks(NamedTuple):
+    """What a result tells the user beside its numbers."""
+
+    input_warnings: list[str]  # of a loose calibration, or of rounded readings
+    fit_warnings: list[str]  # of a misfit, or of more noise than was stated
+    notes: list[str]
 
 
 @dataclass(frozen=True, eq=False)
 class Estimator:
-    """Fits the curves of one injection at a time. The case's own concentration plays no part.
+    """Estimates the concentration of one injection at a time. The case's own concentration plays no part.
 
-    `tolerance` is that of `make_solver`. `make_film_solver` serves a case with only a transport coefficient.
-    `noise` is a known standard deviation. Without `slow_noise`, intervals take the noise for white.
+    Attributes:
+        case: The experiment.
+        make_solver: Makes the model's solver for a case.
+        make_film_solver: Makes a solver for a case with only a transport coefficient, for the saturation model.
+        noise: The noise's standard deviation in the data's unit, if it is known.
+        noise_per_sensor: Whether each curve gets a noise level of its own, and is weighted by it.
+        fit_gain: Whether each curve's gain is fitted even where the case gives one.
+        level: The confidence level of intervals.
+        tolerance: The relative tolerance of `make_solver`, which intervals allow for.
+        slow_noise: Whether intervals allow for drift and wander. Otherwise they take the noise for white.
     """
 
     case: Case
@@ -62,7 +129,7 @@ class Estimator:
     level: float = 0.95
     tolerance: float = 0.0
     slow_noise: bool = True
-    _last_scan: dict[object, tuple[Table, list[str]]] = field(default_factory=dict, init=False)
+    _last_scan: dict[object, _Scan] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         check_level(self.level)
@@ -70,187 +137,274 @@ class Estimator:
             raise InputError("Give a noise level above zero, or have it estimated for each sensor, but not both.")
 
     def __call__(self, curves: Sequence[Curve], unit: SignalUnit, name: str = "", case: Case | None = None) -> Estimate:
-        """A run that had its own inlet or flow comes with its own `case`."""
-        gain, offset = unit.gain_and_offset(self.case)
+        """Estimate the concentration from the curves of one run, which are in `unit`, and give the result this `name`.
+
+        A run that had its own inlet or flow comes with its own `case`. Raises an InputError if there are too few
+        samples, or if the data are far too large for their unit.
+        """
         case = with_unknown_offset(case or self.case, unit)
         data = Observations(case, curves)
-        case = data.span(case).with_concentration(_FIRST_TRY)
-        table, first_said = self._scan(case, data)
-        profile = Profile(data, table.copy(), resting := data.resting(case), None if self.fit_gain else gain, offset)
-        if gain is not None and not self.fit_gain:
-            _check_scale(data, offset, abs(gain) * (np.abs(resting + table(table.knots[0])[0]).max() + table.reach))
-        freedom = len(data.values) - profile.unknowns
-        if freedom < 1 or (self.noise_per_sensor and min(len(trace.offsets) for trace in data.traces) < 5):
-            mend = "Give more, or free fewer offsets and gains." if profile.unknowns > 1 else "Give more."
-            raise InputError(f"{len(data.values)} samples are too few for this fit and a check on its noise. {mend}")
+        case = data.span(case).with_concentration(_FIRST_CONCENTRATION)
+        scan = self._scan(case, data)
+        search = self._prepare_search(case, data, unit, scan.table.copy())
 
-        floor = _RESOLUTION * np.ptp(data.without_offsets(data.values)) + 1e-12 * np.abs(data.values).max()
-        analyse = partial(self._analyse, case, Valleys(profile, freedom, floor or 1e-100), freedom, floor or 1e-100)
-        result = analyse()
-        ranges, doubts = result.judge.ranges(result.minima), list[str]()
-        changed, said = self._choose_solvers(case, result, ranges, doubts)
-        if changed:
-            result = analyse()
-            ranges = result.judge.ranges(result.minima)
-        loose = _calibrations_share(result.judge, ranges)
-        ranges = result.judge.widened(ranges)
-        # Only the solvers that gave the answer matter to it.
-        used = [own for x, own in said.items() if any(r.ends[0] - 1 <= x <= r.ends[1] + 1 for r in ranges)]
-        for message in chain(*used or [first_said]):
-            warn(message)
+        analysis = self._analyse(case, search)
+        choice = self._choose_solvers(case, analysis)
+        if choice.changed_table:
+            analysis = self._analyse(case, search)
+        calibration_share = _calibration_share(analysis)
+        ranges = analysis.test.with_calibration_error(analysis.ranges)
+        _repeat_solver_warnings(choice, scan, ranges)
+        remarks = self._remarks(case, unit, analysis, calibration_share)
 
-        mend = "check the case's densities and signal, or pass --fit-gain or --local B"
-        warnings, notes = diagnose(case, result.fit, result.noise, mend, profile.with_free_gains)
-        doubts += calibration_doubts(case, loose, misfit=bool(warnings))
-        notes = masking_note(case, data.masked) + notes
-        if gain is None:
-            notes.append(f"The case gives no gain for {unit.name}, so each curve's gain and baseline are fitted.")
+        profile = search.profile
+        solutions = tuple(_as_solution(x_range) for x_range in ranges)
+        overall = _as_solution(reduce(Range.joined, ranges))
+        ambiguous = len(ranges) > 1
+        ambiguity = [ambiguity_warning(len(ranges))] if ambiguous else []
+        return Estimate(
+            name=name,
+            status="ambiguous" if ambiguous else _status(overall),
+            concentration=None if ambiguous else overall.concentration,
+            standard_error=None if ambiguous else overall.standard_error,
+            interval=overall.interval,
+            level=self.level,
+            noise=tuple(float(analysis.sigma / profile.weights[trace.rows.start]) for trace in data.traces),
+            unit=unit.name,
+            warnings=(*choice.stall_warnings, *remarks.input_warnings, *ambiguity, *remarks.fit_warnings),
+            notes=tuple(remarks.notes),
+            measured=data.curves(data.values),
+            fitted=data.curves(data.values - profile.residuals(analysis.minima[0])),
+            solutions=solutions,
+            advice=_dilution_advice(analysis.test, ranges) if ambiguous else "",
+        )
+
+    def _scan(self, case: Case, data: Observations) -> _Scan:
+        """Tabulate the response. The runs of a plate are mostly sampled alike, so the last scan is kept for them."""
+        key = data.layout, case.inlet, case.transport
+        if key not in self._last_scan:
+            self._last_scan.clear()
+            with recording_warnings(repeat=False) as warnings:
+                table = ResponseTable(self.make_solver(case), case, data.times, data.pick).scan()
+            table.extend(make_saturation_model(case, data, self.make_film_solver))
+            self._last_scan[key] = _Scan(table, warnings)
+        return self._last_scan[key]
+
+    def _prepare_search(self, case: Case, data: Observations, unit: SignalUnit, table: ResponseTable) -> MinimumSearch:
+        """Form the profile, and check that the data can be fitted at all."""
+        gain, offset = unit.gain_and_offset(self.case)
+        if self.fit_gain:
+            gain = None
+        resting = data.resting(case)
+        profile = Profile(data, table, resting, gain, offset)
+        if gain is not None:
+            weakest = resting + table(table.knots[0]).departure
+            _check_scale(data, offset, abs(gain) * (np.abs(weakest).max() + table.signal_range))
+
+        freedom = len(data.values) - profile.parameter_count
+        shortest_curve = min(len(trace.offsets) for trace in data.traces)
+        if freedom < 1 or (self.noise_per_sensor and shortest_curve < _FEWEST_PER_CURVE):
+            advice = "Give more, or free fewer offsets and gains." if profile.parameter_count > 1 else "Give more."
+            raise InputError(f"{len(data.values)} samples are too few for this fit and a check on its noise. {advice}")
+
+        noise_floor = _RESOLUTION * np.ptp(data.without_offsets(data.values)) + _ROUNDING * np.abs(data.values).max()
+        return MinimumSearch(profile, freedom, noise_floor or 1e-100)
+
+    def _analyse(self, case: Case, search: MinimumSearch) -> _Analysis:
+        """Find the minima, learn the noise at the best one, and find the ranges that fit."""
+        minima = search.find_minima()
+        if self.noise_per_sensor:
+            for _ in range(_REWEIGHTING_PASSES):
+                _weigh_curves(search, minima[0])
+                minima = search.find_minima()
+
+        fit = search.profile.fitted(minima[0])
+        noise = fit.learn_noise(search.freedom)
+        stated_noise = self.noise
+        warnings = []
+        if stated_noise and _exceeds_stated_noise(noise, stated_noise, search.freedom, fit.signal_range):
+            warnings.append(
+                f"The data scatter {np.sqrt(noise.white) / stated_noise:.2g} times as much as the stated noise, so "
+                "their own scatter sets the interval. Check --noise, which is in the data's unit."
+            )
+            stated_noise = None
+        sigma = stated_noise or max(float(np.sqrt(noise.plain)), search.noise_floor)
+
+        def noise_variance(direction: np.ndarray) -> float:
+            slow_part = noise.variance(direction) - noise.plain if self.slow_noise else 0.0
+            return sigma**2 + slow_part
+
+        @cache
+        def effects(x: float) -> list[np.ndarray]:
+            return _calibration_effects_on_fit(case, search.profile, x)
+
+        # A film has no mesh, and its steps are far tighter than the tolerance.
+        tolerance = self.tolerance / 10 if isinstance(case.transport, Film) else self.tolerance
+        freedom = None if stated_noise else search.freedom
+        test = LikelihoodTest(search, noise_variance, effects, tolerance, self.level, freedom)
+        return _Analysis(test, minima, test.ranges(minima), fit, noise, sigma, warnings)
+
+    def _choose_solvers(self, case: Case, analysis: _Analysis) -> _SolverChoice:
+        """Give each place that may fit a solver of its own, since the first was chosen for another concentration."""
+        choice = _SolverChoice()
+        if isinstance(case.transport, Film):
+            return choice
+        table = analysis.test.profile.table
+        for x in _places_that_may_fit(analysis):
+            if any(abs(x - chosen_at) <= _SOLVER_RANGE for chosen_at in choice.solver_warnings):
+                continue
+            try:
+                with recording_warnings(repeat=False) as warnings:
+                    choice.solver_warnings[x] = warnings
+                    solver = self.make_solver(case.with_concentration(np.exp(x)))
+                    if table.use_solver_near(solver, x):
+                        choice.changed_table = True
+            except SolveError:
+                choice.stall_warnings.append(
+                    f"The model stalls near {molar(np.exp(x), 2)}, so the fit there is only rough."
+                )
+        return choice
+
+    def _remarks(self, case: Case, unit: SignalUnit, analysis: _Analysis, calibration_share: float) -> _Remarks:
+        """Collect what the user should know about the fit and the inputs."""
+        profile = analysis.test.profile
+        data = profile.data
+        size_advice = "check the case's densities and signal, or pass --fit-gain or --local B"
+        misfit_warnings, misfit_notes = diagnose(
+            case, analysis.fit, analysis.noise, size_advice, profile.squares_with_free_gains
+        )
+
+        input_warnings = calibration_warnings(case, calibration_share, misfit=bool(misfit_warnings))
         if not self.noise and not any(np.ptp(data.values[trace.rows]) for trace in data.traces):
-            doubts.append(
+            input_warnings.append(
                 "The readings do not vary, so they show no noise and the interval is too narrow. If they were rounded, "
                 "export more digits, or give the rounding step as --noise."
             )
-        if result.noise.mimicry > 4:
+
+        notes = masking_note(case, data.masked) + misfit_notes
+        gain, _ = unit.gain_and_offset(self.case)
+        if gain is None:
+            notes.append(f"The case gives no gain for {unit.name}, so each curve's gain and baseline are fitted.")
+        if analysis.noise.drift_confounding > _CONFOUNDED_DRIFT:
             notes.append(
                 "A drift would look much like this signal, so the interval allows only for a strong one. "
                 "Record a longer baseline and wash, or add drift to --offsets."
             )
-        whole, several = _solution(reduce(Range.joined, ranges)), len(ranges) > 1
-        if several:
-            doubts.append(f"{len(ranges)} separate concentrations fit, since the response is not monotonic.")
-        return Estimate(
-            name=name,
-            status="ambiguous" if several else _STATUS[whole.interval[0] is not None, whole.interval[1] is not None],
-            concentration=None if several else whole.concentration,
-            standard_error=None if several else whole.standard_error,
-            interval=whole.interval,
-            level=self.level,
-            noise=tuple(float(result.sigma / profile.weights[trace.rows.start]) for trace in data.traces),
-            unit=unit.name,
-            warnings=(*doubts, *warnings, *result.warnings),
-            notes=tuple(notes),
-            measured=data.curves(data.values),
-            fitted=data.curves(data.values - profile.residuals(result.minima[0])),
-            solutions=tuple(map(_solution, ranges)),
-            advice=_advice(result.judge, ranges) if several else "",
-        )
-
-    def _scan(self, case: Case, data: Observations) -> tuple[Table, list[str]]:
-        """With what its solver warned of. The runs of a plate are mostly sampled alike, and then share a scan."""
-        if (layout := (data.layout, case.inlet, case.transport)) not in self._last_scan:
-            self._last_scan.clear()
-            with recording_warnings(repeat=False) as said:
-                table = Table(self.make_solver(case), case, data.times, data.pick).scan()
-            self._last_scan[layout] = table.extend(make_scout(case, data, self.make_film_solver)), said
-        return self._last_scan[layout]
-
-    def _analyse(self, case: Case, valleys: Valleys, freedom: int, floor: float) -> _Analysis:
-        profile, minima = valleys.profile, valleys.find()
-        data, table = profile.data, profile.table
-        for _ in range(2 * self.noise_per_sensor):
-            residuals = profile.residuals(minima[0])
-            overall = max(float(np.sqrt(np.mean(residuals**2))), floor)
-            for trace in data.traces:
-                profile.weights[trace.rows] = overall / max(np.sqrt(np.mean(residuals[trace.rows] ** 2)), floor)
-            valleys.forget()
-            minima = valleys.find()
-
-        fit = profile.fitted(minima[0])
-        noise, stated, warnings = fit.learn_noise(freedom), self.noise, []
-        if stated and _exceeds(noise.white, stated, freedom) and np.sqrt(noise.white) > NUMERICAL * fit.swing:
-            warnings.append(
-                f"The data scatter {np.sqrt(noise.white) / stated:.2g} times as much as the stated noise, so their own "
-                "scatter sets the interval. Check --noise, which is in the data's unit."
-            )
-            stated = None
-        sigma = stated or max(float(np.sqrt(noise.plain)), floor)
-
-        def variance(direction: np.ndarray) -> float:
-            return sigma**2 + (noise.variance(direction) - noise.plain if self.slow_noise else 0.0)
-
-        @cache
-        def calibration(x: float) -> list[np.ndarray]:
-            if not (solver := table.solver_at(x)):
-                return []
-            sample = case.with_concentration(np.exp(x))
-            effects = calibration_effects(
-                sample, data.unit, lambda own: data.pick(own, solver.solve(own, data.times - data.lag(own)).values)
-            )
-            return [profile.effect(x, own) for own in effects]
-
-        # A film has no mesh, and its steps are far tighter than the tolerance.
-        tolerance = self.tolerance / 10 if isinstance(case.transport, Film) else self.tolerance
-        judge = Judge(valleys, variance, calibration, tolerance, self.level, None if stated else freedom)
-        return _Analysis(judge, minima, fit, noise, sigma, warnings)
-
-    def _choose_solvers(
-        self, case: Case, result: _Analysis, ranges: list[Range], warnings: list[str]
-    ) -> tuple[bool, dict[float, list[str]]]:
-        """The first solver was chosen for another concentration. Each valley that may count gets one of its own.
-
-        Returns whether that changed the table, and what each solver warned of, by its ln(concentration).
-        """
-        if isinstance(case.transport, Film):
-            return False, {}
-        profile = result.judge.valleys.profile
-        table, least = profile.table, profile(result.minima[0])
-        places = [own.centre for own in ranges if own.high is not None]
-        for x in result.minima:
-            if table.knots[1] < x < table.knots[-1] - 0.5 and not any(r.ends[0] <= x <= r.ends[1] for r in ranges):
-                departure = table(x)[0]
-                stray = _STRAY * np.abs(departure) + _SCOUT_STRAY * np.abs(
-                    departure - table(min(x, table.scouted_from))[0]
-                )
-                if np.sqrt(max(profile(x) - least, 0.0)) < 4 * result.sigma + np.linalg.norm(profile.scaled(x, stray)):
-                    places.append(x)
-        changed, said = False, dict[float, list[str]]()
-        for x in places:
-            if all(abs(x - other) > 1 for other in said):
-                try:
-                    with recording_warnings(repeat=False) as said[x]:
-                        changed |= table.choose(self.make_solver(case.with_concentration(np.exp(x))), x)
-                except SolveError:
-                    warnings.append(f"The model stalls near {molar(np.exp(x), 2)}, so the fit there is only rough.")
-        return changed, said
+        return _Remarks(input_warnings, misfit_warnings + analysis.warnings, notes)
 
 
-def _exceeds(variance: float, stated: float, freedom: int) -> bool:
-    return bool(special.chdtrc(freedom, freedom * variance / stated**2) < 1e-4)
-
-
-def _calibrations_share(judge: Judge, ranges: list[Range]) -> float:
-    """The calibration's uncertainty as a share of the signal, in the range where that is largest."""
-    profile = judge.valleys.profile
-    sizes = {own.centre: np.linalg.norm(profile.scaled(own.centre, profile.table(own.centre)[0])) for own in ranges}
-    return max(float(np.linalg.norm(judge.calibration(x)) / (size or np.inf)) for x, size in sizes.items())
-
-
-def _solution(own: Range) -> Solution:
-    low, high = (None if end is None else float(np.exp(end)) for end in (own.low, own.high))
-    if low is None or high is None:
-        return Solution(None, None, (low, high))
-    return Solution(float(np.exp(own.best)), float(np.exp(own.best) * np.sqrt(own.variance)), (low, high))
-
-
-def _advice(judge: Judge, ranges: list[Range]) -> str:
-    """The least dilution after which the solutions would give clearly different data."""
-    profile = judge.valleys.profile
-    table = profile.table
-    for fold in (3, 10, 100, 1000, 10_000):
-        places = [max(own.centre - np.log(fold), table.knots[0]) for own in ranges]
-        gaps = [profile.effect(b, table(b)[0] - table(a)[0]) for k, a in enumerate(places) for b in places[k + 1 :]]
-        if all(gap @ gap > 100 * judge.noise(gap) for gap in gaps):
-            return f"To tell them apart, measure the sample again at a dilution of 1 in {fold:,}"
-    return "To tell them apart, measure a series of dilutions, or read the first seconds of the injection more often"
-
-
-def _check_scale(data: Observations, offset: float, largest: float) -> None:
-    """Data in the wrong unit would otherwise pass for a blank or a saturated sample."""
+def _check_scale(data: Observations, offset: float, largest_signal: float) -> None:
+    """Refuse data that are far past any signal of the model. They would pass for a blank or a saturated sample."""
     values = data.without_offsets(data.values - offset)
-    # The mean is well clear of the noise, and far past any signal that the model can give.
-    if abs(values.mean()) > 100 * largest + 5 * values.std() / np.sqrt(len(values)):
+    # The mean must be a hundred times too large, and by five standard errors, so that noise alone never does this.
+    if abs(values.mean()) > 100 * largest_signal + 5 * values.std() / np.sqrt(len(values)):
         raise InputError(
             f"'{data.traces[0].name}': the data average {values.mean():.3g} {data.unit}, but the case's signal never "
-            f"exceeds {largest:.3g} {data.unit}. Name their unit with --signal-unit, or free them with --fit-gain "
-            "and --offsets baseline."
+            f"exceeds {largest_signal:.3g} {data.unit}. Name their unit with --signal-unit, or free them with "
+            "--fit-gain and --offsets baseline."
         )
+
+
+def _weigh_curves(search: MinimumSearch, x: float) -> None:
+    """Weigh each curve by the inverse of its rms residual at x, relative to that of all curves."""
+    profile = search.profile
+    residuals = profile.residuals(x)
+    overall_rms = max(float(np.sqrt(np.mean(residuals**2))), search.noise_floor)
+    for trace in profile.data.traces:
+        curve_rms = max(np.sqrt(np.mean(residuals[trace.rows] ** 2)), search.noise_floor)
+        profile.weights[trace.rows] = overall_rms / curve_rms
+    search.clear_cache()
+
+
+def _exceeds_stated_noise(noise: Noise, stated_noise: float, freedom: int, signal_range: float) -> bool:
+    """Tell whether the white noise is clearly larger than was stated, and than the solvers' own error."""
+    p_value = special.chdtrc(freedom, freedom * noise.white / stated_noise**2)
+    return bool(p_value < _STATED_NOISE_P_VALUE and np.sqrt(noise.white) > NUMERICAL_MISFIT * signal_range)
+
+
+def _calibration_effects_on_fit(case: Case, profile: Profile, x: float) -> list[np.ndarray]:
+    """Return what each of the calibration's errors does to the weighted fit at x. It takes a real solver there."""
+    data = profile.data
+    solver = profile.table.solver_at(x)
+    if not solver:
+        return []
+
+    def solve(changed: Case) -> np.ndarray:
+        return data.pick(changed, solver.solve(changed, data.times - data.lag(changed)).values)
+
+    effects = calibration_effects(case.with_concentration(np.exp(x)), data.unit, solve)
+    return [profile.effect(x, effect) for effect in effects]
+
+
+def _calibration_share(analysis: _Analysis) -> float:
+    """Return the calibration's uncertainty as a share of the signal, in the range where that is largest."""
+    profile = analysis.test.profile
+    shares = []
+    for x_range in analysis.ranges:
+        x = x_range.centre
+        signal_norm = np.linalg.norm(profile.as_signal(x, profile.table(x).departure))
+        shares.append(float(np.linalg.norm(analysis.test.calibration_effects(x)) / (signal_norm or np.inf)))
+    return max(shares)
+
+
+def _places_that_may_fit(analysis: _Analysis) -> list[float]:
+    """Return the x of each range that is closed above, and of each other minimum that a better solver might let fit."""
+    profile = analysis.test.profile
+    table = profile.table
+    least_squares = profile(analysis.minima[0])
+    places = [x_range.centre for x_range in analysis.ranges if x_range.high is not None]
+    for x in analysis.minima:
+        inside_table = table.knots[1] < x < table.knots[-1] - 0.5
+        if not inside_table or any(x_range.contains(x) for x_range in analysis.ranges):
+            continue
+        departure = table(x).departure
+        rough_part = departure - table(min(x, table.rough_from)).departure
+        model_error = _DISTANT_SOLVER_ERROR * np.abs(departure) + _SATURATION_MODEL_ERROR * np.abs(rough_part)
+        allowance = _RIVAL_DEVIATIONS * analysis.sigma + np.linalg.norm(profile.as_signal(x, model_error))
+        if np.sqrt(max(profile(x) - least_squares, 0.0)) < allowance:
+            places.append(x)
+    return places
+
+
+def _repeat_solver_warnings(choice: _SolverChoice, scan: _Scan, ranges: list[Range]) -> None:
+    """Pass on the warnings of the solvers that gave the answer. Those of the others do not matter to it."""
+    by_solver = [
+        warnings
+        for x, warnings in choice.solver_warnings.items()
+        if any(x_range.contains(x, slack=_SOLVER_RANGE) for x_range in ranges)
+    ]
+    for message in chain.from_iterable(by_solver or [scan.warnings]):
+        warn(message)
+
+
+def _as_solution(x_range: Range) -> Solution:
+    """Turn a range of x into one of concentrations."""
+    low = None if x_range.low is None else float(np.exp(x_range.low))
+    high = None if x_range.high is None else float(np.exp(x_range.high))
+    if low is None or high is None:
+        return Solution(None, None, (low, high))
+    concentration = np.exp(x_range.best)
+    return Solution(float(concentration), float(concentration * np.sqrt(x_range.variance)), (low, high))
+
+
+def _status(solution: Solution) -> str:
+    """Name the kind of result that a single range gives, by which of its ends are open."""
+    low, high = solution.interval
+    if low is None:
+        return "undetermined" if high is None else "blank"
+    return "saturated" if high is None else "measured"
+
+
+def _dilution_advice(test: LikelihoodTest, ranges: list[Range]) -> str:
+    """Advise the least dilution after which all the solutions would give clearly different data."""
+    profile = test.profile
+    table = profile.table
+    for dilution in _DILUTIONS:
+        diluted = [max(x_range.centre - np.log(dilution), table.knots[0]) for x_range in ranges]
+        gaps = [
+            profile.effect(stronger, table(stronger).departure - table(weaker).departure)
+            for weaker, stronger in combinations(diluted, 2)
+        ]
+        if all(gap @ gap > _CLEARLY_APART**2 * test.noise_variance(gap) for gap in gaps):
+            return f"To tell them apart, measure the sample again at a dilution of 1 in {dilution:,}"
+    return "To tell them apart, measure a series of dilutions, or read the first seconds of the injection more often"

@@ -1,4 +1,16 @@
-"""The ranges of ln(concentration) that the data allow."""
+"""Profile-likelihood intervals: the ranges of x = ln(concentration) that the data allow.
+
+With S the sum of squares, a value x is ruled out if
+
+    S(x) - S(best) > q^2 v
+
+where q is the quantile of the confidence level. Under white noise, v is its variance. In general, v is the variance of
+all errors along the direction in which the two fits differ, since no other part of them can favour one over the other.
+It takes in the noise, white and slow, and the solver's tolerance.
+
+The values that are not ruled out may form several ranges, and a range may be open at either end. A calibration's
+uncertainty is then added to each range, to first order and in quadrature.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -7,12 +19,24 @@ import numpy as np
 
 from ..statistics.confidence import threshold
 from ..statistics.propagation import variance_along
-from .minima import Valleys
+from .minima import MinimumSearch
+from .profile import Profile
+
+# To miss a whole minimum is to be wrong by decades, so the chance of that is kept this many times smaller than the
+# chance that an interval misses. With intervals at 95%, a second minimum is ruled out at 99.5%.
+_RIVAL_STRICTNESS = 10
 
 
 @dataclass(frozen=True)
 class Range:
-    """A valley's lowest point, its ends, and the variance of the first. An end that never crosses is None."""
+    """One range of x that fits the data.
+
+    Attributes:
+        best: The x that fits best within it.
+        low: Its lower end, or None if that is open.
+        high: Its upper end, or None if that is open.
+        variance: The variance of `best`, from the linearised fit.
+    """
 
     best: float
     low: float | None
@@ -21,102 +45,155 @@ class Range:
 
     @property
     def centre(self) -> float:
-        """The point that stands for the range: its lowest, or else its one closed end."""
-        if (self.low is None) == (self.high is None):
-            return self.best
-        return self.high if self.low is None else self.low  # type: ignore[return-value]
+        """The x that stands for the range: its closed end if it has just one, and otherwise its best fit."""
+        closed_ends = [end for end in (self.low, self.high) if end is not None]
+        return closed_ends[0] if len(closed_ends) == 1 else self.best
 
     @property
     def ends(self) -> tuple[float, float]:
-        return -np.inf if self.low is None else self.low, np.inf if self.high is None else self.high
+        """The lower and the upper end, infinite where they are open."""
+        low = -np.inf if self.low is None else self.low
+        high = np.inf if self.high is None else self.high
+        return low, high
 
-    def meets(self, other: "Range") -> bool:
+    def contains(self, x: float, slack: float = 0.0) -> bool:
+        """Tell whether x lies in the range, or within `slack` of it."""
+        low, high = self.ends
+        return low - slack <= x <= high + slack
+
+    def overlaps(self, other: "Range") -> bool:
+        """Tell whether the two ranges share a point."""
         return self.ends[0] <= other.ends[1] and other.ends[0] <= self.ends[1]
 
     def joined(self, other: "Range") -> "Range":
-        low, high = min(self.ends[0], other.ends[0]), max(self.ends[1], other.ends[1])
+        """Return the range that spans both, with this one's best fit and variance."""
+        low = min(self.ends[0], other.ends[0])
+        high = max(self.ends[1], other.ends[1])
         return replace(self, low=low if low > -np.inf else None, high=high if high < np.inf else None)
 
 
 @dataclass(frozen=True)
-class Judge:
-    """Tests each concentration against the best one, under the errors that lie along the difference of their fits.
+class LikelihoodTest:
+    """Tests each concentration against the best one, and so finds the ranges that fit.
 
-    `noise` gives the variance along a direction, and its least along none. `calibration` gives the effects of the
-    calibration's errors at an x. The model may be off by `tolerance` of its swing, which is taken for two deviations.
+    Attributes:
+        search: The search of the profile, which locates the ends.
+        noise_variance: Gives the noise's variance along a direction. For a direction of zeros it gives its least.
+        calibration_effects: Gives the effects of the calibration's independent errors on the weighted fit at an x.
+        tolerance: The share of the signal's range by which the model may be off, taken for two standard deviations.
+        level: The confidence level.
+        freedom: The degrees of freedom of the noise's variance, or None if that is known.
     """
 
-    valleys: Valleys
-    noise: Callable[[np.ndarray], float]
-    calibration: Callable[[float], Sequence[np.ndarray]]
+    search: MinimumSearch
+    noise_variance: Callable[[np.ndarray], float]
+    calibration_effects: Callable[[float], Sequence[np.ndarray]]
     tolerance: float
     level: float
     freedom: int | None
 
-    def _variance(self, x: float, direction: np.ndarray, change: np.ndarray) -> float:
-        """Along `direction`, which a `change` of density has caused."""
-        departure = self.valleys.profile.table(x)[0]
-        off = 0.5 * self.tolerance * np.abs(departure).max() / (np.abs(change).max() or np.inf)
-        return self.noise(direction) + off**2 * float(direction @ direction)
+    @property
+    def profile(self) -> Profile:
+        """The sum of squares that is tested."""
+        return self.search.profile
+
+    def _error_variance(self, x: float, direction: np.ndarray, change: np.ndarray) -> float:
+        """Return the variance of the noise and the solver's error along `direction`, the effect of a density `change`.
+
+        The solver's error is taken to have the worst shape, which is that of the change itself.
+        """
+        departure = self.profile.table(x).departure
+        solver_deviation = 0.5 * self.tolerance * np.abs(departure).max()
+        multiple_of_change = solver_deviation / (np.abs(change).max() or np.inf)
+        return self.noise_variance(direction) + multiple_of_change**2 * float(direction @ direction)
 
     def margin(self, x: float, best: float, level: float, effects: Sequence[np.ndarray] = ()) -> float:
-        """Negative if x fits so much worse than `best` that it is ruled out."""
-        profile = self.valleys.profile
-        here, there = (profile.weights * profile.residuals(own) for own in (x, best))
-        direction, change = there - here, profile.table(x)[0] - profile.table(best)[0]
-        variance = self._variance(x, direction, change) + variance_along(effects, direction)
-        return threshold(level, self.freedom) * variance + float(direction @ (here + there))
+        """Return q^2 v - (S(x) - S(best)), which is negative if x is ruled out at this level.
 
-    def range_about(self, x: float, best: float) -> Range:
-        profile = self.valleys.profile
-        safe = profile(best) + 0.99 * threshold(self.level, self.freedom) * self.noise(np.zeros(len(profile.weights)))
-        low, high = (self.valleys.crossing(x, lambda own: self.margin(own, best, self.level), s, safe) for s in (-1, 1))
-        slope = profile.effect(x, change := profile.table(x)[1])
-        return Range(x, low, high, self._variance(x, slope, change) / (float(slope @ slope) or 1e-300))
+        The `effects` of further independent errors add to v.
+        """
+        profile = self.profile
+        residuals = profile.weights * profile.residuals(x)
+        best_residuals = profile.weights * profile.residuals(best)
+        direction = best_residuals - residuals
+        change = profile.table(x).departure - profile.table(best).departure
+        variance = self._error_variance(x, direction, change) + variance_along(effects, direction)
+        # The difference of the two sums of squares is factored, so that it keeps its digits.
+        return threshold(level, self.freedom) * variance + float(direction @ (residuals + best_residuals))
+
+    def _range_about(self, x: float, best: float) -> Range:
+        """Return the range about the minimum at x that is not ruled out against the fit at `best`."""
+        profile = self.profile
+        least_variance = self.noise_variance(np.zeros(len(profile.weights)))
+        # Just under the threshold for the least variance, nothing can be ruled out.
+        safe_squares = profile(best) + 0.99 * threshold(self.level, self.freedom) * least_variance
+
+        def margin(trial: float) -> float:
+            return self.margin(trial, best, self.level)
+
+        low = self.search.find_crossing(x, margin, -1, safe_squares)
+        high = self.search.find_crossing(x, margin, 1, safe_squares)
+        density_slope = profile.table(x).slope
+        slope = profile.effect(x, density_slope)
+        variance = self._error_variance(x, slope, density_slope) / (float(slope @ slope) or 1e-300)
+        return Range(x, low, high, variance)
+
+    def _rules_out_minimum(self, x: float, best: float) -> bool:
+        strict_level = 1 - (1 - self.level) / _RIVAL_STRICTNESS
+        # The calibration's effects take solves, so they are found only if they could change the answer.
+        return (
+            self.margin(x, best, strict_level) < 0
+            and self.margin(x, best, strict_level, self.calibration_effects(x)) < 0
+        )
 
     def ranges(self, minima: Sequence[float]) -> list[Range]:
-        """The lowest valley's range first, and then that of each other valley that cannot be ruled out."""
+        """Return the range about the best minimum, and then that about each other one that cannot be ruled out.
+
+        `minima` holds the x of each, with the best first.
+        """
         best = minima[0]
-        found = [self.range_about(best, best)]
-        # To miss a whole valley is to be wrong by decades, so one is ruled out at a stricter level.
-        strict = 1 - (1 - self.level) / 10
+        ranges = [self._range_about(best, best)]
         for x in minima[1:]:
-            if any(own.ends[0] <= x <= own.ends[1] for own in found):
+            if any(accepted.contains(x) for accepted in ranges) or self._rules_out_minimum(x, best):
                 continue
-            if self.margin(x, best, strict) < 0 and self.margin(x, best, strict, self.calibration(x)) < 0:
-                continue
-            rival = self.range_about(x, x)
-            near = next((k for k, own in enumerate(found) if own.meets(rival)), None)
-            if near is None:
-                found.append(rival)
+            rival = self._range_about(x, x)
+            neighbour = next((k for k, accepted in enumerate(ranges) if accepted.overlaps(rival)), None)
+            if neighbour is None:
+                ranges.append(rival)
             elif self.margin(x, best, self.level) >= 0:
-                # A dip in the side of another valley.
-                found[near] = found[near].joined(self.range_about(x, best))
-        return found
+                # This is only a dip on the slope of another minimum.
+                ranges[neighbour] = ranges[neighbour].joined(self._range_about(x, best))
+        return ranges
 
-    def widened(self, ranges: Sequence[Range]) -> list[Range]:
-        """With the calibration's uncertainty, to first order, weakest first. Ranges that then overlap are one."""
-        found: list[Range] = []
-        for own in map(self._widened, ranges):
-            for other in [other for other in found if other.meets(own)]:
-                found.remove(other)
-                own = other.joined(own)
-            found.append(own)
-        return sorted(found, key=lambda own: own.best)
+    def with_calibration_error(self, ranges: Sequence[Range]) -> list[Range]:
+        """Return the ranges widened by the calibration's uncertainty, weakest first. Any that then overlap are one."""
+        merged: list[Range] = []
+        for narrow in ranges:
+            wide = self._widened(narrow)
+            overlapping = [earlier for earlier in merged if earlier.overlaps(wide)]
+            for earlier in overlapping:
+                merged.remove(earlier)
+                wide = earlier.joined(wide)
+            merged.append(wide)
+        return sorted(merged, key=lambda x_range: x_range.best)
 
-    def _widened(self, own: Range) -> Range:
-        profile, centre = self.valleys.profile, own.centre
-        if (own.low, own.high) == (None, None) or not (effects := self.calibration(centre)):
-            return own
-        slope = profile.effect(centre, profile.table(centre)[1])
-        extra = variance_along(effects, slope) / (float(slope @ slope) or 1e-300)
-        low, high = centre + np.array([-1, 1]) * np.sqrt(
-            (np.array(own.ends) - centre) ** 2 + threshold(self.level, None) * extra
-        )
-        knots = profile.table.knots
+    def _widened(self, x_range: Range) -> Range:
+        """Add the calibration's error to one range. An end that leaves the table becomes open."""
+        if x_range.low is None and x_range.high is None:
+            return x_range
+        centre = x_range.centre
+        effects = self.calibration_effects(centre)
+        if not effects:
+            return x_range
+        table = self.profile.table
+        slope = self.profile.effect(centre, table(centre).slope)
+        added_variance = variance_along(effects, slope) / (float(slope @ slope) or 1e-300)
+        below, above = np.sqrt((np.array(x_range.ends) - centre) ** 2 + threshold(self.level, None) * added_variance)
+        low = float(centre - below)
+        high = float(centre + above)
         return Range(
-            own.best,
-            float(low) if low > knots[0] else None,
-            float(high) if high < knots[-1] else None,
-            own.variance + extra,
+            x_range.best,
+            low if low > table.knots[0] else None,
+            high if high < table.knots[-1] else None,
+            x_range.variance + added_variance,
         )

@@ -1,4 +1,8 @@
-"""An estimate that also fits the injection's timing, or values that each curve has to itself."""
+"""An estimate that also fits the injection's timing, or values that each curve has to itself.
+
+The global search in the concentration first finds each minimum with those extra parameters held. From each, all are
+then fitted together by nonlinear least squares, as in a calibration, which also gives the concentration's interval.
+"""
 
 from dataclasses import replace
 
@@ -14,95 +18,159 @@ from ..calibration.run_residuals import own_names, with_own_values
 from ..data.run import Run
 from ..statistics.confidence import threshold
 from .estimator import Estimator
-from .result import Estimate, Solution
+from .result import Estimate, Solution, ambiguity_warning
 
-_FREE = "signal"
+# A unit for which no case has a gain, so that a calibration in it fits one.
+_GAINLESS_UNIT = "signal"
+# Starts closer than this in ln(concentration) are taken to lead to the same minimum. It is empirical.
+_SAME_START = 0.3
+# To miss a minimum is to be wrong by decades, so one is ruled out only if it fits clearly worse than the best: by this
+# factor in the mean square, plus this many variances (three standard deviations) in the sum. Both are empirical.
+_WORSE_FACTOR = 1.05
+_WORSE_VARIANCES = 9
 
 
 def estimate_jointly(estimator: Estimator, case: Case, run: Run, unit: SignalUnit, extra: tuple[str, ...]) -> Estimate:
-    """The global search finds each valley with the `extra` parameters held. All are then fitted together in each."""
+    """Estimate a run's concentration together with the parameters named in `extra`.
+
+    The run's curves are in `unit`. If the search finds no concentration to start from, as for a blank, its own result
+    is returned, with a note that the extra parameters were held.
+    """
     case = run.case(case)
     run = Run(run.name, run.curves)
-    first = estimator(run.curves, unit, run.name, case)
-    passes = [first]
-    if (
-        any(name == "gain" or surface_name(name) in case.network.densities for name in extra)
-        and first.status != "blank"
-    ):
-        passes.append(replace(estimator, fit_gain=True)(run.curves, unit, run.name, case))
-    starts: list[float] = []
-    for level in (own.concentration for found in passes for own in found.solutions):
-        starts += [level] if level and all(abs(np.log(level / other)) > 0.3 for other in starts) else []
+    held = estimator(run.curves, unit, run.name, case)
+    searches = [held]
+    scales_signal = any(name == "gain" or surface_name(name) in case.network.densities for name in extra)
+    if scales_signal and held.status != "blank":
+        searches.append(replace(estimator, fit_gain=True)(run.curves, unit, run.name, case))
+    starts = _distinct_starts(searches)
     if not starts:
         note = f"With no concentration to fit them at, {', '.join(extra)} keep the case's values."
-        return replace(passes[-1], notes=(*passes[-1].notes, note))
+        return replace(searches[-1], notes=(*searches[-1].notes, note))
 
-    fits = sorted((_fit(estimator, case.with_concentration(own), run, unit, extra) for own in starts), key=_squares)
-    best, count = fits[0], sum(len(curve.times) for curve in fits[0].measured)
-    solutions = [as_solution(best, estimator.tolerance)]
-    # To miss a valley is to be wrong by decades, so one is ruled out only if it fits clearly worse.
-    for own in (own for own in fits[1:] if _squares(own) < _squares(best) * (1.05 + 9 / count)):
-        solutions = _joined([*solutions, as_solution(own, estimator.tolerance)])
-    solutions = _joined(
-        [*solutions, *(own for own in first.solutions if first.status == "ambiguous" and not own.concentration)]
-    )
-    whole, several = (solutions[0].interval[0], solutions[-1].interval[1]), len(solutions) > 1
-    doubts = [f"{len(solutions)} separate concentrations fit, since the response is not monotonic."] * several
-    warnings = [own for own in best.warnings if "not identifiable" not in own]
-    if None in whole and not several:
-        doubts.append(
+    fits = [_fit_together(estimator, case.with_concentration(start), run, unit, extra) for start in starts]
+    fits.sort(key=_mean_square)
+    best = fits[0]
+    solutions = _solutions(fits, held, estimator.tolerance)
+    interval = solutions[0].interval[0], solutions[-1].interval[1]
+    ambiguous = len(solutions) > 1
+
+    warnings = []
+    if ambiguous:
+        status = "ambiguous"
+        warnings.append(ambiguity_warning(len(solutions)))
+    elif None in interval:
+        status = "undetermined"
+        warnings.append(
             f"With {', '.join(extra)} free, these data do not fix the concentration. To hold them at the case's "
             "values, pass --local none or --fit none."
         )
+    else:
+        status = "measured"
+    warnings += [warning for warning in best.warnings if "not identifiable" not in warning]
+    advice = held.advice or "To tell them apart, measure a series of dilutions"
     return replace(
-        first,
-        status="ambiguous" if several else "undetermined" if None in whole else "measured",
-        concentration=None if several else solutions[0].concentration,
-        standard_error=None if several else solutions[0].standard_error,
-        interval=whole,
-        noise=tuple(float(np.sqrt(best.chi_square or 0.0)) for _ in run.curves),
-        warnings=(*doubts, *warnings),
-        notes=tuple(own for own in best.notes if "flow is unknown" not in own),
-        measured=tuple(replace(own, unit=unit.name) for own in best.measured),
-        fitted=tuple(replace(own, unit=unit.name) for own in best.fitted),
+        held,
+        status=status,
+        concentration=None if ambiguous else solutions[0].concentration,
+        standard_error=None if ambiguous else solutions[0].standard_error,
+        interval=interval,
+        noise=(float(np.sqrt(best.chi_square or 0.0)),) * len(run.curves),
+        warnings=tuple(warnings),
+        notes=tuple(note for note in best.notes if "flow is unknown" not in note),
+        measured=tuple(replace(curve, unit=unit.name) for curve in best.measured),
+        fitted=tuple(replace(curve, unit=unit.name) for curve in best.fitted),
         solutions=tuple(solutions),
-        advice=(first.advice or "To tell them apart, measure a series of dilutions") if several else "",
-        parameters={name: own for name, own in best.parameters.items() if name != ANALYTE and name != "gain"},
+        advice=advice if ambiguous else "",
+        parameters={name: parameter for name, parameter in best.parameters.items() if name not in (ANALYTE, "gain")},
     )
 
 
-def _squares(fit: Calibration) -> float:
+def _distinct_starts(searches: list[Estimate]) -> list[float]:
+    """Return the concentrations that the searches found, without near repeats."""
+    starts: list[float] = []
+    for search in searches:
+        for solution in search.solutions:
+            concentration = solution.concentration
+            if concentration and all(abs(np.log(concentration / start)) > _SAME_START for start in starts):
+                starts.append(concentration)
+    return starts
+
+
+def _mean_square(fit: Calibration) -> float:
     return fit.rms_residual**2
 
 
-def _fit(estimator: Estimator, case: Case, run: Run, unit: SignalUnit, extra: tuple[str, ...]) -> Calibration:
+def _fit_together(estimator: Estimator, case: Case, run: Run, unit: SignalUnit, extra: tuple[str, ...]) -> Calibration:
+    """Fit the concentration and the `extra` parameters to one run, from the case's values."""
     sensors = [curve.sensor or 0 for curve in run.curves]
-    names = dict.fromkeys(own for name in extra if name != "gain" for own in own_names(case, name, sensors))
+    names = []
+    for name in extra:
+        if name != "gain":
+            names += own_names(case, name, sensors)
     case = with_own_values(case, extra)
     if estimator.fit_gain or "gain" in extra or unit.gain_and_offset(case)[0] is None:
-        unit, case = SignalUnit(_FREE), replace(case, readout=Readout(_FREE))
-        run = replace(run, curves=tuple(replace(curve, unit=_FREE) for curve in run.curves))
-    case = replace(case, fit=replace(case.fit, parameters=(ANALYTE, *names), local=(), carry_over=False))
+        unit = SignalUnit(_GAINLESS_UNIT)
+        case = replace(case, readout=Readout(_GAINLESS_UNIT))
+        run = replace(run, curves=tuple(replace(curve, unit=_GAINLESS_UNIT) for curve in run.curves))
+    parameters = (ANALYTE, *dict.fromkeys(names))
+    case = replace(case, fit=replace(case.fit, parameters=parameters, local=(), carry_over=False))
     return calibrate_case(case, [run], unit, estimator.make_solver, starts=1, level=estimator.level)
 
 
+def _solutions(fits: list[Calibration], held: Estimate, tolerance: float) -> list[Solution]:
+    """Return the separate ranges that fit, weakest first. `fits` has the best first, and `held` is the first search."""
+    best, *rivals = fits
+    sample_count = sum(len(curve.times) for curve in best.measured)
+    clearly_worse = _mean_square(best) * (_WORSE_FACTOR + _WORSE_VARIANCES / sample_count)
+    solutions = [as_solution(best, tolerance)]
+    for rival in rivals:
+        if _mean_square(rival) < clearly_worse:
+            solutions = _merged([*solutions, as_solution(rival, tolerance)])
+    if held.status == "ambiguous":
+        # A range with an open end gave no start, but it still fits.
+        solutions += [solution for solution in held.solutions if not solution.concentration]
+    return _merged(solutions)
+
+
 def as_solution(fit: Calibration, tolerance: float) -> Solution:
-    """The solver's tolerance counts for two standard deviations, as in any estimate."""
-    own, deviations = fit.parameters[ANALYTE], np.sqrt(threshold(fit.level, None))
-    folds = [end and float(np.hypot(np.log(end / own.value), deviations * tolerance / 2)) for end in own.interval]
-    low, high = (fold and own.value * float(np.exp(side * fold)) for fold, side in zip(folds, (-1, 1), strict=True))
+    """Return the concentration that a fit found, with its interval widened by the solver's relative `tolerance`.
+
+    The tolerance counts for two standard deviations, as in any estimate. The standard error is the one that the
+    interval's width in ln(concentration) implies.
+    """
+    analyte = fit.parameters[ANALYTE]
+    quantile = np.sqrt(threshold(fit.level, None))
+
+    def moved_outward(end: float | None, side: int) -> float | None:
+        if not end:
+            return end
+        distance = float(np.hypot(np.log(end / analyte.value), quantile * tolerance / 2))
+        return analyte.value * float(np.exp(side * distance))
+
+    low = moved_outward(analyte.interval[0], -1)
+    high = moved_outward(analyte.interval[1], 1)
     if not (low and high):
         return Solution(None, None, (low, high))
-    return Solution(own.value, float(own.value * np.log(high / low) / 2 / deviations), (low, high))
+    return Solution(analyte.value, float(analyte.value * np.log(high / low) / 2 / quantile), (low, high))
 
 
-def _joined(solutions: list[Solution]) -> list[Solution]:
-    """In order, with those that overlap made one."""
-    found: list[Solution] = []
-    for own in sorted(solutions, key=lambda own: own.interval[0] or 0.0):
-        if found and (own.interval[0] or 0.0) <= (found[-1].interval[1] or np.inf):
-            last, top = found.pop(), own.interval[1]
-            interval = last.interval[0], top and last.interval[1] and max(top, last.interval[1])
-            own = Solution(None, None, interval) if None in interval else replace(last, interval=interval)
-        found.append(own)
-    return found
+def _merged(solutions: list[Solution]) -> list[Solution]:
+    """Sort solutions, weakest first, and join those that overlap. A joined one keeps the value of its first part."""
+
+    def lower_end(solution: Solution) -> float:
+        return solution.interval[0] or 0.0
+
+    merged: list[Solution] = []
+    for solution in sorted(solutions, key=lower_end):
+        if not merged or lower_end(solution) > (merged[-1].interval[1] or np.inf):
+            merged.append(solution)
+            continue
+        low, previous_high = merged[-1].interval
+        high = solution.interval[1]
+        high = max(high, previous_high) if high and previous_high else None
+        if low is None or high is None:
+            merged[-1] = Solution(None, None, (low, high))
+        else:
+            merged[-1] = replace(merged[-1], interval=(low, high))
+    return merged

@@ -8,20 +8,36 @@ from ...model.response import Curve
 from ..calibration.constants import Interval, Parameter
 
 
-def _ends(interval: Interval, doubt: float | None) -> list[str | None]:
-    return [molar_within(end, doubt, side) if end else None for end, side in zip(interval, (-1, 1), strict=True)]
+def ambiguity_warning(solution_count: int) -> str:
+    """Return the warning for data that several separate concentrations fit."""
+    return f"{solution_count} separate concentrations fit, since the response is not monotonic."
+
+
+def _format_ends(interval: Interval, standard_error: float | None) -> tuple[str | None, str | None]:
+    """Write an interval's ends in molar units, rounded outward to suit the standard error. An open end stays None."""
+    low, high = interval
+    return (
+        molar_within(low, standard_error, -1) if low else None,
+        molar_within(high, standard_error, 1) if high else None,
+    )
 
 
 @dataclass(frozen=True)
 class Solution:
-    """One range of concentrations that fits, in mol/m^3. With an open end, it has no value."""
+    """One range of concentrations that fits the data, in mol/m^3.
+
+    Attributes:
+        concentration: The best fit within the range, or None if the range has an open end.
+        standard_error: Its standard error, or None likewise.
+        interval: The range's lower and upper ends. An open end is None.
+    """
 
     concentration: float | None
     standard_error: float | None
     interval: Interval
 
     def __str__(self) -> str:
-        low, high = _ends(self.interval, self.standard_error)
+        low, high = _format_ends(self.interval, self.standard_error)
         if self.concentration:
             return f"{molar_within(self.concentration, self.standard_error)} ({low} to {high})"
         return f"over {low}" if low else f"under {high}"
@@ -29,14 +45,28 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Estimate(Shown):
-    """A concentration in mol/m^3.
+    """The estimate of one sample's concentration. All concentrations are in mol/m^3.
 
-    `status` is "measured", "blank", "saturated", "undetermined" or "ambiguous". Unless it is "measured",
-    `concentration` and `standard_error` are None, as is each open end of `interval`. `solutions` lists each
-    range that fits, weakest first, and `interval` spans them. If there are several, `advice` says what would tell
-    them apart. `noise` is the standard deviation for each curve, in `unit`. `notes` say what was read and assumed.
-    `measured` and `fitted` hold the curves that the fit used and made, and `raw` those that were read. `parameters`
-    holds what was fitted along with the concentration, and `stated` the concentration that the data gave, if any.
+    Attributes:
+        name: The name of the run, or of the sample.
+        status: "measured" if one range fits and both its ends are closed. "blank" if it is open below, "saturated" if
+            it is open above, and "undetermined" if the data do not fix it. "ambiguous" if several ranges fit.
+        concentration: The least-squares estimate. It is None unless the status is "measured".
+        standard_error: Its standard error, or None likewise.
+        interval: The ends of the confidence interval, which spans all the solutions. An open end is None.
+        level: The interval's confidence level, such as 0.95.
+        noise: The noise's standard deviation on each curve, in `unit`.
+        unit: The name of the data's unit.
+        warnings: Reasons to distrust the result.
+        notes: What was read and assumed.
+        measured: The curves that the fit used.
+        fitted: The fit's values at the same times, with its offsets.
+        solutions: Each range that fits, weakest first.
+        advice: What would tell the solutions apart, if there are several.
+        parameters: What was fitted along with the concentration, by name.
+        sample: The name that the data gave to the sample, if any.
+        stated: The concentration that the data gave, if any.
+        raw: The curves as they were read, before any treatment.
     """
 
     name: str
@@ -59,28 +89,38 @@ class Estimate(Shown):
     raw: tuple[Curve, ...] = field(default=(), repr=False)
 
     def __str__(self) -> str:
-        widened = (note for note in self.notes if note.startswith("The residuals are correlated"))
-        return "\n".join([self.statement, *widened, *(f"Warning: {warning}" for warning in self.warnings)])
+        # Of the notes, only the one that explains a widened interval is shown.
+        notes = [note for note in self.notes if note.startswith("The residuals are correlated")]
+        warnings = [f"Warning: {warning}" for warning in self.warnings]
+        return "\n".join([self.statement, *notes, *warnings])
 
     @property
     def statement(self) -> str:
-        low, high = _ends(self.interval, self.standard_error)
-        sure = f"{self.level * 100:g}%"
+        """The result as one line of text, in molar units and without its warnings."""
+        low, high = _format_ends(self.interval, self.standard_error)
+        level = f"{self.level * 100:g}%"
         if self.concentration is not None:
-            (size, unit), doubt = molar_unit(self.concentration), self.standard_error or 0.0
-            value, error = molar_within(self.concentration, doubt), f"{rounded(doubt / size, doubt / size)} {unit}"
-            return f"{value}, standard error {error}, {sure} interval {low} to {high}"
+            unit_size, unit = molar_unit(self.concentration)
+            standard_error = self.standard_error or 0.0
+            value = molar_within(self.concentration, standard_error)
+            error = rounded(standard_error / unit_size, standard_error / unit_size)
+            return f"{value}, standard error {error} {unit}, {level} interval {low} to {high}"
         if self.status == "ambiguous":
-            return f"Ambiguous: {' or '.join(map(str, self.solutions))}, at {sure}. {self.advice}"
+            return f"Ambiguous: {' or '.join(map(str, self.solutions))}, at {level}. {self.advice}"
         if self.status == "blank":
-            return f"Not distinguishable from a blank: under {high} (upper end of a {sure} interval)"
+            return f"Not distinguishable from a blank: under {high} (upper end of a {level} interval)"
         if self.status == "saturated":
-            return f"The sensors are saturated: over {low} (lower end of a {sure} interval). Dilute the sample"
-        if low or high:
-            ends = f"{low} to {high}" if low and high else f"over {low}" if low else f"under {high}"
-            return f"These data do not fix the concentration: {ends}, at {sure}"
-        return "These data do not bound the concentration on either side"
+            return f"The sensors are saturated: over {low} (lower end of a {level} interval). Dilute the sample"
+        if low and high:
+            bounds = f"{low} to {high}"
+        elif low:
+            bounds = f"over {low}"
+        elif high:
+            bounds = f"under {high}"
+        else:
+            return "These data do not bound the concentration on either side"
+        return f"These data do not fix the concentration: {bounds}, at {level}"
 
 
 class Estimates(list[Estimate], Shown):
-    """One for each injection."""
+    """A list of estimates, one for each injection or sample, that a notebook can show as a whole."""

@@ -14,11 +14,18 @@ from ...model.response import Curve
 
 @dataclass(frozen=True)
 class Run:
-    """The curves of one injection, each with its sensor, all in one unit.
+    """The measured curves of one injection, and what is known of how it went.
 
-    `concentration` is its highest level in mol/m^3, or None if unknown. An `inlet` or a `flow_rate` replaces the
-    case's. With an `origin`, which is its time 0 on a clock that runs share, it starts from the surface that the
-    runs before it on the same `surface` left.
+    Attributes:
+        name: What results call the run.
+        curves: Its curves, each with its sensor, all in one unit.
+        concentration: The analyte's highest level in mol/m^3, or None if that is unknown.
+        sample: The name of the sample, if the data give one.
+        inlet: The steps of the inlet, if they replace the case's.
+        flow_rate: The flow rate in m^3/s, if it replaces the case's.
+        origin: The run's time 0 in s, on a clock that runs share. With an origin, it starts from the state that the
+            runs before it on the same surface left. Without one, it starts from a fresh surface.
+        surface: The name of that surface, if there are several.
     """
 
     name: str
@@ -31,74 +38,112 @@ class Run:
     surface: str | None = None
 
     def thinned(self, samples: int) -> "Run":
-        """About this many samples of each curve."""
-        pairs = ((curve, max(1, len(curve.times) // samples)) for curve in self.curves)
-        return replace(self, curves=tuple(replace(c, times=c.times[::k], values=c.values[::k]) for c, k in pairs))
+        """Return the run with each curve cut down to about this many samples, by keeping every k-th."""
+        curves = []
+        for curve in self.curves:
+            stride = max(1, len(curve.times) // samples)
+            curves.append(replace(curve, times=curve.times[::stride], values=curve.values[::stride]))
+        return replace(self, curves=tuple(curves))
 
     def case(self, case: Case) -> Case:
-        """The case as this run went."""
-        level = case.concentration if self.concentration is None else self.concentration
-        shape = self.inlet or case.inlet
-        case = replace(case, inlet=Inlet(level, shape.starts, shape.fractions, shape.initial))
+        """Return the case with this run's concentration, inlet and flow rate, wherever the run has them."""
+        concentration = case.concentration if self.concentration is None else self.concentration
+        steps = self.inlet or case.inlet
+        case = replace(case, inlet=Inlet(concentration, steps.starts, steps.fractions, steps.initial))
         return at_flow_rate(case, self.flow_rate) if self.flow_rate else case
 
 
 def at_flow_rate(case: Case, rate: float) -> Case:
-    """A film's coefficients go with the cube root of the rate, as in Leveque's layer."""
-    if isinstance(channel := case.transport, Channel):
-        return replace(case, transport=replace(channel, mean_velocity=rate / (channel.width * channel.height)))
+    """Return the case at another flow rate, in m^3/s.
+
+    A film's transport coefficients go with the cube root of the rate, as in Leveque's boundary layer. They stay as
+    they are if the case does not say at which rate they hold.
+    """
+    transport = case.transport
+    if isinstance(transport, Channel):
+        return replace(case, transport=replace(transport, mean_velocity=rate / (transport.width * transport.height)))
     factor = float(np.cbrt(rate / (case.fit.flow_rate or rate)))
-    solutes = tuple(replace(own, transport=factor * own.transport) for own in case.solutes)
-    return replace(case, transport=Film(factor * channel.coefficient), solutes=solutes)
+    solutes = tuple(replace(solute, transport=factor * solute.transport) for solute in case.solutes)
+    return replace(case, transport=Film(factor * transport.coefficient), solutes=solutes)
 
 
 def chained(cases: Sequence[Case], origins: Sequence[float]) -> Case:
-    """The last case, with the steps of all, each from its origin to the next. The first origin is time 0."""
-    last, offsets = cases[-1], np.array(origins) - origins[0]
-    lengths = [*np.diff(offsets), np.inf]
+    """Join the cases of consecutive runs into one long run, whose time 0 is the first of the `origins`, in s.
 
-    def steps(programs: Sequence[Inlet | Program], scales: Sequence[float]) -> tuple[list[float], list[float]]:
-        rows = [
-            (float(offset + start), scale * fraction)
-            for own, scale, offset, length in zip(programs, scales, offsets, lengths, strict=True)
-            for start, fraction in zip(own.starts, own.fractions, strict=True)
-            if start < length
-        ]
-        return [start for start, _ in rows], [level for _, level in rows]
+    Each case's steps of the inlets and of the flow hold from its origin to the next. All else is the last case's.
+    """
+    last = cases[-1]
+    offsets = np.array(origins) - origins[0]
 
-    inlets = [
-        Inlet.from_levels(*steps(own, [inlet.concentration for inlet in own]), own[0].initial * own[0].concentration)
-        for own in zip(*(case.inlets for case in cases), strict=True)
-    ]
+    inlets = []
+    for solute_inlets in zip(*(case.inlets for case in cases), strict=True):
+        starts, levels = _joined_steps(solute_inlets, [inlet.concentration for inlet in solute_inlets], offsets)
+        first = solute_inlets[0]
+        inlets.append(Inlet.from_levels(starts, levels, first.initial * first.concentration))
+    solutes = tuple(replace(solute, inlet=inlet) for solute, inlet in zip(last.solutes, inlets[1:], strict=True))
+
     transport = last.transport
     if isinstance(transport, Channel):
-        starts, velocities = steps([own.program for own in cases], [own.channel.mean_velocity for own in cases])
+        programs = [case.program for case in cases]
+        starts, velocities = _joined_steps(programs, [case.channel.mean_velocity for case in cases], offsets)
         transport = replace(transport, mean_velocity=max(velocities), program=Program.from_rates(starts, velocities))
-    end = float(offsets[-1] + last.end)
-    solutes = tuple(replace(own, inlet=inlet) for own, inlet in zip(last.solutes, inlets[1:], strict=True))
-    return replace(last, transport=transport, inlet=inlets[0], solutes=solutes, end=end)
+    return replace(last, transport=transport, inlet=inlets[0], solutes=solutes, end=float(offsets[-1] + last.end))
+
+
+def _joined_steps(
+    programs: Sequence[Inlet | Program], scales: Sequence[float], offsets: np.ndarray
+) -> tuple[list[float], list[float]]:
+    """Return the starts and levels of programs laid end to end. Each has a scale, and runs from its offset on."""
+    durations = [*np.diff(offsets), np.inf]
+    starts = []
+    levels = []
+    for program, scale, offset, duration in zip(programs, scales, offsets, durations, strict=True):
+        for start, fraction in zip(program.starts, program.fractions, strict=True):
+            if start < duration:
+                starts.append(float(offset + start))
+                levels.append(scale * fraction)
+    return starts, levels
 
 
 def surfaces(case: Case, runs: Sequence[Run]) -> list[list[int]]:
-    """The runs that follow each other on each surface, in order. A run with no origin has one to itself."""
-    found: dict[object, list[int]] = {}
+    """Group the runs' indices by the surface that they share, each group in time order.
+
+    A run with no origin has a surface to itself. Raises an InputError if the flow rate changes on one surface of a
+    film, whose transport coefficient cannot change in time.
+    """
+    groups: dict[int | str | None, list[int]] = {}
     for k in sorted(range(len(runs)), key=lambda k: runs[k].origin or 0.0):
-        found.setdefault(k if runs[k].origin is None else runs[k].surface, []).append(k)
-    if isinstance(case.transport, Film) and any(len({runs[k].flow_rate for k in own}) > 1 for own in found.values()):
+        surface = k if runs[k].origin is None else runs[k].surface
+        groups.setdefault(surface, []).append(k)
+    flow_changes = any(len({runs[k].flow_rate for k in group}) > 1 for group in groups.values())
+    if isinstance(case.transport, Film) and flow_changes:
         raise InputError(
             "--carry-over over runs at several flow rates needs a case with a chamber. Drop one of the two."
         )
-    return list(found.values())
+    return list(groups.values())
 
 
 def in_sequence(runs: Sequence[Run]) -> list[Run]:
-    """With origins: those that the files state, or else such that each run starts where the one before it ends."""
-    stated, ends, found = [run.curves[0].stated for run in runs], dict[str | None, float](), []
-    clocked = all(own.origin is not None for own in stated) and len({(s.probe, s.origin) for s in stated}) == len(runs)
-    for run, own in zip(runs, stated, strict=True):
-        first, last = min(c.times[0] for c in run.curves), max(c.times[-1] for c in run.curves)
-        surface = own.probe if clocked or own.probe == own.sample else None
-        origin = own.origin if clocked else ends.get(surface, 0.0) - min(first, 0.0)
-        ends[surface] = (origin or 0.0) + last
-        found.append(replace(run, origin=float(origin or 0.0), surface=surface))
-    return found
+    """Return the runs, each with an origin and a surface.
+
+    The origins are those that the files state, if each run has a distinct one on its probe. Otherwise each run starts
+    where the one before it on its surface ends.
+    """
+    statements = [run.curves[0].stated for run in runs]
+    all_stated = all(stated.origin is not None for stated in statements)
+    all_distinct = len({(stated.probe, stated.origin) for stated in statements}) == len(runs)
+    use_stated_origins = all_stated and all_distinct
+
+    surface_ends: dict[str | None, float] = {}
+    placed = []
+    for run, stated in zip(runs, statements, strict=True):
+        if use_stated_origins:
+            surface = stated.probe
+            origin = stated.origin or 0.0
+        else:
+            surface = stated.probe if stated.probe == stated.sample else None
+            first_time = min(curve.times[0] for curve in run.curves)
+            origin = surface_ends.get(surface, 0.0) - min(first_time, 0.0)
+            surface_ends[surface] = origin + max(curve.times[-1] for curve in run.curves)
+        placed.append(replace(run, origin=float(origin), surface=surface))
+    return placed

@@ -1,39 +1,75 @@
-"""What an array can measure: precision, detection limit and working range."""
+"""What an array can measure: its precision, its detection limit and its working range.
+
+Precision is the relative standard deviation that `estimate` would have under white noise, from the Fisher information
+of the planned readings (see `information`). The detection limit is the concentration whose readings lie 3.29 standard
+deviations from a blank's, in the Euclidean norm over all readings, once offsets and gains are fitted. The working
+range is the lowest stretch of concentrations over which the precision is better than 20%.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import scipy
+import scipy  # It loads scipy.optimize on first use.
 
 from ...model.case import Case
 from ...model.display import Shown
 from ...model.errors import InputError, warn
 from ...model.geometry.channel import Channel
 from ...model.solver import Solver, SolverFactory
-from ..concentration.response_table import Table
+from ..concentration.response_table import ResponseTable
 from .flow_search import Bounds, Precision, Setting, best_setting
-from .information import Readings, injection_time, relative_std
+from .information import VOLUME_SLACK, Readings, injection_time, relative_std
 from .monte_carlo import MonteCarlo
-from .paper import RisingRange, equilibrium_slopes
+from .paper import ROOT_TOLERANCE, RisingRange, equilibrium_slopes
 from .sampling import MAX_SAMPLES, Sampling, Schedule, with_sensors
 
-#: A response this many standard deviations from a blank is told from it with 5% errors of each kind.
-DETECTION = 3.29
+#: A response this many standard deviations from a blank is told from it with 5% errors of each kind: twice 1.645.
+DETECTION_DEVIATIONS = 3.29
 #: The working range is where the relative standard deviation is at most this.
 WORKING = 0.2
+
+# The settings below trade time against the detail of the results.
+
+# To find N* by trial, a short row is tried first, and a long one only if the information still rises along that.
+_SHORT_ROW = 6
 _LONGEST_ROW = 16
+# The sweep over durations goes on to this multiple of the planned one, and that over flow rates has this many points.
+_LONGEST_DURATION = 4
+_SWEEP_FLOW_RATES = 7
+# The sweep over concentrations: its table's relative error of concentration, and its points in each interval of that.
+_TABLE_TOLERANCE = 1e-2
+_POINTS_PER_INTERVAL = 8
+# Where the noise alone gives a relative standard deviation past this, the calibration's part is not worth its solves.
+_HOPELESS_STD = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Design(Shown):
-    """Lists run over arrays of the first 1, 2, ... sensors, and all numbers are in SI.
+    """What an array of sensors can measure. All numbers are in SI, with concentrations in mol/m^3.
 
-    Precisions allow for the case's mask, free offsets, unknown gain and calibration, as `estimate` does.
-    `information` holds the paper's d_i, and `asymptotic_variance` is noise^2 / `gamma`. `n_star` is the count
-    up to which each sensor tells more than the one before; `n_star_note` says why if it is None.
-    The `by_` tables have rows of (duration, flow rate or concentration; relative std of the whole array).
-    On a chip, `taken` is the share of each sensor's information that it loses because the others bind too.
+    Precisions are relative standard deviations of the estimated concentration. They allow for the case's mask, free
+    offsets, unknown gain and calibration, as `estimate` does.
+
+    Attributes:
+        relative_std: The precision from the first 1, 2, ... sensors. It is infinite where they tell nothing.
+        information: Each sensor's sum of squared derivatives by the concentration, which is the paper's d_i.
+        gamma: The paper's Gamma for the first 1, 2, ... sensors: the sum of those squared derivatives at equilibrium.
+        asymptotic_variance: noise^2 / `gamma`, the limit of the variance times the number of readings.
+        noise: The standard deviation of one reading, in the model's own unit.
+        n_star: The number of sensors up to which each tells more than the one before, or None.
+        n_star_note: Why `n_star` is None, if it is.
+        detection_limit: The least concentration that is told from a blank, or None if none is.
+        working_range: The ends of the lowest stretch with a precision under 20%, or None if there is none. An end is
+            None if the stretch goes on to a blank or to saturation.
+        best: The best flow rate and spacing, if bounds were given.
+        by_duration: Rows of a duration of reading in s, and the whole array's precision.
+        by_flow_rate: Rows of a flow rate in m^3/s, and the whole array's precision.
+        by_concentration: Rows of a concentration, and the whole array's precision.
+        rising_range: The paper's range [A^m, A^n], where its analysis holds.
+        monte_carlo: The simulated check of the precision, if one was asked for.
+        taken: On a chip, the share of each sensor's information that it loses because the others bind too.
+        warnings: Reasons to distrust these results.
     """
 
     relative_std: np.ndarray
@@ -68,45 +104,36 @@ def design_array(
     volume: float | None = None,
     sweep: Bounds | None = None,
 ) -> Design:
-    """Rough solvers serve the sweeps, which build one for each point. `rising` gives N* by the paper's formula.
+    """Work out what the case's array can measure, from readings at a signal-to-noise ratio in dB.
 
-    Without `flow_rates` to search, the precision is shown over `sweep`, by default a decade each way.
+    `make_rough_solver` serves the sweeps and searches, which build a solver for each point. With `rising`, N* comes
+    from the paper's formula, and otherwise by trial.
+
+    `flow_rates` in m^3/s and `spacings` in m bound a search for the best setting. Without `flow_rates`, the precision
+    is shown over the rates in `sweep`, by default a decade each way. In both, readings stop once a `volume` of sample,
+    in m^3, is spent. Raises an InputError for bounds or a volume that make no sense.
     """
-    if flow_rates and not 0 < flow_rates[0] < flow_rates[1]:
-        raise InputError("Flow bounds must be above zero, the lower first.")
-    if spacings and not 0 <= spacings[0] < spacings[1]:
-        raise InputError("Spacing bounds must not be negative, and the lower comes first.")
-    if volume is not None and not volume > 0:
-        raise InputError("A sample volume must be above zero.")
+    _check_limits(flow_rates, spacings, volume)
+    searching = bool(flow_rates or spacings)
     schedule = Schedule(case, sampling)
     solver = make_solver(schedule.case)
     noise = schedule.noise(solver, snr_db)
     readings = Readings(schedule)
-    products = readings.solved(solver)
+    products = readings.solve_products(solver)
     if not products[0].any():
         warn("These readings tell nothing of the concentration, once offsets and gains are fitted.")
-    if volume and isinstance(case.transport, Channel) and not (flow_rates or spacings):
-        used = float(injection_time(case, schedule.times)[-1]) * case.channel.flow_rate
-        if used > volume * (1 + 1e-9):
-            warn(
-                f"These readings use {used * 1e9:.3g} uL of sample, and the volume limits only the sweep over flow "
-                "rates. Give --flow-bounds to find the best rate for it."
-            )
-    longer = Schedule(case, replace(sampling, samples=min(4 * sampling.samples, MAX_SAMPLES)))
-    by_duration = relative_std(Readings(longer).solved(solver, running=True).sum(axis=1), noise)
-    table = schedule.table(solver)
-    table.refine(1e-2)
-    grid, precision_at = table.grid(8), _by_concentration(readings, table, noise)
+    if volume and isinstance(case.transport, Channel) and not searching:
+        _warn_if_sample_runs_out(case, schedule.times, volume)
 
+    by_duration = _sweep_durations(case, sampling, solver, noise)
+    table = schedule.table(solver)
+    table.refine(_TABLE_TOLERANCE)
+    grid = table.grid(_POINTS_PER_INTERVAL)
+    relative_std_at = _relative_std_by_concentration(readings, table, noise)
     precision = Precision(case, make_rough_solver, sampling, noise, volume)
-    rates = np.empty(0)
-    if isinstance(case.transport, Channel) and (case.transport.flow_rate or flow_rates):
-        slowest, fastest = flow_rates or sweep or (case.channel.flow_rate / 10, case.channel.flow_rate * 10)
-        rates = np.geomspace(slowest, fastest, 7)
-    by_flow_rate = np.array([(rate, precision(rate)) for rate in rates]).reshape(-1, 2)
-    if missing := int(np.isinf(by_flow_rate[:, 1]).sum()):
-        warn(f"{missing} flow rates of the sweep give no precision: the model refuses them, or the sample runs out.")
-    n_star, note = _n_star(case, make_rough_solver, sampling, rising)
+    by_flow_rate = _sweep_flow_rates(precision, flow_rates, sweep)
+    n_star, n_star_note = _n_star(case, make_rough_solver, sampling, rising)
+    # Gamma is zero after a wash, and the variance's limit is then infinite.
     with np.errstate(divide="ignore"):
         gamma = np.cumsum(equilibrium_slopes(schedule.case, solver) ** 2) / case.concentration**2
         return Design(
@@ -116,85 +143,165 @@ def design_array(
             asymptotic_variance=noise**2 / gamma,
             noise=noise,
             n_star=n_star,
-            n_star_note=note,
+            n_star_note=n_star_note,
             detection_limit=_detection_limit(readings, table, grid, noise),
-            working_range=_where(lambda x: 1 / precision_at(x) - 1 / WORKING, grid),
-            best=best_setting(precision, flow_rates, spacings) if flow_rates or spacings else None,
-            by_duration=np.column_stack((sampling.interval * np.arange(1, len(by_duration) + 1), by_duration)),
+            # Inverses stay finite where nothing is learnt.
+            working_range=_first_positive_stretch(lambda x: 1 / relative_std_at(x) - 1 / WORKING, grid),
+            best=best_setting(precision, flow_rates, spacings) if searching else None,
+            by_duration=by_duration,
             by_flow_rate=by_flow_rate,
-            by_concentration=np.array([(np.exp(x), precision_at(x)) for x in grid]),
+            by_concentration=np.array([(np.exp(x), relative_std_at(x)) for x in grid]),
             rising_range=rising,
-            taken=_taken(schedule, solver, products[0]) if case.chip else None,
+            taken=_information_lost_to_others(schedule, solver, products[0]) if case.chip else None,
         )
 
 
-def _taken(schedule: Schedule, solver: Solver, information: np.ndarray) -> np.ndarray:
-    """Each sensor is solved again with nothing reacting on the others. One that they keep from saturating gains."""
-    case, alone = replace(schedule.case, uncertainty=None), information.copy()
-    network, count = case.network, case.sensor_count
-    inert = {k: network.sensors.get(k, {}) | dict.fromkeys(network.constants, 0.0) for k in range(count)}
-    for k in np.flatnonzero(information * (count > 1)).tolist():
-        own = replace(case, network=replace(network, sensors=inert | {k: network.sensors.get(k, {})}))
-        alone[k] = Readings(Schedule(own, schedule.sampling)).solved(solver)[0, k]
-    return 1 - np.divide(information, alone, np.ones(count), where=alone > 0)
+def _check_limits(flow_rates: Bounds | None, spacings: Bounds | None, volume: float | None) -> None:
+    if flow_rates and not 0 < flow_rates[0] < flow_rates[1]:
+        raise InputError("Flow bounds must be above zero, the lower first.")
+    if spacings and not 0 <= spacings[0] < spacings[1]:
+        raise InputError("Spacing bounds must not be negative, and the lower comes first.")
+    if volume is not None and not volume > 0:
+        raise InputError("A sample volume must be above zero.")
 
 
-def _where(margin: Callable[[float], float], grid: np.ndarray) -> tuple[float | None, float | None] | None:
-    """The first stretch of concentrations over which `margin` is positive. An end off the grid is None."""
-    good = np.array([margin(x) > 0 for x in grid])
-    if not good.any():
+def _warn_if_sample_runs_out(case: Case, times: np.ndarray, volume: float) -> None:
+    used_volume = float(injection_time(case, times)[-1]) * case.channel.flow_rate
+    if used_volume > volume * VOLUME_SLACK:
+        warn(
+            f"These readings use {used_volume * 1e9:.3g} uL of sample, and the volume limits only the sweep over flow "
+            "rates. Give --flow-bounds to find the best rate for it."
+        )
+
+
+def _sweep_durations(case: Case, sampling: Sampling, solver: Solver, noise: float) -> np.ndarray:
+    """Return rows of a duration of reading and the whole array's precision, to well past the planned duration."""
+    sample_count = min(_LONGEST_DURATION * sampling.samples, MAX_SAMPLES)
+    readings = Readings(Schedule(case, replace(sampling, samples=sample_count)))
+    running_products = readings.solve_products(solver, running=True).sum(axis=1)
+    durations = sampling.interval * np.arange(1, sample_count + 1)
+    return np.column_stack((durations, relative_std(running_products, noise)))
+
+
+def _sweep_flow_rates(precision: Precision, flow_rates: Bounds | None, sweep: Bounds | None) -> np.ndarray:
+    """Return rows of a flow rate and the whole array's precision. There are none if there is no flow to vary."""
+    channel = precision.case.transport
+    if not (isinstance(channel, Channel) and (channel.flow_rate or flow_rates)):
+        return np.empty((0, 2))
+    slowest, fastest = flow_rates or sweep or (channel.flow_rate / 10, channel.flow_rate * 10)
+    rows = np.array([(rate, precision(rate)) for rate in np.geomspace(slowest, fastest, _SWEEP_FLOW_RATES)])
+    if missing := int(np.isinf(rows[:, 1]).sum()):
+        warn(f"{missing} flow rates of the sweep give no precision: the model refuses them, or the sample runs out.")
+    return rows
+
+
+def _information_lost_to_others(schedule: Schedule, solver: Solver, information: np.ndarray) -> np.ndarray:
+    """Return the share of each sensor's information that it loses because the others bind too.
+
+    Each sensor is solved again with nothing reacting on the others. The share is negative for one that they keep from
+    saturating.
+    """
+    case = replace(schedule.case, uncertainty=None)
+    network = case.network
+    sensor_count = case.sensor_count
+    no_reactions = dict.fromkeys(network.constants, 0.0)
+    all_inert = {sensor: network.sensors.get(sensor, {}) | no_reactions for sensor in range(sensor_count)}
+    information_alone = information.copy()
+    if sensor_count > 1:
+        for sensor in np.flatnonzero(information).tolist():
+            sensor_values = all_inert | {sensor: network.sensors.get(sensor, {})}
+            lone_case = replace(case, network=replace(network, sensors=sensor_values))
+            products = Readings(Schedule(lone_case, schedule.sampling)).solve_products(solver)
+            information_alone[sensor] = products[0, sensor]
+    return 1 - np.divide(information, information_alone, out=np.ones(sensor_count), where=information_alone > 0)
+
+
+def _first_positive_stretch(
+    margin: Callable[[float], float], grid: np.ndarray
+) -> tuple[float | None, float | None] | None:
+    """Return the ends, as concentrations, of the first stretch of a grid of x over which `margin` is positive.
+
+    A root is sought only between grid points whose signs differ. Where the stretch runs off the grid there is no such
+    pair, and that end is None. If the margin is nowhere positive, the result itself is None.
+    """
+    is_positive = np.array([margin(x) > 0 for x in grid])
+    if not is_positive.any():
         return None
-    ends: list[float | None] = [None] if good[0] else []
-    ends += [
-        float(np.exp(scipy.optimize.brentq(margin, grid[k], grid[k + 1], xtol=1e-11)))
-        for k in np.flatnonzero(np.diff(good))
-    ]
-    return ends[0], ends[1] if len(ends) > 1 else None
+    ends: list[float | None] = [None] if is_positive[0] else []
+    for k in np.flatnonzero(np.diff(is_positive)):
+        root = scipy.optimize.brentq(margin, grid[k], grid[k + 1], xtol=ROOT_TOLERANCE)
+        ends.append(float(np.exp(root)))
+        if len(ends) == 2:
+            return ends[0], ends[1]
+    return ends[0], None
 
 
-def _by_concentration(readings: Readings, table: Table, noise: float) -> Callable[[float], float]:
-    """The whole array's relative standard deviation at any ln(concentration)."""
+def _relative_std_by_concentration(readings: Readings, table: ResponseTable, noise: float) -> Callable[[float], float]:
+    """Return the whole array's relative standard deviation as a function of x."""
 
-    def spread(x: float, noise: float, effects: Sequence[np.ndarray] = ()) -> float:
+    def deviation(x: float, noise: float, effects: Sequence[np.ndarray] = ()) -> float:
         departure, slope = table(x)
         return float(relative_std(readings.products(departure, [slope, *effects]).sum(axis=1), noise))
 
+    # The calibration's part takes solves, so it is found only at the table's knots, and interpolated between them.
     case = readings.schedule.case
-    # The calibration's part takes solves, so it is found at the table's nodes, and only where the noise leaves hope.
-    knots = [x for x in table.knots if spread(x, noise) < 10] if case.uncertainty else []
-    parts = [spread(x, 0.0, readings.calibration(table.solver, case.with_concentration(np.exp(x)))) for x in knots]
-    return lambda x: float(np.hypot(spread(x, noise), np.interp(x, knots, parts) if knots else 0.0))
+    knots = [x for x in table.knots if deviation(x, noise) < _HOPELESS_STD] if case.uncertainty else []
+    calibration_parts = []
+    for x in knots:
+        effects = readings.calibration_effects(table.solver, case.with_concentration(np.exp(x)))
+        calibration_parts.append(deviation(x, 0.0, effects))
+
+    def total_deviation(x: float) -> float:
+        calibration_part = np.interp(x, knots, calibration_parts) if knots else 0.0
+        return float(np.hypot(deviation(x, noise), calibration_part))
+
+    return total_deviation
 
 
-def _detection_limit(readings: Readings, table: Table, grid: np.ndarray, noise: float) -> float | None:
+def _detection_limit(readings: Readings, table: ResponseTable, grid: np.ndarray, noise: float) -> float | None:
+    """Return the least concentration that is told from a blank, in mol/m^3, or None if none on the table is."""
     # At the foot of the table the response is linear, so its slope by ln A is its departure from a blank.
-    lowest, slope = table(grid[0])
+    weakest, weakest_less_blank = table(grid[0])
 
-    def distance(x: float) -> float:
-        """From the weakest sample's response, in deviations, whatever offsets and gains that is given."""
-        return float(np.sqrt(readings.products(lowest, [table(x)[0] - lowest + slope]).sum())) / noise
+    def distance_from_blank(x: float) -> float:
+        """Return the distance in standard deviations, whatever offsets and gains the blank is given."""
+        change = table(x).departure - weakest + weakest_less_blank
+        return float(np.sqrt(readings.products(weakest, [change]).sum())) / noise
 
-    found = _where(lambda x: distance(x) - DETECTION, grid)
-    return found and (found[0] or float(np.exp(grid[0]) * DETECTION / distance(grid[0])))
+    detected = _first_positive_stretch(lambda x: distance_from_blank(x) - DETECTION_DEVIATIONS, grid)
+    if detected is None:
+        return None
+    limit, _ = detected
+    if limit is None:
+        # The limit lies under the table, where the distance is proportional to the concentration.
+        return float(np.exp(grid[0]) * DETECTION_DEVIATIONS / distance_from_blank(grid[0]))
+    return limit
 
 
 def _n_star(
     case: Case, make_solver: SolverFactory, sampling: Sampling, rising: RisingRange | None
 ) -> tuple[int | None, str]:
-    none = (
-        "At this concentration no sensor tells more than the one before it, so the variance falls no faster than 1/N."
-    )
+    """Return N* and an empty note, or None and a note that says why there is no N*."""
     if not isinstance(case.transport, Channel):
         return None, "This case describes no chamber in which to add sensors."
     if case.chip:
         return None, "N*, the number of sensors worth adding to a row, is found only for the 2-D rectangle."
+    not_rising_here = (
+        "At this concentration no sensor tells more than the one before it, so the variance falls no faster than 1/N."
+    )
     if rising:
-        n_star = rising.n_star(case.concentration)
-        never = "At no concentration does a sensor tell more than the one before it: there is no range [A^m, A^n]."
-        return n_star, "" if n_star else none if rising.bounds else never
-    for count in (6, _LONGEST_ROW):
-        schedule = Schedule(with_sensors(case, count), sampling)
-        falls = np.diff(Readings(schedule).solved(make_solver(schedule.case))[0]) <= 0
-        if falls.any():
-            return (None, none) if falls[0] else (int(falls.argmax()) + 1, "")
+        if n_star := rising.n_star(case.concentration):
+            return n_star, ""
+        if rising.bounds:
+            return None, not_rising_here
+        return None, "At no concentration does a sensor tell more than the one before it: there is no range [A^m, A^n]."
+
+    for sensor_count in (_SHORT_ROW, _LONGEST_ROW):
+        schedule = Schedule(with_sensors(case, sensor_count), sampling)
+        information = Readings(schedule).solve_products(make_solver(schedule.case))[0]
+        stops_rising = np.diff(information) <= 0
+        if stops_rising[0]:
+            return None, not_rising_here
+        if stops_rising.any():
+            return int(stops_rising.argmax()) + 1, ""
     return None, f"Each sensor still tells more than the one before it in a row of {_LONGEST_ROW}."

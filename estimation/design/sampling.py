@@ -1,4 +1,4 @@
-"""The paper's sampling plan."""
+"""The paper's sampling plan, and the variants of a case that a design compares."""
 
 from dataclasses import dataclass, replace
 
@@ -12,18 +12,27 @@ from ...model.quantities import DENSITY
 from ...model.readout import levelled
 from ...model.response import noise_level
 from ...model.solver import Solver
-from ..concentration.response_table import Table
-from ..data.observations import until
+from ..concentration.response_table import ResponseTable
+from ..data.observations import run_until
 
+#: The most readings of one sensor. It bounds time and memory.
 MAX_SAMPLES = 100_000
+# The most values in one response, which holds every sensor at every sensor's times. That many take 400 MB.
+_MAX_RESPONSE_SIZE = 50_000_000
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """Sensor i is read `samples` times, every `interval` seconds from the paper's t_i on.
+    """A plan for reading the sensors.
 
-    That is time 0 unless a steady flow brings the sample into an empty chamber. The readings are in `unit`.
-    With a `free_gain`, the estimate will fit each sensor's gain.
+    Sensor i is read at t_i plus 1, 2, ... intervals. The paper's t_i is when a steady flow has brought the sample over
+    that sensor, in a chamber that starts empty. In any other case it is time 0.
+
+    Attributes:
+        samples: The number of readings of each sensor.
+        interval: The time between readings, in s.
+        unit: The name of the readings' unit.
+        free_gain: Whether the estimate will fit each sensor's gain.
     """
 
     samples: int
@@ -37,76 +46,108 @@ class Sampling:
 
 
 class Schedule:
-    """A sampling plan laid on a case, which it runs for just that long."""
+    """A sampling plan laid on a case.
+
+    Attributes:
+        sampling: The plan.
+        sample_times: The time of each reading in s, as [sensor, sample].
+        times: The distinct times among them, in order, at which the model is solved.
+        case: The case, set to run just until the last reading.
+    """
 
     def __init__(self, case: Case, sampling: Sampling) -> None:
         self.sampling = sampling
-        channel, onsets = case.transport, np.zeros(case.sensor_count)
+        channel = case.transport
         if isinstance(channel, Channel) and channel.is_steady and not case.starts_full:
             onsets = channel.arrivals
+        else:
+            onsets = np.zeros(case.sensor_count)
         self.sample_times = onsets[:, None] + sampling.interval * np.arange(1, sampling.samples + 1)
-        if self.sample_times.size * len(onsets) > 50_000_000:
+        if self.sample_times.size * len(onsets) > _MAX_RESPONSE_SIZE:
             raise InputError("This many samples on this many sensors are past the limit. Use fewer samples.")
-        self.times, where = np.unique(self.sample_times, return_inverse=True)
-        self._picks = where.reshape(self.sample_times.shape), np.arange(len(onsets))[:, None]
-        self.case = until(case, self.times)
+        self.times, time_indices = np.unique(self.sample_times, return_inverse=True)
+        self._time_indices = time_indices.reshape(self.sample_times.shape)
+        self._sensor_indices = np.arange(len(onsets))[:, None]
+        self.case = run_until(case, self.times)
 
     def pick(self, case: Case, values: np.ndarray) -> np.ndarray:
-        """From the case's response at `times` to samples as [sensor, sample]."""
-        return levelled(case, self.sampling.unit, values)[self._picks]
+        """Turn the case's response at `times`, given as [time, sensor], into readings as [sensor, sample]."""
+        return levelled(case, self.sampling.unit, values)[self._time_indices, self._sensor_indices]
 
     def slopes(self, solver: Solver) -> np.ndarray:
-        """A* dg/dA* for each sample. A sensor's sum of their squares is the paper's d_i times A*^2."""
+        """Return A* dg/dA* as [sensor, sample]. A sensor's sum of their squares is the paper's d_i times A*^2."""
         sensitivity = solver.solve(self.case, self.times, sensitivity=True).sensitivity
         assert sensitivity is not None
         return self.pick(self.case, sensitivity)
 
     def noise(self, solver: Solver, snr_db: float) -> float:
+        """Return the noise's standard deviation at a signal-to-noise ratio in dB, in the model's own unit.
+
+        Raises an InputError if the case's concentration is zero, or if its signal stays at zero.
+        """
         if self.case.concentration == 0:
             raise InputError(f"{self.case.source}: precision is relative to the concentration. Give one above zero.")
-        if not (values := solver.solve(self.case, self.times).values).any():
+        values = solver.solve(self.case, self.times).values
+        if not values.any():
             raise InputError(
                 f"{self.case.source}: the signal stays at zero until the last reading, at {self.times[-1]:.4g} s. "
                 "Raise --samples or --interval, or check the case's chemistry."
             )
         return noise_level(self.case.resting_signal, values, snr_db)
 
-    def table(self, solver: Solver) -> Table:
-        return Table(solver, self.case, self.times, self.pick).scan()
+    def table(self, solver: Solver) -> ResponseTable:
+        """Tabulate the readings over the concentration, from a blank to the first saturation."""
+        return ResponseTable(solver, self.case, self.times, self.pick).scan()
 
 
 def with_flow_rate(case: Case, flow_rate: float) -> Case:
-    """A program is scaled as a whole, so that this is its fastest rate."""
+    """Return a chamber's case at a flow rate in m^3/s. A flow program is scaled as a whole, so this is its fastest."""
     channel = case.channel
     return replace(case, transport=replace(channel, mean_velocity=flow_rate / (channel.width * channel.height)))
 
 
 def with_sensors(case: Case, count: int, spacing: float | None = None) -> Case:
-    """The case's row cut short, or carried on with copies of its last sensor. `spacing` resets every gap."""
-    if (channel := case.channel).chip:
+    """Return the case with its row cut short to `count` sensors, or carried on with copies of its last sensor.
+
+    A `spacing` in m replaces every gap between sensors. The chamber keeps its lengths before and after the row.
+    Raises an InputError for a chip, whose sensors form no row.
+    """
+    channel = case.channel
+    if channel.chip:
         raise InputError(
             f"{case.source}: a chip's sensors stand where the case puts them. Drop --sensors and --spacing-bounds."
         )
     lengths = channel.sensor_lengths
-    gaps = np.ravel(channel.spans)[2::2] - np.ravel(channel.spans)[1:-1:2]
+    starts, ends = np.transpose(channel.spans)
+    gaps = starts[1:] - ends[:-1]
     if not len(gaps):
         gaps = lengths / 2  # the paper's proportion, for want of another
-    spans, start = [], channel.spans[0][0]
+
+    spans = []
+    sensor_values = {}
+    start = channel.spans[0][0]
     for k in range(count):
-        spans.append((start, start + float(lengths[min(k, len(lengths) - 1)])))
-        start = spans[-1][1] + (float(gaps[min(k, len(gaps) - 1)]) if spacing is None else spacing)
-    length = spans[-1][1] + (channel.length - channel.spans[-1][1])
-    known = case.network.sensors
-    sensors = {k: known[like] for k in range(count) if (like := min(k, len(lengths) - 1)) in known}
-    channel = replace(channel, spans=tuple(spans), length=length)
-    return _certain_of_the_absent(replace(case, transport=channel, network=replace(case.network, sensors=sensors)))
+        original = min(k, len(lengths) - 1)
+        end = start + float(lengths[original])
+        spans.append((start, end))
+        if original in case.network.sensors:
+            sensor_values[k] = case.network.sensors[original]
+        gap = float(gaps[min(k, len(gaps) - 1)]) if spacing is None else spacing
+        start = end + gap
+
+    length_after_row = channel.length - channel.spans[-1][1]
+    channel = replace(channel, spans=tuple(spans), length=spans[-1][1] + length_after_row)
+    case = replace(case, transport=channel, network=replace(case.network, sensors=sensor_values))
+    return _drop_uncertainty_of_removed_sensors(case)
 
 
-def _certain_of_the_absent(case: Case) -> Case:
-    """A calibration may have fitted the own values of a sensor that is no longer there."""
+def _drop_uncertainty_of_removed_sensors(case: Case) -> Case:
+    """Keep only the uncertainty of parameters that the case still has. A calibration may have fitted others."""
     if not case.uncertainty:
         return case
-    names, covariance = np.array(case.uncertainty.parameters), np.array(case.uncertainty.log_covariance)
+    names = np.array(case.uncertainty.parameters)
     kept = np.isin(names, parameter_names(case.network, case.transport))
-    left = Uncertainty(tuple(names[kept].tolist()), tuple(map(tuple, covariance[np.ix_(kept, kept)].tolist())))
-    return replace(case, uncertainty=left if kept.any() else None)
+    if not kept.any():
+        return replace(case, uncertainty=None)
+    covariance = np.array(case.uncertainty.log_covariance)[np.ix_(kept, kept)]
+    return replace(case, uncertainty=Uncertainty(tuple(names[kept].tolist()), tuple(map(tuple, covariance.tolist()))))

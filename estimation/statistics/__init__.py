@@ -1,1 +1,1 @@
-"""Noise, misfit and confidence, as all fits use them."""
+"""The statistics that all fits share: the model of the noise, the diagnosis of misfits, and confidence levels."""

@@ -1,115 +1,179 @@
-"""Noise as a white part plus slow ones, learnt from a fit's residuals.
+"""A model of the noise as a white part plus slow ones, learnt from a fit's residuals.
 
-The slow parts are a straight drift, and a wander that forgets its past after some time, or never, as a random
-walk. Each may be a curve's own, or shared by all. A grid of their sizes is weighed by restricted likelihood, which
-allows for the part of the noise that the fit has absorbed. The noise's covariance is the weighted mean.
+With time t scaled to run from 0 to 1, the noise's covariance is
+
+    sigma^2 (I + w K + d t t')
+
+The term in d is a straight drift with a random slope. The term in w is a *wander*: either a random walk, with
+K = min(t, t'), or an Ornstein-Uhlenbeck process that forgets its past after a time m, its *memory*, with
+K = exp(-|t - t'| / m). The slow parts are either independent on each curve, or shared by all curves.
+
+The kind of wander and the sizes w and d run over a grid. At each point a Kalman filter gives the restricted likelihood
+(REML), which allows for the part of the noise that the fit has absorbed, with sigma^2 profiled out. A prior that
+favours white noise turns these into weights. The points that would widen intervals most are trimmed, and the noise's
+covariance is the weighted mean of the rest. It serves for intervals only: the fit itself is not reweighted.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ...numerics.runtime.jit import compiled
 from .gram import eliminate
 
-# Prior odds against white noise alone, for each e-fold of a slow part's variance; and the share of the weight,
-# at the widest end, that is set aside. Together they cost white noise about a tenth more width.
-_DRIFT_ODDS, _WALK_ODDS, _MEMORY_ODDS = 0.035, 0.04, 0.005
-_TRIM = 0.055
-_WANDER_RATIO, _DRIFT_RATIO = 2.0, 4.0
-#: A gain in log likelihood over white noise that white noise itself hardly ever reaches.
-CLEAR = 9.0
+#: A gain in log likelihood over white noise that white noise itself hardly ever reaches. It is empirical.
+CLEAR_EVIDENCE = 9.0
+
+# Prior odds against white noise alone, for each e-fold of a slow part's variance; and the share of the weight, at the
+# widest end, that is set aside. They are empirical, and trade cover under slow noise against width under white noise,
+# which they cost about a tenth (see "Checks" in docs/statistics.md).
+_DRIFT_ODDS = 0.035
+_WALK_ODDS = 0.04
+_MEMORY_ODDS = 0.005
+_TRIMMED_WEIGHT = 0.055
+
+# The grid, whose spacing trades resolution against time: the ratios between neighbouring sizes, the largest size in
+# white variances, and the e-folds between neighbouring memories.
+_WANDER_RATIO = 2.0
+_DRIFT_RATIO = 4.0
+_LARGEST_SIZE = 1e5
+_MEMORY_SPACING = 1.1
+
+# With fewer degrees of freedom than this, the noise is taken for white.
+_FEWEST_FREEDOMS = 4
+# A kind of wander with less weight than this is left out of the covariance, to save time.
+_NEGLIGIBLE_WEIGHT = 1e-4
+# A logarithm costs more than all the rest of the filter, so one is taken of the product over this many samples.
+_SAMPLES_PER_LOGARITHM = 16
 
 
 @dataclass(frozen=True, eq=False)
 class _Wander:
-    """Along `order`, each value is `decay` times the one before, plus a kick of variance `kick`."""
+    """One kind of wander at unit size, as a first-order autoregression.
 
-    order: np.ndarray
-    starts: np.ndarray  # of each independent series, and the end
-    decay: np.ndarray
-    kick: np.ndarray
+    With the samples taken in `order`, each value is `decay` times the one before, plus an independent innovation.
+    """
+
+    order: np.ndarray  # [sample]
+    starts: np.ndarray  # where each independent series starts in that order, and where the last one ends
+    decay: np.ndarray  # [sample]; 0 at the start of a series
+    innovation_variance: np.ndarray  # [sample]
     memory: float  # as a share of the run; infinite for a random walk
-    shared: bool
+    shared: bool  # whether all curves form one series
+
+
+class _SlowPart(NamedTuple):
+    """One kind of wander's part in the mean covariance, with that of the drift on the same series."""
+
+    wander: _Wander
+    wander_variance: float
+    drift_variance: float
 
 
 @compiled
-def _filter(
+def _kalman_filter(
     columns: np.ndarray,
     starts: np.ndarray,
     decay: np.ndarray,
-    kick: np.ndarray,
+    innovation_variance: np.ndarray,
     sizes: np.ndarray,
     gram: np.ndarray,
     log_determinant: np.ndarray,
 ) -> None:
-    """Kalman's filter under unit white noise plus each size of wander.
+    """Whiten `columns`, given as [sample, column], under unit white noise plus a wander of each of the `sizes`.
 
-    Adds up the whitened columns' Gram matrices as [series, row, column, size], and the log determinants.
+    Adds the lower triangles of the whitened columns' Gram matrices to `gram`, as [series, row, column, size], and the
+    log determinants of the noise's covariances to `log_determinant`, as [size].
     """
-    width, count = columns.shape[1], len(sizes)
-    mean, surprise = np.zeros((width, count)), np.zeros((width, count))
-    variance, precision, product = np.zeros(count), np.zeros(count), np.zeros(count)
-    for s in range(count):
-        product[s] = 1.0
+    column_count = columns.shape[1]
+    size_count = len(sizes)
+    state_mean = np.zeros((column_count, size_count))
+    state_variance = np.zeros(size_count)
+    prediction_error = np.zeros((column_count, size_count))
+    precision = np.zeros(size_count)
+    determinant = np.zeros(size_count)
+    for s in range(size_count):
+        determinant[s] = 1.0
     for series in range(len(starts) - 1):
         for i in range(starts[series], starts[series + 1]):
-            for s in range(count):
-                total = decay[i] ** 2 * variance[s] + kick[i] * sizes[s] + 1
-                product[s] *= total
-                precision[s] = 1 / total
-                variance[s] = 1 - precision[s]
-            for j in range(width):
-                for s in range(count):
-                    surprise[j, s] = columns[i, j] - decay[i] * mean[j, s]
-                    mean[j, s] = columns[i, j] - precision[s] * surprise[j, s]
+            for s in range(size_count):
+                prediction_variance = decay[i] ** 2 * state_variance[s] + innovation_variance[i] * sizes[s] + 1
+                determinant[s] *= prediction_variance
+                precision[s] = 1 / prediction_variance
+                state_variance[s] = 1 - precision[s]
+            for j in range(column_count):
+                for s in range(size_count):
+                    prediction_error[j, s] = columns[i, j] - decay[i] * state_mean[j, s]
+                    state_mean[j, s] = columns[i, j] - precision[s] * prediction_error[j, s]
                 for k in range(j + 1):
-                    for s in range(count):
-                        gram[series, j, k, s] += surprise[j, s] * surprise[k, s] * precision[s]
-            # A logarithm costs more than all the rest.
-            if i % 16 == 0 or i == len(decay) - 1:
-                for s in range(count):
-                    log_determinant[s] += math.log(product[s])
-                    product[s] = 1.0
+                    for s in range(size_count):
+                        gram[series, j, k, s] += prediction_error[j, s] * prediction_error[k, s] * precision[s]
+            if i % _SAMPLES_PER_LOGARITHM == 0 or i == len(decay) - 1:
+                for s in range(size_count):
+                    log_determinant[s] += math.log(determinant[s])
+                    determinant[s] = 1.0
 
 
 @compiled
-def _kick_responses(columns: np.ndarray, decay: np.ndarray) -> None:
-    """In place, each column's product with the trail that a unit kick at each sample leaves."""
+def _project_on_impulse_responses(columns: np.ndarray, decay: np.ndarray) -> None:
+    """Replace each row of `columns` by the columns' products with the trail that a unit innovation there leaves."""
     for i in range(len(decay) - 2, -1, -1):
         for j in range(columns.shape[1]):
             columns[i, j] += decay[i + 1] * columns[i + 1, j]
 
 
-def _wanders(clock: np.ndarray, starts: np.ndarray) -> list[_Wander]:
-    """`clock` runs from 0 to 1. The first wander, and the first shared one, are the random walks."""
-    series = [(np.arange(len(clock)), starts, False)]
-    if len(starts) > 2:
-        series.append((np.argsort(clock, kind="stable"), starts[[0, -1]], True))
-    shortest = 1 / np.diff(starts).max()
-    memories = np.geomspace(1.5 * shortest, 0.5, max(2, round(np.log(1 / shortest) / 1.1)))
-    found = []
-    for order, own, shared in series:
-        gaps, first = np.diff(clock[order], prepend=0.0), np.isin(np.arange(len(order)), own)
-        gaps[first] = clock[order][first]
-        found.append(_Wander(order, own, 1.0 - first, gaps, np.inf, shared))
+def _candidate_wanders(clock: np.ndarray, curve_starts: np.ndarray) -> list[_Wander]:
+    """List the kinds of wander on the grid. The first one, and the first shared one, are the random walks.
+
+    `clock` is each sample's time, from 0 to 1. `curve_starts` holds each curve's first row, and the end of the last.
+    """
+    groupings = [(np.arange(len(clock)), curve_starts, False)]
+    if len(curve_starts) > 2:
+        groupings.append((np.argsort(clock, kind="stable"), curve_starts[[0, -1]], True))
+
+    # Memories run from one and a half samples to half of the run.
+    sample_spacing = 1 / np.diff(curve_starts).max()
+    memory_count = max(2, round(np.log(1 / sample_spacing) / _MEMORY_SPACING))
+    memories = np.geomspace(1.5 * sample_spacing, 0.5, memory_count)
+
+    wanders = []
+    for order, starts, shared in groupings:
+        is_first = np.isin(np.arange(len(order)), starts)
+        gaps = np.diff(clock[order], prepend=0.0)
+        gaps[is_first] = clock[order][is_first]
+        wanders.append(_Wander(order, starts, np.where(is_first, 0.0, 1.0), gaps, np.inf, shared))
         for memory in memories:
-            decay = np.exp(-gaps / memory) * ~first
-            found.append(_Wander(order, own, decay, 1 - decay**2, float(memory), shared))
-    return found
+            decay = np.where(is_first, 0.0, np.exp(-gaps / memory))
+            wanders.append(_Wander(order, starts, decay, 1 - decay**2, float(memory), shared))
+    return wanders
 
 
-def _ladder(low: float, high: float, ratio: float) -> np.ndarray:
-    return np.append(0.0, np.exp(np.arange(np.log(low), np.log(high), np.log(ratio))))
+def _size_grid(smallest: float, ratio: float) -> np.ndarray:
+    """Return zero, followed by a geometric series from `smallest` up to the largest size."""
+    return np.append(0.0, np.exp(np.arange(np.log(smallest), np.log(_LARGEST_SIZE), np.log(ratio))))
 
 
 class Noise:
-    """The noise of curves that lie end to end in `residuals`, each in time order, at `rows`.
+    """The noise of a fit's curves, as its residuals show it.
 
-    The fit has absorbed the columns of `slopes` over all curves, and those of `own` on each curve by itself.
-    `targets` are the directions along which the noise matters, by default the slopes.
+    Args:
+        times: Each sample's time, in s. The curves lie end to end, each in time order.
+        rows: Where each curve lies among the samples.
+        residuals: The data less the fit, as [sample].
+        slopes: Columns that the fit has absorbed with one coefficient for all curves, as [sample, column].
+        local_columns: Columns that it has absorbed with a coefficient for each curve, such as offsets.
+        freedom: The residuals' degrees of freedom.
+        targets: The directions along which the noise matters, as [sample, direction]. By default they are the slopes.
+
+    Attributes:
+        plain: The residuals' mean square, which is the variance if the noise is all white.
+        white: The white part's variance at the likeliest point of the grid.
+        evidence: The log likelihood at that point, less that of white noise.
+        memory: The slow part's memory there, as a share of the run. It is infinite for a drift or a random walk.
+        drift_confounding: How much of a drift the targets take, over how much of it the residuals keep, in variance.
     """
 
     def __init__(
@@ -118,120 +182,188 @@ class Noise:
         rows: Sequence[slice],
         residuals: np.ndarray,
         slopes: np.ndarray,
-        own: np.ndarray,
+        local_columns: np.ndarray,
         freedom: int,
         targets: np.ndarray | None = None,
     ) -> None:
-        #: The variance that the residuals would show if they were all white.
         self.plain = float(residuals @ residuals) / freedom
-        #: The likeliest white variance; how much likelier than white noise the residuals are; and the likeliest
-        #: slow part's memory, as a share of the run.
-        self.white, self.evidence, self.memory = self.plain, 0.0, 0.0
-        #: How much of a drift the targets take, over how much of it the residuals keep, in variance.
-        self.mimicry = 0.0
-        self._white, self._parts = self.plain, list[tuple[_Wander, float, float]]()
-        self._known = np.zeros((0, 0)), [0]
+        self.white = self.plain
+        self.evidence = 0.0
+        self.memory = 0.0
+        self.drift_confounding = 0.0
+        # The terms of the covariance. Unlike `white`, they are means over the grid.
+        self._mean_white = self.plain
+        self._slow_parts: list[_SlowPart] = []
+        self._known_errors = np.zeros((0, 0))
+        self._curve_starts = [curve.start for curve in rows]
+
         origin = min(times.min(), 0.0)
         self._clock = (times - origin) / (times.max() - origin)
-        if self.plain > 0 and freedom >= 4:
-            wanders = _wanders(self._clock, np.array([*(own.start for own in rows), len(times)]))
-            columns = np.column_stack((residuals, slopes, self._clock, own))
+        if self.plain > 0 and freedom >= _FEWEST_FREEDOMS:
+            wanders = _candidate_wanders(self._clock, np.array([*self._curve_starts, len(times)]))
+            columns = np.column_stack((residuals, slopes, self._clock, local_columns))
             columns /= np.maximum(np.sqrt((columns**2).sum(axis=0)), 1e-300)
+            # The clock alone keeps its scale, since that defines a drift's size.
             columns[:, 1 + slopes.shape[1]] = self._clock
-            self._learn(wanders, columns, own.shape[1], freedom, slopes if targets is None else targets)
+            self._learn(wanders, columns, local_columns.shape[1], freedom, slopes if targets is None else targets)
 
-    def _learn(self, wanders: list[_Wander], columns: np.ndarray, own: int, freedom: int, targets: np.ndarray) -> None:
-        count = len(columns)
-        sizes, drifts = _ladder(0.3 / count, 1e5, _WANDER_RATIO), _ladder(1 / count, 1e5, _DRIFT_RATIO)
-        # Arrays run over [wander, its size, the drift's size], with sizes relative to the white variance.
-        found = [_restricted(wander, columns, own, sizes, drifts) for wander in wanders]
-        squares, log_determinants = map(np.array, zip(*found, strict=True))
-        squares = np.maximum(squares, 1e-14)
-        likelihood = -0.5 * (freedom * np.log(squares) + log_determinants)
-        likelihood -= likelihood[0, 0, 0]
+    def _learn(
+        self, wanders: list[_Wander], columns: np.ndarray, local_count: int, freedom: int, targets: np.ndarray
+    ) -> None:
+        """Weigh the grid, and keep its likeliest point and its weighted mean.
 
-        targets = targets / np.maximum(np.linalg.norm(targets, axis=0), 1e-300)
-        along = np.array([[(part**2).sum(axis=0).mean() for part in self._roots(w, targets)] for w in wanders])
-        widening = squares * (1 + along[:, :1, None] * sizes[:, None] + along[:, 1:, None] * drifts)
+        Arrays over the grid are [kind of wander, its size, the drift's size], with sizes in white variances.
+        """
+        sample_count = len(columns)
+        wander_sizes = _size_grid(0.3 / sample_count, _WANDER_RATIO)
+        drift_sizes = _size_grid(1 / sample_count, _DRIFT_RATIO)
+        terms = [_reml_terms(wander, columns, local_count, wander_sizes, drift_sizes) for wander in wanders]
+        # The residuals were scaled to a norm of 1, so these sums are white variances as shares of `plain`.
+        white_shares = np.maximum([squares for squares, _ in terms], 1e-14)
+        log_determinants = np.array([log_determinant for _, log_determinant in terms])
+        log_likelihood = -0.5 * (freedom * np.log(white_shares) + log_determinants)
+        log_likelihood -= log_likelihood[0, 0, 0]
+
+        wander_taken, drift_taken = self._variances_along(wanders, targets)
+        widening = white_shares * (
+            1 + wander_taken[:, None, None] * wander_sizes[:, None] + drift_taken[:, None, None] * drift_sizes
+        )
+        # A drift of size d multiplies the determinant by about 1 + d s, where s is the squared norm of the part of a
+        # unit drift that the residuals keep.
+        drift_kept = np.expm1(log_determinants[:, 0, 1] - log_determinants[:, 0, 0]) / drift_sizes[1]
+        drift_kept = np.maximum(drift_kept, 1e-9 * sample_count)
         # A drift that looks like the signal leaves no trace in the residuals, and would widen every interval without
         # end. So the prior asks for more evidence, the more the fit takes of a drift and the less it leaves.
-        left = np.maximum(np.expm1(log_determinants[:, 0, 1] - log_determinants[:, 0, 0]) / drifts[1], 1e-9 * count)
-        hidden = along[:, 1] / left
-        self.mimicry = float(hidden.max())
-        weights = np.exp(likelihood - likelihood.max()) * _prior(wanders, len(sizes), len(drifts), 1 / (1 + hidden / 2))
-        order = np.argsort(widening, axis=None)
-        kept = np.minimum(np.cumsum(weights.flat[order]) / weights.sum() / (1 - _TRIM), 1.0)
-        weights.flat[order] = np.diff(kept, prepend=0.0)
-        variances = weights * squares * self.plain
-        self._white = float(variances.sum())
-        kind, size, drift = np.unravel_index(likelihood.argmax(), likelihood.shape)
-        for k in np.flatnonzero(weights.sum(axis=(1, 2)) > 1e-4):
-            # One drift says little of how large drifts can be, but it is this one that the fit has to bear.
-            borne = np.minimum(drifts, 2 * drifts[drift] + 10 / left[k])
-            part = variances[k]
-            self._parts.append((wanders[k], float(sizes @ part.sum(axis=1)), float(part.sum(axis=0) @ borne)))
+        confounding = drift_taken / drift_kept
+        prior = _prior_odds(wanders, len(wander_sizes), len(drift_sizes), 1 / (1 + confounding / 2))
+        weights = _trimmed_weights(np.exp(log_likelihood - log_likelihood.max()) * prior, widening)
 
-        self.white, self.evidence = self.plain * float(squares[kind, size, drift]), float(likelihood.max())
-        self.memory = wanders[kind].memory if sizes[size] > drifts[drift] / 12 else np.inf
+        likeliest = np.unravel_index(log_likelihood.argmax(), log_likelihood.shape)
+        likeliest_wander = wanders[likeliest[0]]
+        likeliest_wander_size = wander_sizes[likeliest[1]]
+        likeliest_drift_size = drift_sizes[likeliest[2]]
+        self.white = self.plain * float(white_shares[likeliest])
+        self.evidence = float(log_likelihood.max())
+        # The larger slow part sets the memory. A unit drift has a variance of 1/12 about its mean.
+        self.memory = likeliest_wander.memory if likeliest_wander_size > likeliest_drift_size / 12 else np.inf
+        self.drift_confounding = float(confounding.max())
 
-    def _roots(self, wander: _Wander, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Matrices whose Gram matrices are the covariances of a unit wander, and of a unit drift, along columns."""
+        weighted_white = weights * white_shares * self.plain
+        self._mean_white = float(weighted_white.sum())
+        for k in np.flatnonzero(weights.sum(axis=(1, 2)) > _NEGLIGIBLE_WEIGHT):
+            # One drift says little of how large drifts can be, but it is this one that the fit has to bear. So sizes
+            # are capped at twice the likeliest, plus ten times the size that the residuals could just show.
+            capped_drift_sizes = np.minimum(drift_sizes, 2 * likeliest_drift_size + 10 / drift_kept[k])
+            wander_variance = float(wander_sizes @ weighted_white[k].sum(axis=1))
+            drift_variance = float(weighted_white[k].sum(axis=0) @ capped_drift_sizes)
+            self._slow_parts.append(_SlowPart(wanders[k], wander_variance, drift_variance))
+
+    def _variances_along(self, wanders: list[_Wander], targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean variances along the targets of a unit wander and of a unit drift, each as [wander]."""
+        unit_targets = targets / np.maximum(np.linalg.norm(targets, axis=0), 1e-300)
+        of_wander = []
+        of_drift = []
+        for wander in wanders:
+            wander_factor, drift_factor = self._covariance_factors(wander, unit_targets)
+            of_wander.append((wander_factor**2).sum(axis=0).mean())
+            of_drift.append((drift_factor**2).sum(axis=0).mean())
+        return np.array(of_wander), np.array(of_drift)
+
+    def _covariance_factors(self, wander: _Wander, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return an F for a unit wander and one for a unit drift, such that F'F is its covariance along the columns."""
         ordered = np.ascontiguousarray(directions[wander.order])
-        drift = np.add.reduceat(ordered * self._clock[wander.order, None], wander.starts[:-1])
-        _kick_responses(ordered, wander.decay)
-        return ordered * np.sqrt(wander.kick)[:, None], drift
+        drift_factor = np.add.reduceat(ordered * self._clock[wander.order, None], wander.starts[:-1])
+        _project_on_impulse_responses(ordered, wander.decay)
+        return ordered * np.sqrt(wander.innovation_variance)[:, None], drift_factor
 
-    def add_known(self, columns: np.ndarray, rows: Sequence[slice]) -> None:
-        """Errors of these shapes on each curve, in white deviations. One blank would make half as much shared."""
-        self._known = columns, [own.start for own in rows]
+    def set_known_errors(self, shapes: np.ndarray) -> None:
+        """Allow for errors of known shape, given as [sample, error] in standard deviations of the white noise.
+
+        Each error is independent on each curve. One blank that was subtracted from all curves would add a shared error
+        of half that variance, so this is allowed for too.
+        """
+        self._known_errors = shapes
 
     def covariance(self, directions: np.ndarray) -> np.ndarray:
-        """The covariance of the noise's products with the columns."""
-        matrix = self._white * directions.T @ directions
-        for wander, size, drift in self._parts:
-            wandering, drifting = self._roots(wander, directions)
-            matrix += size * wandering.T @ wandering + drift * drifting.T @ drifting
-        columns, starts = self._known
-        for column in columns.T:
-            each = np.add.reduceat(column[:, None] * directions, starts)
-            shared = each.sum(axis=0) * (len(each) > 1)
-            matrix += self.white * (each.T @ each + np.outer(shared, shared) / 2)
+        """Return the covariance matrix of the noise's products with `directions`, given as [sample, direction]."""
+        matrix = self._mean_white * directions.T @ directions
+        for wander, wander_variance, drift_variance in self._slow_parts:
+            wander_factor, drift_factor = self._covariance_factors(wander, directions)
+            matrix += wander_variance * wander_factor.T @ wander_factor + drift_variance * drift_factor.T @ drift_factor
+        for shape in self._known_errors.T:
+            by_curve = np.add.reduceat(shape[:, None] * directions, self._curve_starts)
+            unit_covariance = by_curve.T @ by_curve
+            if len(by_curve) > 1:
+                shared = by_curve.sum(axis=0)
+                unit_covariance += np.outer(shared, shared) / 2
+            matrix += self.white * unit_covariance
         return matrix
 
     def variance(self, direction: np.ndarray) -> float:
-        """The variance along a direction. It is never taken for less than that of white noise."""
-        return max(self.plain, self.covariance(direction[:, None]).item() / (direction @ direction or 1e-300))
+        """Return the variance along a direction of any length. It is never less than the residuals' mean square."""
+        squared_length = direction @ direction or 1e-300
+        return max(self.plain, self.covariance(direction[:, None]).item() / squared_length)
 
 
-def _restricted(
-    wander: _Wander, columns: np.ndarray, own: int, sizes: np.ndarray, drifts: np.ndarray
+def _reml_terms(
+    wander: _Wander, columns: np.ndarray, local_count: int, wander_sizes: np.ndarray, drift_sizes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The whitened residuals' sum of squares, and the restricted log determinant, as [size, drift].
+    """Return the two terms of the restricted likelihood, each as [wander's size, drift's size].
 
-    Columns are the residuals, the slopes, the clock, and the last `own` ones.
+    With V the noise's covariance and X the fitted columns, they are the generalised least-squares sum of the
+    residuals, and ln det V + ln det(X' V^-1 X). `columns` holds the residuals, the slopes, the clock, and last the
+    `local_count` columns that are fitted on each series by itself.
     """
-    lower, log_determinant = (
-        np.zeros((len(wander.starts) - 1, *columns.shape[1:] * 2, len(sizes))),
-        np.zeros(len(sizes)),
+    series_count = len(wander.starts) - 1
+    column_count = columns.shape[1]
+    lower = np.zeros((series_count, column_count, column_count, len(wander_sizes)))
+    log_det_wander = np.zeros(len(wander_sizes))
+    ordered = columns[wander.order]
+    _kalman_filter(
+        ordered, wander.starts, wander.decay, wander.innovation_variance, wander_sizes, lower, log_det_wander
     )
-    _filter(columns[wander.order], wander.starts, wander.decay, wander.kick, sizes, lower, log_determinant)
+
+    # From here on, Gram matrices are [row, column, series, wander's size].
     lower = lower.transpose(1, 2, 0, 3)
-    gram = lower + lower.transpose(1, 0, 2, 3) * (1 - np.eye(len(lower)))[..., None, None]
-    gram, gone = eliminate(gram, own)
-    # A drift is a column of its own, with a prior on its size.
-    stretch = 1 + gram[-1, -1, ..., None] * drifts
-    taken = np.einsum("ics,jcs,csd->ijsd", gram[:-1, -1], gram[:-1, -1], drifts / stretch)
-    left, fitted = eliminate(gram[:-1, :-1].sum(axis=2)[..., None] - taken, len(gram) - 2)
-    return left[0, 0], (log_determinant + gone.sum(axis=0))[:, None] + np.log(stretch).sum(axis=0) + fitted
+    off_diagonal = (1 - np.eye(column_count))[..., None, None]
+    gram = lower + lower.transpose(1, 0, 2, 3) * off_diagonal
+    gram, log_det_local = eliminate(gram, local_count)
+
+    # The clock is now the last column. A drift adds a term of rank one to V, which Sherman and Morrison's formula
+    # takes into the inverse, and the matrix determinant lemma into the determinant.
+    clock_products = gram[:-1, -1]
+    determinant_ratio = 1 + gram[-1, -1, ..., None] * drift_sizes
+    drift_part = np.einsum("ics,jcs,csd->ijsd", clock_products, clock_products, drift_sizes / determinant_ratio)
+    pooled = gram[:-1, :-1].sum(axis=2)[..., None] - drift_part
+
+    residual_gram, log_det_slopes = eliminate(pooled, len(pooled) - 1)
+    log_det_drift = np.log(determinant_ratio).sum(axis=0)
+    log_determinant = (log_det_wander + log_det_local.sum(axis=0))[:, None] + log_det_drift + log_det_slopes
+    return residual_gram[0, 0], log_determinant
 
 
-def _prior(wanders: list[_Wander], sizes: int, drifts: int, credits: np.ndarray) -> np.ndarray:
-    odds = np.ones((len(wanders), sizes, drifts))
-    for own, wander, credit in zip(odds, wanders, credits / (1 + wanders[-1].shared), strict=True):
-        walk = wander.memory == np.inf
-        own[:, 1:] *= credit * _DRIFT_ODDS * np.log(_DRIFT_RATIO)
-        own[1:] *= credit * (_WALK_ODDS if walk else _MEMORY_ODDS) * np.log(_WANDER_RATIO)
-        # With no wander, all memories are the same noise, which counts once.
-        own[0] *= walk
-        own[0, 0] *= not wander.shared
-    return odds
+def _prior_odds(wanders: list[_Wander], size_count: int, drift_count: int, discounts: np.ndarray) -> np.ndarray:
+    """Return each grid point's prior odds against white noise. `discounts` scale the odds for each kind of wander."""
+    if wanders[-1].shared:
+        # The shared and the independent slow parts split the odds.
+        discounts = discounts / 2
+    prior = np.ones((len(wanders), size_count, drift_count))
+    for odds, wander, discount in zip(prior, wanders, discounts, strict=True):
+        is_walk = wander.memory == np.inf
+        odds[:, 1:] *= discount * _DRIFT_ODDS * np.log(_DRIFT_RATIO)
+        odds[1:] *= discount * (_WALK_ODDS if is_walk else _MEMORY_ODDS) * np.log(_WANDER_RATIO)
+        # With no wander, all memories are the same noise, which counts once. So does purely white noise.
+        if not is_walk:
+            odds[0] = 0.0
+        if wander.shared:
+            odds[0, 0] = 0.0
+    return prior
+
+
+def _trimmed_weights(weights: np.ndarray, widening: np.ndarray) -> np.ndarray:
+    """Set aside a fixed share of the weight where `widening` is largest, and scale the rest to a sum of 1."""
+    order = np.argsort(widening, axis=None)
+    cumulative = np.minimum(np.cumsum(weights.flat[order]) / weights.sum() / (1 - _TRIMMED_WEIGHT), 1.0)
+    trimmed = np.empty_like(weights)
+    trimmed.flat[order] = np.diff(cumulative, prepend=0.0)
+    return trimmed

@@ -40,7 +40,7 @@ def test_the_joint_fit_is_the_ordinary_one():
     times = Schedule(case, Sampling(200)).times
     noise = np.random.default_rng([5, 0]).standard_normal((4, 200)).T * case.resting_signal / 10**0.5
     singly = fs.estimate_each(case, (times, Compartments(case).solve(case, times).values + noise), "compartments")
-    assert together == pytest.approx([own.concentration for own in singly], rel=1e-3, abs=0)
+    assert together == pytest.approx([estimate.concentration for estimate in singly], rel=1e-3, abs=0)
 
 
 def test_no_n_star_is_said_plainly():

@@ -97,10 +97,10 @@ def test_intervals_cover_with_white_and_with_correlated_noise():
     for memory in (0.0, 0.8):
         noise = lfilter([1], [1, -memory], rng.normal(0, 2e-10, (len(case.times), 60)), axis=0)
         found = fs.estimate_each(case, (case.times, clean.values + noise), "compartments")
-        assert sum(holds(own, 25e-6) for own in found) >= 52
-        spread = np.std([own.concentration for own in found])
-        assert np.mean([own.standard_error for own in found]) == pytest.approx(spread, rel=0.3)
-        assert sum("correlated" in str(own) for own in found) == (60 if memory else 0)
+        assert sum(holds(estimate, 25e-6) for estimate in found) >= 52
+        spread = np.std([estimate.concentration for estimate in found])
+        assert np.mean([estimate.standard_error for estimate in found]) == pytest.approx(spread, rel=0.3)
+        assert sum("correlated" in str(estimate) for estimate in found) == (60 if memory else 0)
 
 
 def test_a_wrong_model_is_flagged():

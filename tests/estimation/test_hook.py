@@ -55,10 +55,10 @@ def test_both_sides_of_a_hook_are_listed(transport, level):
 
 def test_two_solutions_close_to_the_top_of_the_hook():
     found = measure(bridge(FILM), 4.4e-4, 2e-14)
-    assert [own.concentration for own in found.solutions] == pytest.approx([4.4e-4, 25e-8 / 4.4e-4], rel=0.01)
+    assert [solution.concentration for solution in found.solutions] == pytest.approx([4.4e-4, 25e-8 / 4.4e-4], rel=0.01)
 
 
-def test_a_valley_that_fits_a_little_worse_is_still_listed():
+def test_a_minimum_that_fits_a_little_worse_is_still_listed():
     """The first readings tell the two apart by about 2.4 deviations, which a 95% interval alone would trust."""
     case = bridge(FILM)
     times = np.append(1.0, case.times[1:])
@@ -91,5 +91,5 @@ def test_the_commands_files_list_the_solutions():
     np.savetxt("data.csv", np.column_stack((noisy.times, noisy.values)), delimiter=",", header="time,well", comments="")
     assert command("estimate", "case.toml", "data.csv", "--out", "out").stdout.startswith("Ambiguous: ")
     found = json.loads(Path("out/estimate.json").read_text())
-    assert [own["concentration"] for own in found["solutions"]] == pytest.approx([5e-5, 5e-3], rel=0.03)
+    assert [solution["concentration"] for solution in found["solutions"]] == pytest.approx([5e-5, 5e-3], rel=0.03)
     assert ",ambiguous,,," in (row := Path("out/estimate.csv").read_text()) and " uM (" in row

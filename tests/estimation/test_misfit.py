@@ -39,14 +39,14 @@ def test_a_misfit_is_judged_against_the_signal_and_not_the_noise(noise):
 def test_raw_baselines_change_nothing():
     case = make_case(WASH, sensors={"spans": [["0.2 mm", "1 mm"], ["1.2 mm", "2 mm"]]}, fit={"offsets": ["baseline"]})
     values = fs.simulate(case, "projected").with_noise(50, seed=0).values * [1, 0.5]
-    near, raw = (fs.estimate(case, (case.times, values + own)) for own in (0, np.array([2e-5, 3e-5])))
+    near, raw = (fs.estimate(case, (case.times, values + baseline)) for baseline in (0, np.array([2e-5, 3e-5])))
     assert raw.warnings == near.warnings and "wrong size" in raw.warnings[0]
     assert raw.interval == pytest.approx(near.interval, rel=1e-3)
 
     data = standards((10, 100), 0.03, np.random.default_rng(0))
     moved = data | {"10 nM [RU]": data["10 nM [RU]"] + 2e4 + 3e3 * TIMES}
     near, raw = (
-        fs.calibrate(film(offsets=["baseline", "drift"]), own, fit=["ka", "B"], starts=1) for own in (data, moved)
+        fs.calibrate(film(offsets=["baseline", "drift"]), curves, fit=["ka", "B"], starts=1) for curves in (data, moved)
     )
     assert raw.undetermined == raw.warnings == ()
     assert raw.parameters["ka"].interval == pytest.approx(near.parameters["ka"].interval, rel=1e-4)
@@ -56,9 +56,9 @@ def test_raw_baselines_change_nothing():
 
 
 def test_too_small_a_stated_noise_does_not_narrow_the_interval():
-    own, stated = (fs.estimate(film(), (TIMES, CLEAN + NOISE), noise=noise) for noise in (None, 0.005))
+    learnt, stated = (fs.estimate(film(), (TIMES, CLEAN + NOISE), noise=noise) for noise in (None, 0.005))
     assert "stated noise" in stated.warnings[0]
-    assert stated.interval == pytest.approx(own.interval, rel=1e-9)
+    assert stated.interval == pytest.approx(learnt.interval, rel=1e-9)
 
 
 def test_clean_data_still_allow_for_the_models_tolerance():

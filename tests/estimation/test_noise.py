@@ -28,7 +28,7 @@ def test_likelihoods_and_covariances_match_dense_algebra():
         np.array([0, 3.0]),
         np.array([0, 7.0]),
     )
-    for wander in noise._wanders(clock, np.array([0, 9, 23])):
+    for wander in noise._candidate_wanders(clock, np.array([0, 9, 23])):
         together = wander.shared | (curve[:, None] == curve)
         kernel = np.exp(-np.abs(clock[:, None] - clock) / wander.memory)
         kernel = np.minimum.outer(clock, clock) if wander.memory == np.inf else kernel
@@ -37,12 +37,14 @@ def test_likelihoods_and_covariances_match_dense_algebra():
         inverse = np.linalg.inv(covariance)
         normal = fitted.T @ inverse @ fitted
         left = inverse - inverse @ fitted @ np.linalg.solve(normal, fitted.T @ inverse)
-        squares, log_determinant = noise._restricted(wander, columns, 1, sizes, drifts)
+        squares, log_determinant = noise._reml_terms(wander, columns, 1, sizes, drifts)
         assert squares[1, 1] == pytest.approx(residuals @ left @ residuals)
         assert log_determinant[1, 1] == pytest.approx(np.linalg.slogdet(covariance)[1] + np.linalg.slogdet(normal)[1])
 
         learnt = Noise(clock, [slice(0, 23)], 0 * clock, slope[:, None], np.empty((23, 0)), 22)
-        learnt._clock, learnt._white, learnt._parts = clock, 1.0, [(wander, 3.0, 7.0)]
+        learnt._clock = clock
+        learnt._mean_white = 1.0
+        learnt._slow_parts = [noise._SlowPart(wander, 3.0, 7.0)]
         assert learnt.covariance(columns) == pytest.approx(columns.T @ covariance @ columns)
 
 
@@ -52,20 +54,22 @@ def test_likelihoods_and_covariances_match_dense_algebra():
     ids=["drift", "walk"],
 )
 def test_intervals_and_blanks_hold_under_slow_noise(slow):
-    assert sum(holds(own.interval, 1e-5) for own in estimates(CLEAN, slow, 30)) >= 26
-    assert sum(own.status == "measured" for own in estimates(0, slow, 20)) <= 2
+    assert sum(holds(estimate.interval, 1e-5) for estimate in estimates(CLEAN, slow, 30)) >= 26
+    assert sum(estimate.status == "measured" for estimate in estimates(0, slow, 20)) <= 2
 
 
 def test_white_noise_pays_little_and_is_not_warned_of():
     found = estimates(CLEAN, lambda rng: 0, 30)
     exact = 0.3 / np.linalg.norm((sensorgram(1.01e-8) - sensorgram(0.99e-8)) / 0.02)
-    assert 0.97 < np.mean([own.standard_error for own in found]) / 1e-5 / exact < 1.2
-    assert np.mean([np.ptp(own.interval) / own.standard_error for own in found]) == pytest.approx(3.94, abs=0.02)
-    assert not any(own.warnings or "correlated" in str(own) for own in found)
+    assert 0.97 < np.mean([estimate.standard_error for estimate in found]) / 1e-5 / exact < 1.2
+    assert np.mean([np.ptp(estimate.interval) / estimate.standard_error for estimate in found]) == pytest.approx(
+        3.94, abs=0.02
+    )
+    assert not any(estimate.warnings or "correlated" in str(estimate) for estimate in found)
 
 
 def test_a_free_drift_removes_the_bias_and_keeps_the_interval_tight():
-    left, freed = (estimates(CLEAN, lambda rng: 3 * RAMP, 1, offsets=own)[0] for own in ([], ["drift"]))
+    left, freed = (estimates(CLEAN, lambda rng: 3 * RAMP, 1, offsets=offsets)[0] for offsets in ([], ["drift"]))
     assert "add drift to --offsets" in left.warnings[0] and holds(left.interval, 1e-5)
     assert freed.concentration == pytest.approx(1e-5, rel=0.015) and not freed.warnings
     assert freed.standard_error < left.standard_error / 5
@@ -96,11 +100,11 @@ def test_a_baseline_shows_a_drift_that_the_injection_alone_would_hide():
 
 
 def test_random_assays():
-    """The quick part of benchmarks/intervals.py."""
+    """The quick part of benchmarks/studies/intervals.py."""
     found = [trial for seed in range(1, 10) for trial in trials(seed, white_runs=2)]
-    white, slow = ([own for own in found if (own.noise == "white") == flag] for flag in (True, False))
-    assert max(own.excess for own in white) < 0.1 and not any(own.warned for own in white)
-    assert share(own.covers for own in white) > 85 and share(own.covers for own in slow) > 80
+    white, slow = ([trial for trial in found if (trial.noise == "white") == flag] for flag in (True, False))
+    assert max(trial.excess for trial in white) < 0.1 and not any(trial.warned for trial in white)
+    assert share(trial.covers for trial in white) > 85 and share(trial.covers for trial in slow) > 80
 
 
 def test_readings_rounded_to_a_constant_do_not_pass_for_exact():
@@ -110,5 +114,5 @@ def test_readings_rounded_to_a_constant_do_not_pass_for_exact():
     assert not stated.warnings and holds(stated.interval, 5e-8)
 
 
-def test_an_interval_is_found_when_a_new_solve_deepens_its_valley():
-    assert all(own.covers for own in trials(1185) if own.noise == "white")
+def test_an_interval_is_found_when_a_new_solve_deepens_its_minimum():
+    assert all(trial.covers for trial in trials(1185) if trial.noise == "white")

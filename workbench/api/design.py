@@ -1,4 +1,4 @@
-"""Designing an array, from options in the forms that users have them."""
+"""The public `design` function, which takes options in the forms that users have them and chooses the solvers."""
 
 import os
 from collections.abc import Sequence
@@ -18,6 +18,7 @@ from ...formats.data.signal_units import resolve_unit
 from ...model.case import Case
 from ...model.errors import InputError, recording_warnings
 from ...model.geometry.channel import Channel
+from ...model.solver import SolverFactory
 from ...model.tolerance import UNSTATED, tolerance_for
 from ..ranks import world
 from ..reporting import notebook  # noqa: F401 (results show themselves by it)
@@ -44,11 +45,37 @@ def design(
     tolerance: float | None = UNSTATED,
     surrogate: str | os.PathLike[str] | None = None,
 ) -> Design:
-    """How well the array measures the case's concentration, with `samples` readings of each sensor.
+    """Predict how well an array of sensors measures the case's concentration, before any run is made.
 
-    `sensors` shortens or extends the row. Bounds ask for the best flow rate and spacing, at which readings
-    stop once a `volume` of sample has flowed. `fit_gain`, `offsets` and `mask` are as `estimate` will take them.
-    `replicates` adds a Monte Carlo check. A `surrogate` is a file that `reduce` wrote.
+    The precision is that of `estimate` under white noise. A quantity is text with a unit, such as "2 s", or a number
+    in SI.
+
+    Args:
+        case: The experiment. Its concentration, which must be above zero, is the one to be measured.
+        model: The name of the model that is solved, as for `simulate`.
+        snr_db: The signal-to-noise ratio in dB, against the first value, or the largest if the signal starts at zero.
+        samples: The number of readings of each sensor, from the moment that the flow reaches it.
+        interval: The time between readings.
+        sensors: A number of sensors to which the row is shortened or extended.
+        flow_bounds: Two flow rates between which to find the best.
+        spacing_bounds: Two gaps between sensors, between which to find the best.
+        volume: The sample's volume. In the search and in the sweep over flow rates, readings stop once it is spent.
+        fit_gain: Whether `estimate` will fit each sensor's gain, even where the case gives one.
+        offsets: The kinds of offset that `estimate` will fit, in place of the case's.
+        mask: The time on each side of a switch that `estimate` will leave out, in place of the case's.
+        replicates: The number of replicates for a Monte Carlo check, or 0 for none.
+        seed: The seed of that check's noise.
+        tolerance: The solver's target error, as a share of the signal's range. By default it suits the case.
+        surrogate: A file that `reduce` wrote, to solve with.
+
+    Returns:
+        A `Design`, in SI. It has the precision from the first 1, 2, ... sensors, the detection limit, the working
+        range, sweeps of the precision, and any best setting and Monte Carlo check.
+
+    Raises:
+        InputError: If an option is out of range or does not suit the case or the stored model, or if the case's
+            concentration or signal is zero.
+        SolveError: If a solve fails.
     """
     if sensors is not None:
         if not 1 <= sensors <= MAX_SENSORS:
@@ -56,55 +83,88 @@ def design(
         case = with_sensors(case, sensors)
     unit = resolve_unit(case)
     case = with_unknown_offset(with_fit_options(case, offsets=offsets, mask=mask), unit)
-    own_sizes = any(name == "gain" or name in case.network.densities for name in case.fit.local)
-    free_gain = fit_gain or own_sizes or unit.gain_and_offset(case)[0] is None
+    # A density that each curve has to itself scales that curve, much as a gain does.
+    has_local_sizes = any(name == "gain" or name in case.network.densities for name in case.fit.local)
+    free_gain = fit_gain or has_local_sizes or unit.gain_and_offset(case)[0] is None
     sampling = Sampling(samples, as_si(interval, "s", "--interval"), unit.name, free_gain)
 
-    def bounds(pair: tuple[Quantity, Quantity] | None, unit: str, option: str) -> tuple[float, float] | None:
-        return pair and (as_si(pair[0], unit, option), as_si(pair[1], unit, option))
-
-    tolerance, flow_rates = tolerance_for(case, tolerance), bounds(flow_bounds, "m^3/s", "--flow-bounds")
+    tolerance = tolerance_for(case, tolerance)
+    flow_rates = _bounds_in_si(flow_bounds, "m^3/s", "--flow-bounds")
     if surrogate is not None and (sensors is not None or spacing_bounds):
         raise InputError("A stored model has its sensors where they were. Drop --sensors and --spacing-bounds.")
-    sweep = _sweep(case, flow_rates, surrogate) if case.chip or surrogate is not None else None
-    coming = [rate * own for rate in flow_rates or () for own in case.program.distinct if rate > 0]
-    make = solver_factory(model, tolerance, None, surrogate, coming)
-    # Longer rows of the rectangle are not in a file.
-    rough = solver_factory(model, max(tolerance, ROUGH_TOLERANCE), None, surrogate if case.chip else None, coming)
-    # The paper's formula for N* is for its own model on equal sensors, with nothing else to fit.
-    plain = (
-        isinstance(case.transport, Channel) and case.transport.is_steady and not (case.solutes or case.network.sensors)
-    )
-    even = plain and np.allclose(case.channel.pass_fractions, case.channel.pass_fractions[0])
-    as_in_paper = (
-        model == "compartments" and even and not (free_gain or case.fit.offsets or case.fit.mask or case.fit.window)
-    )
-    with recording_warnings(repeat=True) as doubts:
+    sweep = _valid_flow_rates(case, flow_rates, surrogate) if case.chip or surrogate is not None else None
+    make_solver, make_rough_solver = _solver_factories(case, model, tolerance, surrogate, flow_rates)
+    as_in_paper = _is_as_in_paper(case, model, sampling)
+
+    with recording_warnings(repeat=True) as warnings:
         result = design_array(
             case,
-            make,
-            rough,
+            make_solver,
+            make_rough_solver,
             sampling,
             snr_db,
-            rising=rising_range(case, make, sampling) if as_in_paper and case.concentration else None,
+            rising=rising_range(case, make_solver, sampling) if as_in_paper and case.concentration else None,
             flow_rates=flow_rates,
             sweep=sweep,
-            spacings=bounds(spacing_bounds, "m", "--spacing-bounds"),
+            spacings=_bounds_in_si(spacing_bounds, "m", "--spacing-bounds"),
             volume=None if volume is None else as_si(volume, "m^3", "--volume"),
         )
         if replicates:
-            result = replace(result, monte_carlo=monte_carlo(case, make, sampling, snr_db, replicates, seed, world()))
-    return replace(result, warnings=tuple(doubts))
+            simulated = monte_carlo(case, make_solver, sampling, snr_db, replicates, seed, world())
+            result = replace(result, monte_carlo=simulated)
+    return replace(result, warnings=tuple(warnings))
 
 
-def _sweep(case: Case, asked: Bounds | None, surrogate: str | os.PathLike[str] | None) -> Bounds:
-    """The fastest rates of the case's program that one reduction serves. A stored one must serve those `asked` for."""
+def _bounds_in_si(bounds: tuple[Quantity, Quantity] | None, unit: str, option: str) -> Bounds | None:
+    if not bounds:
+        return None
+    return as_si(bounds[0], unit, option), as_si(bounds[1], unit, option)
+
+
+def _solver_factories(
+    case: Case, model: str, tolerance: float, surrogate: str | os.PathLike[str] | None, flow_rates: Bounds | None
+) -> tuple[SolverFactory, SolverFactory]:
+    """Return the factory of solvers for the case itself, and a rougher one for sweeps and searches."""
+    # A chip's reduction is told of every flow rate that the search will need.
+    needed_rates = []
+    for bound in flow_rates or ():
+        if bound > 0:
+            needed_rates += [bound * fraction for fraction in case.program.distinct]
+    make_solver = solver_factory(model, tolerance, None, surrogate, needed_rates)
+    # Longer rows of the rectangle are not in a stored model.
+    rough_surrogate = surrogate if case.chip else None
+    make_rough_solver = solver_factory(model, max(tolerance, ROUGH_TOLERANCE), None, rough_surrogate, needed_rates)
+    return make_solver, make_rough_solver
+
+
+def _is_as_in_paper(case: Case, model: str, sampling: Sampling) -> bool:
+    """Tell whether the paper's formula for N* holds: for its own model on equal sensors, with nothing else to fit."""
+    channel = case.transport
+    if model != "compartments" or not isinstance(channel, Channel) or not channel.is_steady:
+        return False
+    if case.solutes or case.network.sensors:
+        return False
+    if sampling.free_gain or case.fit.offsets or case.fit.mask or case.fit.window:
+        return False
+    return np.allclose(channel.pass_fractions, channel.pass_fractions[0])
+
+
+def _valid_flow_rates(case: Case, flow_rates: Bounds | None, surrogate: str | os.PathLike[str] | None) -> Bounds:
+    """Return the range of the flow program's fastest rate over which one reduced model is valid, in m^3/s.
+
+    Raises an InputError if a stored model does not serve the case, at its own flow and at both `flow_rates`.
+    """
     from ..solvers.surrogates import check_serves, default_reach, load
 
     if surrogate is None:
         low, high = default_reach(case).flow_rates
     else:
-        for own in (case, *(with_flow_rate(case, rate) for rate in asked or ())):
-            check_serves(path := Path(surrogate), stored := load(path), own)
+        cases = [case, *(with_flow_rate(case, rate) for rate in flow_rates or ())]
+        path = Path(surrogate)
+        stored = load(path)
+        for served_case in cases:
+            check_serves(path, stored, served_case)
         low, high = stored.reach.flow_rates
-    return low / min(filter(None, case.program.distinct), default=1.0), high
+    # The program's slowest step that flows at all must be in the valid range too.
+    slowest_fraction = min((fraction for fraction in case.program.distinct if fraction), default=1.0)
+    return low / slowest_fraction, high

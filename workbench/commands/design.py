@@ -1,3 +1,6 @@
+"""The `design` command: its flags, the files that it writes, and the summary that it prints."""
+
+import math
 from typing import TYPE_CHECKING
 
 from ...model.quantities import MICROLITRES_A_MINUTE, molar
@@ -19,7 +22,12 @@ from .common import (
 )
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from ...estimation.design.performance import Design
+
+# A sensor's loss of information must be under this to be explained as a gain, so that a solver's error is not.
+_CLEAR_GAIN = -5e-3
 
 
 def run(
@@ -72,11 +80,11 @@ def run(
     from ..api.design import design
     from ..plots import designs, style
 
-    loaded = load_case(case)
+    loaded_case = load_case(case)
     check_out(out)
     with progress("Designing"):
-        found = design(
-            loaded,
+        result = design(
+            loaded_case,
             model,
             snr_db=snr_db,
             samples=samples,
@@ -93,55 +101,42 @@ def run(
             tolerance=tolerance,
             surrogate=surrogate,
         )
-    result = {"model": model, **plain(found)}
-    sweeps = {name: getattr(found, name) for name in ("by_duration", "by_flow_rate", "by_concentration")}
+    summary = {"model": model, **plain(result)}
+    sweeps = {name: getattr(result, name) for name in ("by_duration", "by_flow_rate", "by_concentration")}
     save(
         out,
         {
-            "design.json": lambda path: write_json(path, result | sweeps),
-            "design.png": lambda path: style.save(designs.design_figure(found, loaded), path),
+            "design.json": lambda path: write_json(path, summary | sweeps),
+            "design.png": lambda path: style.save(designs.design_figure(result, loaded_case), path),
         },
     )
     if json:
-        show_json(result)
+        show_json(summary)
     else:
-        _describe(found)
+        _show_design(result)
 
 
-def _describe(found: "Design") -> None:
-    header, columns = ["sensors", "relative std"], [found.relative_std]
-    if found.monte_carlo:
-        header += ["simulated", "95% intervals cover"]
-        columns += [found.monte_carlo.relative_std, found.monte_carlo.coverage]
-    show_table(
-        header,
-        [
-            (k, *(f"{100 * x:.3g}%" if x < float("inf") else "none" for x in row))
-            for k, row in enumerate(zip(*columns, strict=True), 1)
-        ],
-    )
-    if found.taken is not None:
-        shares = found.information / (found.information.sum() or 1.0)
-        rows = [
-            (k, f"{share:.1%}", f"{taken:z.1%}")
-            for k, (share, taken) in enumerate(zip(shares, found.taken, strict=True), 1)
-        ]
-        show("")
-        show_table(("sensor", "share of the information", "lost to the other sensors"), rows)
-        if found.taken.min() < -5e-3:
-            show("A negative loss is a gain: the others keep that sensor from saturating.")
-    show(
-        f"N* = {found.n_star}: up to there, each sensor tells more than the one before."
-        if found.n_star
-        else found.n_star_note
-    )
-    if found.rising_range and found.rising_range.bounds:
-        show(f"That holds for first sensors in the range [A^m, A^n]: {_span(found.rising_range.bounds)}")
-    show(f"Limit of detection: {molar(found.detection_limit, 3) if found.detection_limit else 'none, at this noise'}")
-    show(f"Working range (relative std under 20%): {_span(found.working_range) if found.working_range else 'none'}")
-    if found.taken is not None and found.working_range and found.working_range[1]:
+def _show_design(result: "Design") -> None:
+    """Print the precision for each number of sensors, and then the array's limits and best setting."""
+    _show_precision(result)
+    if result.taken is not None:
+        _show_sensor_shares(result.information, result.taken)
+    if result.n_star:
+        show(f"N* = {result.n_star}: up to there, each sensor tells more than the one before.")
+    else:
+        show(result.n_star_note)
+    if result.rising_range and result.rising_range.bounds:
+        show(f"That holds for first sensors in the range [A^m, A^n]: {_format_range(result.rising_range.bounds)}")
+
+    detection_limit = molar(result.detection_limit, 3) if result.detection_limit else "none, at this noise"
+    show(f"Limit of detection: {detection_limit}")
+    working_range = _format_range(result.working_range) if result.working_range else "none"
+    show(f"Working range (relative std under 20%): {working_range}")
+    on_a_chip = result.taken is not None
+    if on_a_chip and result.working_range and result.working_range[1]:
         show("Its upper end lies far past saturation, and is rough on a chip.")
-    if best := found.best:
+
+    if best := result.best:
         spacing = "" if best.spacing is None else f", spacing {best.spacing * 1e3:.3g} mm"
         show(
             f"Best within the bounds: {best.flow_rate * MICROLITRES_A_MINUTE:.3g} uL/min{spacing}, "
@@ -149,7 +144,35 @@ def _describe(found: "Design") -> None:
         )
 
 
-def _span(ends: tuple[float | None, float | None]) -> str:
-    return " to ".join(
-        molar(end, 3) if end else name for end, name in zip(ends, ("a blank", "saturation"), strict=True)
-    )
+def _show_precision(result: "Design") -> None:
+    header = ["sensors", "relative std"]
+    columns = [result.relative_std]
+    if result.monte_carlo:
+        header += ["simulated", "95% intervals cover"]
+        columns += [result.monte_carlo.relative_std, result.monte_carlo.coverage]
+    rows = []
+    for sensor_count, shares in enumerate(zip(*columns, strict=True), 1):
+        cells = [f"{100 * share:.3g}%" if math.isfinite(share) else "none" for share in shares]
+        rows.append((sensor_count, *cells))
+    show_table(header, rows)
+
+
+def _show_sensor_shares(information: "np.ndarray", losses: "np.ndarray") -> None:
+    """Print each of a chip's sensors' share of the information, and the share of its own that the others take."""
+    shares = information / (information.sum() or 1.0)
+    rows = [
+        (sensor, f"{share:.1%}", f"{loss:z.1%}")
+        for sensor, (share, loss) in enumerate(zip(shares, losses, strict=True), 1)
+    ]
+    show("")
+    show_table(("sensor", "share of the information", "lost to the other sensors"), rows)
+    if losses.min() < _CLEAR_GAIN:
+        show("A negative loss is a gain: the others keep that sensor from saturating.")
+
+
+def _format_range(ends: tuple[float | None, float | None]) -> str:
+    """Write a range of concentrations, whose open ends lie at a blank and at saturation."""
+    low, high = ends
+    low_text = molar(low, 3) if low else "a blank"
+    high_text = molar(high, 3) if high else "saturation"
+    return f"{low_text} to {high_text}"

@@ -1,4 +1,17 @@
-"""The paper's multi-compartment model. For one sensor it is the two-compartment model."""
+"""The paper's multi-compartment model. For one sensor it is the two-compartment model.
+
+Over each sensor i lies a well-mixed layer, as thick as Leveque's depleted layer h0_i. With gamma the diffusivity, A_i
+the concentration that reaches the sensor and R the uptake, the layer's concentration a_i obeys
+
+    h0_i da_i/dt = (gamma / h0_i) (A_i - a_i) - R,    A_(i+1) = alpha_i A_i.
+
+A_1 is the inlet's level, and alpha_i is the share that a perfect sink would let by. Sensor i sees the inlet's protocol
+delayed by t_i, the time in which the mean flow reaches its far end. Since alpha does not depend on what is bound, each
+sensor is solved by itself.
+
+The model has no estimate of its error. It refuses cases in which it has no meaning, and warns where its assumptions
+fail. The thresholds for those warnings are empirical, and with no warning, errors of up to about 10% remain.
+"""
 
 from dataclasses import replace
 
@@ -16,16 +29,90 @@ from ..engine.integrate import integrate
 from .langmuir import is_one_to_one, one_to_one
 
 #: With only a transport coefficient to go on, the layer gets a delay that no instrument resolves, in s.
-FILM_LAG = 1e-4
+_FILM_LAG = 1e-4
+#: The error allowed in one step, as a share of the tolerance, and its floor. These systems are so small that tight
+#: steps cost little, and they keep a fit's differences smooth.
+_STEP_SHARE = 1e-4
+_LEAST_STEP_BUDGET = 1e-9
+
+#: The depleted layer counts as thin if the chamber is at least this many times as high.
+_HEIGHT_IN_LAYERS = 3
+#: Under this shear Peclet number, diffusion along the flow matters.
+_LEAST_SHEAR_PECLET = 100
+#: Transport counts as settled after this many of its own times.
+_SETTLING_TIMES = 3
+#: By how much alpha may overstate the depletion: along the whole row, and as a share of what passes one sensor.
+_MOST_OVERSTATED_IN_ROW = 0.2
+_MOST_OVERSTATED_AT_SENSOR = 0.1
 
 
-def step_budget(tolerance: float) -> float:
-    """These systems are so small that tight steps cost little, and keep a fit's differences smooth."""
-    return max(1e-4 * tolerance, 1e-9)
+class Compartments:
+    """The multi-compartment model of a case in the 2-D rectangle, as a `Solver`.
+
+    `tolerance` sets only the time steps. It warns if the case is outside the model's range.
+
+    Raises:
+        InputError: If the case has something that the model cannot represent, or an alpha that is not positive.
+    """
+
+    def __init__(self, case: Case, tolerance: float = DEFAULT_TOLERANCE) -> None:
+        self._budget = _step_budget(tolerance)
+        _refuse_unsupported_keys(case)
+        _checked_pass_fractions(case)
+        if broken := _broken_assumptions(case):
+            warn(f"The compartments model is outside its range: {'; '.join(broken)}. Use --model projected.")
+
+    def solve(self, case: Case, times: np.ndarray | None = None, sensitivity: bool = False) -> Response:
+        """Return the response of `case` at `times` in s, and with `sensitivity` its derivative by ln(concentration).
+
+        Its `info` has the analyte's `alpha` and `h0`, in m, for each sensor.
+        """
+        times = output_times(case, times)
+        channels = case.channels
+        alpha = _checked_pass_fractions(case)
+        thickness = np.column_stack([channel.depletion_thickness for channel in channels])  # [sensor, solute]
+
+        arriving_shares = np.ones(len(channels))
+        signals = []
+        for sensor, (h0, delay) in enumerate(zip(thickness, case.channel.arrivals, strict=True)):
+            films = [channel.diffusivity / layer for channel, layer in zip(channels, h0, strict=True)]
+            inlets = [
+                replace(inlet, concentration=inlet.concentration * share)
+                for inlet, share in zip(case.inlets, arriving_shares, strict=True)
+            ]
+            lone_sensor = behind_a_film(case, sensor, films, inlets)
+            signals.append(integrate(one_compartment(h0, films), lone_sensor, times - delay, self._budget, sensitivity))
+            arriving_shares = arriving_shares * alpha[sensor]
+        info = {"alpha": alpha[:, 0].tolist(), "h0": thickness[:, 0].tolist()}
+        return as_response(case, times, np.concatenate(signals, axis=2), info)
 
 
-def checked_pass_fractions(case: Case) -> np.ndarray:
-    """The paper's alpha as [sensor, solute], refused where it cannot be a share of the solute."""
+class TwoCompartments:
+    """One sensor behind a given transport coefficient, as a `Solver`, for cases whose chamber and flow are unknown."""
+
+    def __init__(self, case: Case, tolerance: float = DEFAULT_TOLERANCE) -> None:
+        self._budget = _step_budget(tolerance)
+
+    def solve(self, case: Case, times: np.ndarray | None = None, sensitivity: bool = False) -> Response:
+        """Return the response of `case` at `times` in s, and with `sensitivity` its derivative by ln(concentration).
+
+        One-to-one binding is solved in closed form, and any other chemistry by time steps.
+        """
+        assert isinstance(case.transport, Film)
+        times = output_times(case, times)
+        films = [case.transport.coefficient, *(solute.transport for solute in case.solutes)]
+        if is_one_to_one(case):
+            return as_response(case, times, one_to_one(case, films[0], times, sensitivity), {})
+        layers = one_compartment([film * _FILM_LAG for film in films], films)
+        return as_response(case, times, integrate(layers, case, times, self._budget, sensitivity), {})
+
+
+def _step_budget(tolerance: float) -> float:
+    return max(_STEP_SHARE * tolerance, _LEAST_STEP_BUDGET)
+
+
+def _checked_pass_fractions(case: Case) -> np.ndarray:
+    """Return the paper's alpha as [sensor, solute], or raise `InputError` where it cannot be a share of the solute."""
     alpha = np.column_stack([channel.pass_fractions for channel in case.channels])
     if alpha.min() <= 0:
         sensor, solute = np.argwhere(alpha <= 0)[0]
@@ -38,18 +125,25 @@ def checked_pass_fractions(case: Case) -> np.ndarray:
     return alpha
 
 
-def _refuse_what_has_no_meaning(case: Case) -> None:
-    channel, network, reasons = case.channel, case.network, {}
+def _refuse_unsupported_keys(case: Case) -> None:
+    """Raise an `InputError` that lists every key of the case that has no meaning in this model, with the reason."""
+    channel, network = case.channel, case.network
+    reasons = {}
     if not channel.is_steady:
         key = "flow.program" if channel.mean_velocity else "flow.rate"
         reasons[key] = "its layers are those of one steady flow above zero"
-    made = {name for reaction in network.reactions for name in reaction.products if case.solutes}
+
+    # Products count only in a case that has solutes beside the analyte.
+    products = set()
+    if case.solutes:
+        products = {name for reaction in network.reactions for name in reaction.products}
     for name, inlet in zip(network.solutes, case.inlets, strict=True):
         table = "analyte" if name == ANALYTE else f"solutes.{name}"
         if inlet.initial:
             reasons[f"{table}.initial"] = "it holds no liquid but the layers over the sensors"
-        elif name in made and case.sensor_count > 1:
+        elif name in products and case.sensor_count > 1:
             reasons[table] = "it carries nothing that one sensor makes on to the next"
+
     if network.mobile:
         reasons["surface.diffusivity"] = "each of its sensors is well mixed already"
     if reasons:
@@ -57,69 +151,43 @@ def _refuse_what_has_no_meaning(case: Case) -> None:
         raise InputError(f"{case.source}: the compartments model cannot take {listed}. Use --model projected.")
 
 
-class Compartments:
-    """Sensor i sees the inlet protocol delayed by t_i, and scaled by the alphas of the sensors before it."""
-
-    def __init__(self, case: Case, tolerance: float = DEFAULT_TOLERANCE) -> None:
-        self._budget = step_budget(tolerance)
-        _refuse_what_has_no_meaning(case)
-        checked_pass_fractions(case)
-        expected = forecast(case, case.end)
-        upstream = [
-            forecast(replace(case, network=case.network.on_sensor(k)), case.end) if case.network.sensors else expected
-            for k in range(case.sensor_count - 1)
-        ]
-        found = (_doubts(case, expected, upstream, solute) for solute in range(len(case.inlets)))
-        if doubts := dict.fromkeys(own for doubts in found for own in doubts):
-            warn(f"The compartments model is outside its range: {'; '.join(doubts)}. Use --model projected.")
-
-    def solve(self, case: Case, times: np.ndarray | None = None, sensitivity: bool = False) -> Response:
-        times, channels, alpha = output_times(case, times), case.channels, checked_pass_fractions(case)
-        thickness = np.column_stack([channel.depletion_thickness for channel in channels])
-        shares, columns = np.ones(len(channels)), []
-        for sensor, (h0, onset) in enumerate(zip(thickness, case.channel.arrivals, strict=True)):
-            films = [channel.diffusivity / own for channel, own in zip(channels, h0, strict=True)]
-            inlets = [
-                replace(i, concentration=i.concentration * own) for i, own in zip(case.inlets, shares, strict=True)
-            ]
-            alone = behind_a_film(case, sensor, films, inlets)
-            columns.append(integrate(one_compartment(h0, films), alone, times - onset, self._budget, sensitivity))
-            shares = shares * alpha[sensor]
-        info = {"alpha": alpha[:, 0].tolist(), "h0": thickness[:, 0].tolist()}
-        return as_response(case, times, np.concatenate(columns, axis=2), info)
+def _broken_assumptions(case: Case) -> list[str]:
+    """Describe each of the model's assumptions that the case breaks for any solute, without repeats."""
+    expected = forecast(case, case.end)
+    upstream = []
+    for sensor in range(case.sensor_count - 1):
+        if case.network.sensors:  # each has its own chemistry
+            upstream.append(forecast(replace(case, network=case.network.on_sensor(sensor)), case.end))
+        else:
+            upstream.append(expected)
+    broken = []
+    for solute in range(len(case.inlets)):
+        broken += _broken_for_solute(case, solute, expected, upstream)
+    return list(dict.fromkeys(broken))
 
 
-class TwoCompartments:
-    """One sensor behind a given transport coefficient, for cases whose chamber and flow are unknown."""
-
-    def __init__(self, case: Case, tolerance: float = DEFAULT_TOLERANCE) -> None:
-        self._budget = step_budget(tolerance)
-
-    def solve(self, case: Case, times: np.ndarray | None = None, sensitivity: bool = False) -> Response:
-        assert isinstance(case.transport, Film)
-        times, films = output_times(case, times), [case.transport.coefficient, *(s.transport for s in case.solutes)]
-        if is_one_to_one(case):
-            return as_response(case, times, one_to_one(case, films[0], times, sensitivity), {})
-        layers = one_compartment([own * FILM_LAG for own in films], films)
-        return as_response(case, times, integrate(layers, case, times, self._budget, sensitivity), {})
-
-
-def _doubts(case: Case, expected: Forecast, upstream: list[Forecast], solute: int) -> list[str]:
-    """Which of the model's assumptions the case breaks, for one solute. `upstream` is of each sensor but the last."""
+def _broken_for_solute(case: Case, solute: int, expected: Forecast, upstream: list[Forecast]) -> list[str]:
+    """Describe the assumptions that fail for one solute. `upstream` has a forecast for each sensor but the last."""
     channel, inlet = case.channels[solute], case.inlets[solute]
     thickness = channel.depletion_thickness.max()
-    doubts = []
-    if thickness > channel.height / 3:
-        doubts.append(f"the depleted layer fills {thickness / channel.height:.0%} of the chamber's height")
-    if channel.shear_peclet < 100:
-        doubts.append("diffusion along the flow matters on a sensor this short")
-    shortest = min(expected.response_time, np.diff([*inlet.starts, np.inf]).min())
-    if shortest < 3 * max(channel.arrivals[-1], thickness**2 / channel.diffusivity):
-        doubts.append(f"the signal or the inlet changes within {shortest:.3g} s, before transport has settled")
-    # alpha is the loss to perfect sinks; real sensors take only a share of that.
-    alpha = channel.pass_fractions[:-1]
-    capture = np.array([own.capture_velocity[solute] * (1 - own.saturation[solute]) for own in upstream])
-    spared = 1 - capture / (capture + channel.diffusivity / thickness)
-    if alpha.size and ((1 - np.prod(alpha)) * spared.mean() > 0.2 or ((1 / alpha - 1) * spared).max() > 0.1):
-        doubts.append("the sensors bind too slowly, or saturate too soon, to deplete the flow as alpha says")
-    return doubts
+    broken = []
+    if thickness > channel.height / _HEIGHT_IN_LAYERS:
+        broken.append(f"the depleted layer fills {thickness / channel.height:.0%} of the chamber's height")
+    if channel.shear_peclet < _LEAST_SHEAR_PECLET:
+        broken.append("diffusion along the flow matters on a sensor this short")
+
+    fastest_change = min(expected.response_time, np.diff([*inlet.starts, np.inf]).min())
+    transport_time = max(channel.arrivals[-1], thickness**2 / channel.diffusivity)
+    if fastest_change < _SETTLING_TIMES * transport_time:
+        broken.append(f"the signal or the inlet changes within {fastest_change:.3g} s, before transport has settled")
+
+    if upstream:
+        # alpha counts the loss to perfect sinks, and real sensors spare a share of that.
+        alpha = channel.pass_fractions[:-1]
+        capture = np.array([sensor.capture_velocity[solute] * (1 - sensor.saturation[solute]) for sensor in upstream])
+        spared = 1 - capture / (capture + channel.diffusivity / thickness)
+        overstated_in_row = (1 - np.prod(alpha)) * spared.mean()
+        overstated_at_sensor = ((1 / alpha - 1) * spared).max()
+        if overstated_in_row > _MOST_OVERSTATED_IN_ROW or overstated_at_sensor > _MOST_OVERSTATED_AT_SENSOR:
+            broken.append("the sensors bind too slowly, or saturate too soon, to deplete the flow as alpha says")
+    return broken

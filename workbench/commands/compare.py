@@ -1,3 +1,6 @@
+"""The command `flowsense compare`. The docstring of `run` is its help, and its late imports keep that quick."""
+
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -19,26 +22,28 @@ def run(
     from ..api.compare import compare
     from ..plots import comparisons, style
 
-    loaded = load_case(case)
+    loaded_case = load_case(case)
     check_out(out)
     with progress("Comparing"):
-        comparison = compare(loaded, tolerance=tolerance)
-    solved = {"fem": comparison.truth} | {name: own.response for name, own in comparison.models.items() if own.response}
-    save(
-        out,
-        {
-            "comparison.json": partial(write_json, content=plain(comparison)),
-            "comparison.png": lambda path: style.save(comparisons.comparison_figure(loaded, comparison), path),
-            **{f"{name}.csv": partial(write_response, response=response) for name, response in solved.items()},
-        },
-    )
+        comparison = compare(loaded_case, tolerance=tolerance)
+
+    writers: dict[str, Callable[[Path], None]] = {
+        "comparison.json": partial(write_json, content=plain(comparison)),
+        "comparison.png": lambda path: style.save(comparisons.comparison_figure(loaded_case, comparison), path),
+        "fem.csv": partial(write_response, response=comparison.truth),
+    }
+    for model, deviation in comparison.models.items():
+        if deviation.response:
+            writers[f"{model}.csv"] = partial(write_response, response=deviation.response)
+    save(out, writers)
+
     rows = []
-    for name, own in comparison.models.items():
-        if own.error is None or own.normalized_error is None:
-            tell(own.refusal, "warning")
+    for model, deviation in comparison.models.items():
+        if deviation.error is None or deviation.normalized_error is None:
+            tell(deviation.refusal, "warning")
             continue
-        pairs = enumerate(zip(own.error, own.normalized_error, strict=True), 1)
-        rows += [(name, k, f"{100 * error:.3g}%", f"{100 * normalized:.3g}%") for k, (error, normalized) in pairs]
+        for sensor, (error, normalized) in enumerate(zip(deviation.error, deviation.normalized_error, strict=True), 1):
+            rows.append((model, sensor, f"{100 * error:.3g}%", f"{100 * normalized:.3g}%"))
     if json:
         show_json(plain(comparison))
     else:

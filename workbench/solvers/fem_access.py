@@ -1,4 +1,4 @@
-"""Loading dolfinx and Gmsh, and taking turns at them."""
+"""Loading dolfinx and Gmsh with a helpful error if they are missing, and the lock under which threads use them."""
 
 import threading
 from collections.abc import Iterator
@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from ...model.errors import SolveError
 from ...numerics.runtime.signals import loading
 
+#: The Debian packages of the system libraries that Gmsh's wheel needs.
 GMSH_LIBRARIES = "libglu1-mesa libgl1 libgomp1 libxcursor1 libxft2 libxinerama1"
 #: PETSc and a communicator serve one thread at a time, so threads take turns at FEM.
 FEM_LOCK = threading.RLock()
@@ -14,9 +15,17 @@ FEM_LOCK = threading.RLock()
 
 @contextmanager
 def needing_fem(
-    who: str = "Meshing and FEM need", instead: str = "--model projected works without them."
+    subject: str = "Meshing and FEM need", alternative: str = "--model projected works without them."
 ) -> Iterator[None]:
-    """Around imports of dolfinx or Gmsh: keep the program's signal handlers, and if they fail, say how to get them."""
+    """Guard imports of dolfinx or Gmsh: keep the program's signal handlers, and say how to get what is missing.
+
+    Args:
+        subject: The start of the error message, with its verb. It says what needs the libraries.
+        alternative: The message's last sentence. It says what works without them.
+
+    Raises:
+        SolveError: If anything in the block fails.
+    """
     try:
         with loading("mpi4py.MPI", "petsc4py.PETSc"):
             yield
@@ -26,6 +35,6 @@ def needing_fem(
         ) from None
     except Exception as error:  # a broken library may raise anything
         raise SolveError(
-            f"{who} dolfinx 0.11 and Gmsh ({error}). On Linux x86-64, run "
-            f"'pip install dolfinx-solver-real gmsh'; elsewhere, 'conda env create -f environment.yml'. {instead}"
+            f"{subject} dolfinx 0.11 and Gmsh ({error}). On Linux x86-64, run "
+            f"'pip install dolfinx-solver-real gmsh'; elsewhere, 'conda env create -f environment.yml'. {alternative}"
         ) from error

@@ -1,4 +1,8 @@
-"""A chip's transport in a few dozen states for each sensor, as plain arrays, and the cases that it serves."""
+"""A stored projected model, or surrogate: a chip's transport in a few dozen states a sensor, and the cases it serves.
+
+These are plain data. `reduced.chip` makes and solves them, and `formats.stored.surrogate_file` keeps them in a file, in
+which the fields of `Reach` and `Reduction` are keys. So renaming one of those changes the format.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,80 +12,107 @@ import numpy as np
 from .case import Case
 from .quantities import MICROLITRES_A_MINUTE
 
+#: The lower and the upper end of a range.
 type Span = tuple[float, float]
 
+#: The share by which a value may lie outside a span, so that a bound is still met after a change of units.
 _ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
 class Reach:
-    """The flow rates in m^3/s and the diffusivities in m^2/s that a reduction serves, and whether still liquid too."""
+    """The valid range of a reduction: the flow rates and diffusivities that it serves."""
 
-    flow_rates: Span
-    diffusivities: Span
-    still: bool = False
+    flow_rates: Span  # in m^3/s
+    diffusivities: Span  # in m^2/s
+    still: bool = False  # whether it also serves still liquid
 
-    def lacks(self, case: Case) -> str | None:
-        """The first key of the case that is out of reach, with its value and the range."""
-        values = [("flow.rate", rate, self.flow_rates) for rate in case.channel.flow_rates if rate or not self.still]
-        names = ["analyte", *(f"solutes.{own.name}" for own in case.solutes)]
-        values += [
-            (f"{name}.diffusivity", own.diffusivity, self.diffusivities)
-            for name, own in zip(names, case.channels, strict=True)
-        ]
-        for key, value, (low, high) in values:
-            if not low * (1 - _ROUNDING) <= value <= high * (1 + _ROUNDING):
-                size, unit = (MICROLITRES_A_MINUTE, "uL/min") if key == "flow.rate" else (1.0, "m^2/s")
-                return f"{key} is {value * size:.4g} {unit}, outside {low * size:.4g} to {high * size:.4g} {unit}"
+    @property
+    def middle(self) -> tuple[float, float]:
+        """The flow rate and the diffusivity at the geometric middle of their spans."""
+        return float(np.sqrt(np.prod(self.flow_rates))), float(np.sqrt(np.prod(self.diffusivities)))
+
+    def violation(self, case: Case) -> str | None:
+        """Describe the first key of the case that is out of range, with its value and the span, or return None."""
+        for flow_rate in case.channel.flow_rates:
+            if flow_rate == 0 and self.still:
+                continue
+            if not _within(flow_rate, self.flow_rates):
+                return _out_of_range("flow.rate", flow_rate, self.flow_rates, MICROLITRES_A_MINUTE, "uL/min")
+        tables = ["analyte", *(f"solutes.{solute.name}" for solute in case.solutes)]
+        for table, channel in zip(tables, case.channels, strict=True):
+            if not _within(channel.diffusivity, self.diffusivities):
+                return _out_of_range(f"{table}.diffusivity", channel.diffusivity, self.diffusivities, 1.0, "m^2/s")
         return None
 
-    def holds(self, other: "Reach") -> bool:
-        pairs = (self.flow_rates, other.flow_rates), (self.diffusivities, other.diffusivities)
-        inside = (low * (1 - _ROUNDING) <= own[0] and own[1] <= high * (1 + _ROUNDING) for (low, high), own in pairs)
-        return all(inside) and self.still >= other.still
+    def contains(self, inner: "Reach") -> bool:
+        """Say whether this range serves all that `inner` does."""
+        return (
+            all(_within(flow_rate, self.flow_rates) for flow_rate in inner.flow_rates)
+            and all(_within(diffusivity, self.diffusivities) for diffusivity in inner.diffusivities)
+            and (self.still or not inner.still)
+        )
 
     def __str__(self) -> str:
-        (slowest, fastest), (least, most) = np.multiply(self.flow_rates, MICROLITRES_A_MINUTE), self.diffusivities
-        still = " or still liquid" * self.still
-        return f"{slowest:.4g} to {fastest:.4g} uL/min{still}, and {least:.4g} to {most:.4g} m^2/s"
+        slowest, fastest = np.multiply(self.flow_rates, MICROLITRES_A_MINUTE)
+        least, most = self.diffusivities
+        or_still = " or still liquid" if self.still else ""
+        return f"{slowest:.4g} to {fastest:.4g} uL/min{or_still}, and {least:.4g} to {most:.4g} m^2/s"
+
+
+def _within(value: float, span: Span) -> bool:
+    low, high = span
+    return low * (1 - _ROUNDING) <= value <= high * (1 + _ROUNDING)
+
+
+def _out_of_range(key: str, value: float, span: Span, factor: float, unit: str) -> str:
+    """Word a violation. `factor` takes SI to the `unit`."""
+    low, high = span
+    return f"{key} is {value * factor:.4g} {unit}, outside {low * factor:.4g} to {high * factor:.4g} {unit}"
 
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """The terms of `numerics.transport.Anchored` on one mesh, in a basis for each sensor's region of the chamber.
+    """A chip's transport on one mesh, projected on a basis for each sensor's region of the chamber.
 
-    A matrix has one dense block for each pair of regions that touch. Lengths are in units of `length`.
+    It holds the terms of `numerics.transport.Anchored`. At each anchor, a solute with the diffusivity D in the flow Q
+    has the operator Q * carrying + D * spreading. A matrix has one dense block for each pair of regions that touch.
+    The wall keeps every node of the mesh. Lengths are in units of `length`.
     """
 
     pairs: np.ndarray  # [pair, row's region / column's region]
-    rates: np.ndarray  # [anchor]: in m^3/s. The first is 0, and its terms have no stabilisation
-    diffusivity: float  # for which the others are stabilised
+    rates: np.ndarray  # [anchor]: flow rates in m^3/s. The first is 0, and its terms have no stabilisation
+    diffusivity: float  # in m^2/s: the one for which the other anchors are stabilised
     mass: np.ndarray  # [anchor, pair, state, state]
-    carrying: np.ndarray  # the same, for 1 m^3/s
-    spreading: np.ndarray  # the same, for 1 m^2/s
-    outflow: np.ndarray  # [anchor, region and state]: for 1 m^3/s
-    uniform: np.ndarray  # [region and state]
-    trace: np.ndarray  # [wall node, state]
-    regions: np.ndarray  # [wall node]: whose states those are
+    carrying: np.ndarray  # [anchor, pair, state, state]: advection, for 1 m^3/s
+    spreading: np.ndarray  # [anchor, pair, state, state]: diffusion, for 1 m^2/s
+    outflow: np.ndarray  # [anchor, region and state]: the rate at which solute leaves, for 1 m^3/s
+    uniform: np.ndarray  # [region and state]: a field that is 1 everywhere
+    trace: np.ndarray  # [wall node, state]: the basis of the node's region, at the node
+    regions: np.ndarray  # [wall node]: that region
     areas: np.ndarray  # [wall node]
-    sensors: np.ndarray  # [wall node]
-    links: np.ndarray  # [entry, row / column]: of diffusion along the wall
-    conductances: np.ndarray  # [entry]
-    length: float
-    unit_volume: float
-    unknowns: int  # of the mesh
+    sensors: np.ndarray  # [wall node]: its sensor, counted from 0
+    links: np.ndarray  # [entry, row / column]: the wall nodes of each entry in the matrix of surface diffusion
+    conductances: np.ndarray  # [entry]: the values of those entries
+    length: float  # in m
+    unit_volume: float  # in m^3
+    unknowns: int  # how many the mesh had
 
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
-    """`chamber` holds the keys that fix a chamber's transport. The 2-D rectangle needs no reductions.
+    """A chamber's reduction, with a coarser one against which its error is measured.
 
-    The error of `fine` is taken to be `share` times its distance from `coarse`. `grade` is the error that it aims at.
+    The 2-D rectangle needs no reductions, so its surrogate only names the chamber and the range.
     """
 
-    chamber: dict[str, Any]
-    reach: Reach
-    grade: float
+    chamber: dict[str, Any]  # the keys of a case that fix the chamber's transport, with their values
+    reach: Reach  # the valid range
+    target_error: float  # the error that `fine` aims at, as a share of the signal range
     fine: Reduction | None = None
     coarse: Reduction | None = None
-    share: float = 0.0
+    error_share: float = 0.0  # the error of `fine` is taken to be this times its distance from `coarse`
+
+    def with_range(self, valid_range: Reach) -> "Surrogate":
+        """Return the same reductions, stated to serve another range."""
+        return Surrogate(self.chamber, valid_range, self.target_error, self.fine, self.coarse, self.error_share)

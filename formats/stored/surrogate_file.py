@@ -1,9 +1,14 @@
-"""The file of a stored projected model: a zip of NumPy arrays, with a header in JSON."""
+"""The file of a stored projected model: a zip of NumPy arrays, with a header in JSON.
+
+The array `header` holds the JSON: `kind`, `format` and `version`; `chamber`, from `chamber_keys`; the valid range as
+`flow_rates`, `diffusivities` and `still`; the target error as `grade`; and the error share as `share`. A chip's file
+also has the arrays `fine_NAME` and `coarse_NAME`, for each field of `Reduction`. Nothing is ever unpickled.
+"""
 
 import json
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -19,111 +24,179 @@ from ..cases.write_chip import chip_tables
 from ..files import atomic
 from ..version import VERSION
 
+#: The format that is written, which is also the newest that is read.
 FORMAT = 1
 _KIND = "flowsense surrogate"
-_PARTS = ("fine", "coarse")
+#: A file that would unpack to more than this is refused before it can fill the memory.
 _MOST_BYTES = 8e9
-_DAMAGED = zipfile.BadZipFile, zlib.error
+#: What zipfile, NumPy, JSON and our own checks raise on a file that is damaged, or of another kind.
+_DAMAGE_ERRORS = (
+    OSError,
+    ValueError,
+    LookupError,
+    TypeError,
+    EOFError,
+    MemoryError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 def chamber_keys(case: Case) -> dict[str, Any]:
-    """All that fixes a chamber's transport but for its flow rate and diffusivities, with lengths in nm."""
+    """Return all that fixes the transport in a case's chamber, but for its flow rate and diffusivities.
 
-    def length(value: float) -> str:
-        return f"{round(value * 1e9, 1) + 0.0:.1f} nm"
-
+    The keys are dotted as in a case file, and lengths are text in nm. Cases with equal keys can share a surrogate.
+    """
     channel = case.channel
     if not channel.chip:
-        sizes = {f"chamber.{name}": length(getattr(channel, name)) for name in ("height", "width", "length")}
-        return {"chamber.dimensions": 2, **sizes, "sensors.spans": [list(map(length, own)) for own in channel.spans]}
-    tables, form = chip_tables(channel, length), channel.chip.form
-    keys = _in_one_order({f"{name}.{key}": value for name, table in tables.items() for key, value in table.items()})
+        return {
+            "chamber.dimensions": 2,
+            "chamber.height": _in_nanometres(channel.height),
+            "chamber.width": _in_nanometres(channel.width),
+            "chamber.length": _in_nanometres(channel.length),
+            "sensors.spans": [[_in_nanometres(start), _in_nanometres(end)] for start, end in channel.spans],
+        }
+
+    keys = {}
+    for table_name, table in chip_tables(channel, _in_nanometres).items():
+        for name, value in table.items():
+            key = f"{table_name}.{name}"
+            keys[key] = _canonical(value, key)
+    form = channel.chip.form
     if isinstance(form, OwnMesh):
         keys["chamber.mesh"] = form.digest
     if not (isinstance(form, Layout) and form.is_straight):
+        # Only in a straight duct does the flow's shape owe nothing to inertia.
         keys["flow.viscosity over flow.density"] = f"{channel.liquid.viscosity / channel.liquid.density:.6g}"
     return keys
 
 
-def _in_one_order(value: Any, key: str = "") -> Any:
-    """Whichever corner a polygon or an edge was started from, and whichever way round it was taken."""
+def _in_nanometres(metres: float) -> str:
+    return f"{round(metres * 1e9, 1) + 0.0:.1f} nm"  # adding 0.0 turns -0.0 into 0.0
+
+
+def _canonical(value: Any, key: str = "") -> Any:
+    """Rewrite a key's value so that it is the same whichever corner a polygon or an edge starts from, and either way.
+
+    Pillars are also sorted. Spots are not, since their order numbers the sensors.
+    """
     if isinstance(value, dict):
-        return {name: _in_one_order(own, name) for name, own in value.items()}
+        return {name: _canonical(entry, name) for name, entry in value.items()}
     if key.endswith(("outline", "inlet", "outlet", "corners")):
-        return min(own[(k := own.index(min(own))) :] + own[:k] for own in (value, value[::-1]))
-    if key.endswith(("spots", "pillars")):
-        shapes = list(map(_in_one_order, value))
-        return sorted(shapes, key=repr) if key.endswith("pillars") else shapes
+        return min(_from_least_corner(value), _from_least_corner(value[::-1]))
+    if key.endswith("spots"):
+        return [_canonical(spot) for spot in value]
+    if key.endswith("pillars"):
+        return sorted((_canonical(pillar) for pillar in value), key=repr)
     return value
 
 
-def write_surrogate(path: Path, own: Surrogate) -> None:
-    header = {"kind": _KIND, "format": FORMAT, "version": VERSION, "chamber": own.chamber, **asdict(own.reach)}
-    arrays: dict[str, Any] = {"header": json.dumps(header | {"grade": own.grade, "share": own.share})}
-    for part in _PARTS if own.fine else ():
-        arrays |= {f"{part}_{name}": value for name, value in vars(getattr(own, part)).items()}
+def _from_least_corner(corners: list[Any]) -> list[Any]:
+    first = corners.index(min(corners))
+    return corners[first:] + corners[:first]
+
+
+def write_surrogate(path: Path, surrogate: Surrogate) -> None:
+    """Write a surrogate to `path`. The file appears whole or not at all."""
+    header = {
+        "kind": _KIND,
+        "format": FORMAT,
+        "version": VERSION,
+        "chamber": surrogate.chamber,
+        **asdict(surrogate.reach),
+        "grade": surrogate.target_error,
+        "share": surrogate.error_share,
+    }
+    arrays: dict[str, Any] = {"header": json.dumps(header)}
+    if surrogate.fine:
+        for prefix, reduction in (("fine", surrogate.fine), ("coarse", surrogate.coarse)):
+            arrays |= {f"{prefix}_{name}": value for name, value in vars(reduction).items()}
     with atomic(path) as scratch, scratch.open("wb") as file:
         np.savez(file, **arrays)
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(own.file_size for own in archive.infolist()) > _MOST_BYTES:
-                raise ValueError(f"it unpacks to over {_MOST_BYTES / 1e9:g} GB")
-        with np.load(path, allow_pickle=False) as file:
-            yield file
-    except InputError:
-        raise
-    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
-    except (OSError, ValueError, LookupError, TypeError, EOFError, MemoryError, RuntimeError, *_DAMAGED) as error:
-        raise InputError(
-            f"{path}: is no stored projected model, or is damaged ({error}). Make one with 'flowsense reduce'."
-        ) from None
+def read_surrogate(path: Path, header_only: bool = False) -> Surrogate:
+    """Read the surrogate at `path`. With `header_only`, it comes without its reductions, which is much quicker.
 
-
-def read_surrogate(path: Path, whole: bool = True) -> Surrogate:
-    """Unless it is to be `whole`, it comes without its reductions."""
-    with _opened(path) as file:
-        header = json.loads(str(file["header"]))
+    Raises:
+        InputError: If the file cannot be read, is damaged, is no surrogate, or has a newer format.
+    """
+    with _open_arrays(path) as arrays:
+        header = json.loads(str(arrays["header"]))
         if not isinstance(header, dict) or header.get("kind") != _KIND:
             raise ValueError("it is another kind of file")
         if header["format"] not in range(1, FORMAT + 1):
             raise InputError(
                 f"{path}: has surrogate format {header['format']}, and this flowsense reads up to {FORMAT}. Upgrade it."
             )
-        (slow, fast), (least, most) = header["flow_rates"], header["diffusivities"]
-        reach = Reach((float(slow), float(fast)), (float(least), float(most)), bool(header["still"]))
+        slowest, fastest = header["flow_rates"]
+        least, most = header["diffusivities"]
+        valid_range = Reach((float(slowest), float(fastest)), (float(least), float(most)), bool(header["still"]))
         chamber = dict(header["chamber"])
-        stored = whole and chamber.get("chamber.dimensions") != 2
-        fine, coarse = (_reduction(file, part) if stored else None for part in _PARTS)
-        return Surrogate(chamber, reach, float(header["grade"]), fine, coarse, float(header["share"]))
-
-
-def _reduction(file: Any, part: str) -> Reduction:
-    arrays = {own.name: file[f"{part}_{own.name}"] for own in fields(Reduction)}
-    if not all(np.isfinite(own).all() for own in arrays.values()):
-        raise ValueError("it holds values that are no numbers")
-    own = Reduction(**{name: value if value.ndim else value.item() for name, value in arrays.items()})
-    (nodes, states), count, anchors = own.trace.shape, int(own.sensors.max()) + 1, len(own.rates)
-    shapes = {
-        (anchors, len(own.pairs), states, states): (own.mass, own.carrying, own.spreading),
-        (anchors, count * states): (own.outflow, own.uniform[None].repeat(anchors, 0)),
-        (nodes,): (own.regions, own.areas, own.sensors),
-    }
-    numbered = (own.pairs, count), (own.regions, count), (own.sensors, count), (own.links, nodes)
-    if any(array.shape != shape for shape, group in shapes.items() for array in group) or not all(
-        array.dtype.kind == "i" and 0 <= array.min() <= array.max() < limit for array, limit in numbered
-    ):
-        raise ValueError("its arrays do not fit together")
-    return own
+        is_rectangle = chamber.get("chamber.dimensions") == 2
+        fine = coarse = None
+        if not (header_only or is_rectangle):
+            fine = _read_reduction(arrays, "fine")
+            coarse = _read_reduction(arrays, "coarse")
+        return Surrogate(chamber, valid_range, float(header["grade"]), fine, coarse, float(header["share"]))
 
 
 def is_surrogate(path: Path) -> bool:
+    """Say whether `path` holds a surrogate whose header this version can read."""
     try:
-        read_surrogate(path, whole=False)
+        read_surrogate(path, header_only=True)
     except InputError:
         return False
     return True
+
+
+@contextmanager
+def _open_arrays(path: Path) -> Iterator[Mapping[str, np.ndarray]]:
+    """Open the file's arrays. Any sign of damage, here or within the block, becomes an `InputError` that names it."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > _MOST_BYTES:
+                raise ValueError(f"it unpacks to over {_MOST_BYTES / 1e9:g} GB")
+        with np.load(path, allow_pickle=False) as arrays:
+            yield arrays
+    except InputError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    except _DAMAGE_ERRORS as error:
+        raise InputError(
+            f"{path}: is no stored projected model, or is damaged ({error}). Make one with 'flowsense reduce'."
+        ) from None
+
+
+def _read_reduction(arrays: Mapping[str, np.ndarray], prefix: str) -> Reduction:
+    """Read and check the reduction whose arrays' names start with `prefix`."""
+    stored = {field.name: arrays[f"{prefix}_{field.name}"] for field in fields(Reduction)}
+    if not all(np.isfinite(array).all() for array in stored.values()):
+        raise ValueError("it holds values that are no numbers")
+    values: dict[str, Any] = {name: array if array.ndim else array.item() for name, array in stored.items()}
+    reduction = Reduction(**values)
+    if not _is_consistent(reduction):
+        raise ValueError("its arrays do not fit together")
+    return reduction
+
+
+def _is_consistent(reduction: Reduction) -> bool:
+    """Say whether the arrays' shapes agree, and every index is an integer within its range."""
+    nodes, states = reduction.trace.shape
+    regions = int(reduction.sensors.max()) + 1
+    anchors = len(reduction.rates)
+    matrix_shape = (anchors, len(reduction.pairs), states, states)
+
+    def are_indices(array: np.ndarray, limit: int) -> bool:
+        return array.dtype.kind == "i" and 0 <= array.min() <= array.max() < limit
+
+    return (
+        all(matrix.shape == matrix_shape for matrix in (reduction.mass, reduction.carrying, reduction.spreading))
+        and reduction.outflow.shape == (anchors, regions * states)
+        and reduction.uniform.shape == (regions * states,)
+        and all(array.shape == (nodes,) for array in (reduction.regions, reduction.areas, reduction.sensors))
+        and all(are_indices(array, regions) for array in (reduction.pairs, reduction.regions, reduction.sensors))
+        and are_indices(reduction.links, nodes)
+    )

@@ -1,117 +1,148 @@
-"""The matrices that a reduction is handed, and solves with them."""
+"""Matrices of dense blocks, and direct solves with them.
+
+A reduction is handed its fine model as a SciPy sparse array, as a `BlockTridiagonal` (the 2-D rectangle) or as a
+`BlockSparse` (a chip's stored reduction). The two classes have only as much of SciPy's interface as the reductions use,
+and `factorised` solves with any of the three.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ...numerics.transport import Matrix
 
-#: Takes right-hand sides as columns, and may spend them.
+#: Solves a factorised system for right-hand sides as columns, which it may overwrite.
 type Solve = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
-class Tridiagonal:
-    """A `Matrix` of dense blocks, on which BLAS beats a sparse format. Each band is [cell, row, column]."""
+class BlockTridiagonal:
+    """A block tridiagonal `Matrix`. Its blocks are dense, and on those BLAS beats a sparse format.
 
-    below: np.ndarray
-    own: np.ndarray
-    above: np.ndarray
+    Each band is [cell, row, column], where the cell is that of the block's rows.
+    """
+
+    lower: np.ndarray
+    main: np.ndarray
+    upper: np.ndarray
 
     def __matmul__(self, columns: np.ndarray) -> np.ndarray:
-        x = columns.reshape(*self.own.shape[:2], -1)
-        image = self.own @ x
-        image[1:] += self.below[1:] @ x[:-1]
-        image[:-1] += self.above[:-1] @ x[1:]
-        return image.reshape(columns.shape)
+        by_cell = columns.reshape(*self.main.shape[:2], -1)
+        product = self.main @ by_cell
+        product[1:] += self.lower[1:] @ by_cell[:-1]
+        product[:-1] += self.upper[:-1] @ by_cell[1:]
+        return product.reshape(columns.shape)
 
-    def __add__(self, diagonal: sparse.csr_array) -> "Tridiagonal":
-        cells, size, _ = self.own.shape
+    def __add__(self, diagonal: sparse.csr_array) -> "BlockTridiagonal":
+        """Add a sparse matrix, which must be diagonal."""
+        cells, size, _ = self.main.shape
         entries = diagonal.diagonal()
         assert np.count_nonzero(diagonal.data) == np.count_nonzero(entries)
-        return replace(self, own=self.own + entries.reshape(cells, size, 1) * np.eye(size))
+        return replace(self, main=self.main + entries.reshape(cells, size, 1) * np.eye(size))
 
-    def __getitem__(self, square: tuple[slice, slice]) -> "Tridiagonal":
-        """The part within a range of whole cells."""
-        assert square[0] == square[1]
-        cells = slice(square[0].start // self.own.shape[1], square[0].stop // self.own.shape[1])
-        return Tridiagonal(self.below[cells], self.own[cells], self.above[cells])
+    def __getitem__(self, square: tuple[slice, slice]) -> "BlockTridiagonal":
+        """Return the square part within a range of whole cells."""
+        rows, columns = square
+        assert rows == columns
+        size = self.main.shape[1]
+        cells = slice(rows.start // size, rows.stop // size)
+        return BlockTridiagonal(self.lower[cells], self.main[cells], self.upper[cells])
+
+
+@dataclass(frozen=True, eq=False)
+class BlockSparse:
+    """A `Matrix` with a dense block for each pair of regions that touch. Only matrices with the same pairs add up."""
+
+    pairs: np.ndarray  # [pair, row's region / column's region]
+    blocks: np.ndarray  # [pair, row, column]
+
+    def __mul__(self, factor: complex) -> "BlockSparse":
+        return BlockSparse(self.pairs, self.blocks * factor)
+
+    def __add__(self, addend: "BlockSparse") -> "BlockSparse":
+        return BlockSparse(self.pairs, self.blocks + addend.blocks)
+
+    @property
+    def T(self) -> "BlockSparse":
+        """The transpose."""
+        return BlockSparse(self.pairs[:, ::-1], self.blocks.transpose(0, 2, 1))
+
+    def __matmul__(self, columns: np.ndarray) -> np.ndarray:
+        by_region = columns.reshape(-1, self.blocks.shape[1], columns[0].size)
+        product = np.zeros(by_region.shape, np.result_type(by_region, self.blocks))
+        for (row, column), block in zip(self.pairs.tolist(), self.blocks, strict=True):
+            product[row] += block @ by_region[column]
+        return product.reshape(columns.shape)
 
 
 def factorised(matrix: Matrix) -> Solve:
-    """On one rank: block elimination, or else SuperLU."""
-    if isinstance(matrix, Tiled):
-        return _eliminated(matrix)
-    if not isinstance(matrix, Tridiagonal):
-        return sparse.linalg.splu(matrix.tocsc()).solve
-    inverses, couplings = np.empty_like(matrix.own), np.zeros_like(matrix.own)
-    for cell in range(len(inverses)):
-        inverses[cell] = np.linalg.inv(matrix.own[cell] - matrix.below[cell] @ couplings[cell - 1])
-        couplings[cell] = inverses[cell] @ matrix.above[cell]
+    """Factorise a matrix on one rank, by block elimination or else by SuperLU, and return a function that solves."""
+    if isinstance(matrix, BlockSparse):
+        return _factorise_block_sparse(matrix)
+    if isinstance(matrix, BlockTridiagonal):
+        return _factorise_block_tridiagonal(matrix)
+    return sparse.linalg.splu(matrix.tocsc()).solve
+
+
+def _factorise_block_tridiagonal(matrix: BlockTridiagonal) -> Solve:
+    """Use the block Thomas algorithm. Cell 0 looks back to the last cell, but its lower block is zero."""
+    pivot_inverses = np.empty_like(matrix.main)
+    couplings = np.zeros_like(matrix.main)
+    for cell in range(len(pivot_inverses)):
+        pivot_inverses[cell] = np.linalg.inv(matrix.main[cell] - matrix.lower[cell] @ couplings[cell - 1])
+        couplings[cell] = pivot_inverses[cell] @ matrix.upper[cell]
 
     def solve(columns: np.ndarray) -> np.ndarray:
-        x = columns.reshape(*inverses.shape[:2], -1)
-        for cell in range(len(x)):
-            x[cell] = inverses[cell] @ (x[cell] - matrix.below[cell] @ x[cell - 1])
-        for cell in range(len(x) - 2, -1, -1):
-            x[cell] -= couplings[cell] @ x[cell + 1]
-        return x.reshape(columns.shape)
+        solution = columns.reshape(*pivot_inverses.shape[:2], -1)
+        for cell in range(len(solution)):
+            solution[cell] = pivot_inverses[cell] @ (solution[cell] - matrix.lower[cell] @ solution[cell - 1])
+        for cell in range(len(solution) - 2, -1, -1):
+            solution[cell] -= couplings[cell] @ solution[cell + 1]
+        return solution.reshape(columns.shape)
 
     return solve
 
 
-@dataclass(frozen=True, eq=False)
-class Tiled:
-    """A `Matrix` with a dense block for each of the `pairs` of regions. Sums are of matrices with the same pairs."""
+class _Elimination(NamedTuple):
+    """One region's part of a block LU factorisation."""
 
-    pairs: np.ndarray
-    blocks: np.ndarray
-
-    def __mul__(self, factor: complex) -> "Tiled":
-        return Tiled(self.pairs, self.blocks * factor)
-
-    def __add__(self, other: "Tiled") -> "Tiled":
-        return Tiled(self.pairs, self.blocks + other.blocks)
-
-    @property
-    def T(self) -> "Tiled":
-        return Tiled(self.pairs[:, ::-1], self.blocks.transpose(0, 2, 1))
-
-    def __matmul__(self, columns: np.ndarray) -> np.ndarray:
-        x = columns.reshape(-1, self.blocks.shape[1], columns[0].size)
-        image = np.zeros(x.shape, np.result_type(x, self.blocks))
-        for (row, column), block in zip(self.pairs.tolist(), self.blocks, strict=True):
-            image[row] += block @ x[column]
-        return image.reshape(columns.shape)
+    region: int
+    pivot_inverse: np.ndarray
+    lower: dict[int, np.ndarray]  # the blocks under the pivot, by their row's region
+    upper: dict[int, np.ndarray]  # the pivot's inverse times the blocks to its right, by their column's region
 
 
-def _eliminated(matrix: Tiled) -> Solve:
-    """Block elimination, which takes the region with the fewest neighbours first."""
+def _factorise_block_sparse(matrix: BlockSparse) -> Solve:
+    """Use block elimination, taking the region with the fewest neighbours first so that few blocks fill in."""
     rows: dict[int, dict[int, np.ndarray]] = {}
     for (row, column), block in zip(matrix.pairs.tolist(), matrix.blocks, strict=True):
         rows.setdefault(row, {})[column] = block
-    steps = []
+
+    eliminations = []
     while rows:
-        own = rows.pop(k := min(rows, key=lambda row: len(rows[row])))
-        inverse = np.linalg.inv(own.pop(k))
-        right, below = {j: inverse @ block for j, block in own.items()}, {i: rows[i].pop(k) for i in own}
-        for i, left in below.items():
-            for j, block in right.items():
-                rows[i][j] = rows[i].get(j, 0.0) - left @ block
-        steps.append((k, inverse, below, right))
+        region = min(rows, key=lambda row: len(rows[row]))
+        pivot_row = rows.pop(region)
+        pivot_inverse = np.linalg.inv(pivot_row.pop(region))
+        upper = {j: pivot_inverse @ block for j, block in pivot_row.items()}
+        lower = {i: rows[i].pop(region) for i in pivot_row}  # the pattern is symmetric
+        for i, lower_block in lower.items():
+            for j, upper_block in upper.items():
+                rows[i][j] = rows[i].get(j, 0.0) - lower_block @ upper_block
+        eliminations.append(_Elimination(region, pivot_inverse, lower, upper))
 
     def solve(columns: np.ndarray) -> np.ndarray:
-        x = columns.reshape(len(steps), matrix.blocks.shape[1], -1).astype(matrix.blocks.dtype)
-        for k, inverse, below, _ in steps:
-            if x[k].any():
-                x[k] = inverse @ x[k]
-                for i, block in below.items():
-                    x[i] -= block @ x[k]
-        for k, _, _, right in reversed(steps):
-            for j, block in right.items():
-                x[k] -= block @ x[j]
-        return x.reshape(columns.shape)
+        solution = columns.reshape(len(eliminations), matrix.blocks.shape[1], -1).astype(matrix.blocks.dtype)
+        for region, pivot_inverse, lower, _ in eliminations:
+            if solution[region].any():  # one sensor's load is zero in most regions
+                solution[region] = pivot_inverse @ solution[region]
+                for i, block in lower.items():
+                    solution[i] -= block @ solution[region]
+        for region, _, _, upper in reversed(eliminations):
+            for j, block in upper.items():
+                solution[region] -= block @ solution[j]
+        return solution.reshape(columns.shape)
 
     return solve

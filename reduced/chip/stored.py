@@ -1,42 +1,69 @@
-"""A chip's stored reduction, as a discretisation."""
+"""A chip's stored reduction, seen as a discretisation that can be reduced again.
+
+A `Reduction` holds the mass matrix M and the operator A in a basis for each region, at a few flow rates. The rest of a
+`Transport` follows from those, since a uniform field e is the steady state under an inlet level of 1:
+
+    load = A e,    volume = M^T e,    backflow = A^T e - outflow.
+"""
 
 import numpy as np
 from scipy import sparse
 
 from ...model.surrogate import Reduction
 from ...numerics.transport import Anchor, Anchored, Transport, Wall
-from .matrices import Tiled
+from .matrices import BlockSparse
 
 
-class Stored:
-    """A `Discretisation` with every wall node of the mesh that was reduced."""
+class StoredDiscretisation:
+    """A `Discretisation` whose unknowns are the states of a `Reduction`.
 
-    def __init__(self, own: Reduction) -> None:
-        terms = zip(own.mass, own.carrying, own.spreading, own.outflow, strict=True)
-        anchors = [Anchor._make([*(Tiled(own.pairs, blocks) for blocks in three), last]) for *three, last in terms]
-        self._own, self._family = own, Anchored(anchors, own.rates, own.diffusivity)
-        self._order = order = np.argsort(own.sensors, kind="stable")
-        nodes, states = own.trace.shape
-        columns = own.regions[order, None] * states + np.arange(states)
-        entries = own.trace[order].ravel(), columns.ravel(), states * np.arange(nodes + 1)
-        trace = sparse.csr_array(entries, (nodes, len(own.uniform)))
-        self.wall = Wall(trace, own.areas[order], own.sensors[order], np.bincount(own.sensors, own.areas))
+    Its `wall` has every wall node of the mesh that was reduced, sorted by sensor.
+    """
+
+    def __init__(self, reduction: Reduction) -> None:
+        self._reduction = reduction
+        anchors = [
+            Anchor(
+                BlockSparse(reduction.pairs, reduction.mass[k]),
+                BlockSparse(reduction.pairs, reduction.carrying[k]),
+                BlockSparse(reduction.pairs, reduction.spreading[k]),
+                reduction.outflow[k],
+            )
+            for k in range(len(reduction.rates))
+        ]
+        self._anchored = Anchored(anchors, reduction.rates, reduction.diffusivity)
+
+        # Nodes are stored rank after rank. Each sees only the states of its own region.
+        by_sensor = np.argsort(reduction.sensors, kind="stable")
+        self._by_sensor = by_sensor
+        nodes, states = reduction.trace.shape
+        columns = reduction.regions[by_sensor, None] * states + np.arange(states)
+        row_starts = states * np.arange(nodes + 1)
+        trace = sparse.csr_array(
+            (reduction.trace[by_sensor].ravel(), columns.ravel(), row_starts), (nodes, len(reduction.uniform))
+        )
+        sensor_areas = np.bincount(reduction.sensors, reduction.areas)
+        self.wall = Wall(trace, reduction.areas[by_sensor], reduction.sensors[by_sensor], sensor_areas)
 
     def transport(self, flow_rate: float, diffusivity: float) -> Transport:
-        own, (mass, operator, outflow) = self._own, self._family.at(flow_rate, diffusivity)
+        """Blend a solute's transport at a flow rate in m^3/s and a diffusivity in m^2/s from the stored anchors."""
+        reduction = self._reduction
+        mass, operator, outflow = self._anchored.at(flow_rate, diffusivity)
         return Transport(
             mass=mass,
             operator=operator,
-            load=operator @ own.uniform,
+            load=operator @ reduction.uniform,
             wall=self.wall,
-            uniform=own.uniform,
-            volume=mass.T @ own.uniform,
+            uniform=reduction.uniform,
+            volume=mass.T @ reduction.uniform,
             outflow=outflow,
-            backflow=operator.T @ own.uniform - outflow,
-            length=own.length,
-            unit_volume=own.unit_volume,
+            backflow=operator.T @ reduction.uniform - outflow,
+            length=reduction.length,
+            unit_volume=reduction.unit_volume,
         )
 
     def surface_diffusion(self) -> sparse.csr_array:
-        places = np.argsort(self._order)[self._own.links]
-        return sparse.csr_array((self._own.conductances, tuple(places.T)), (len(self._order),) * 2)
+        """Return the stiffness matrix [node, node] of diffusion along the sensors, in 1/s for 1 m^2/s."""
+        nodes = len(self._by_sensor)
+        rows, columns = np.argsort(self._by_sensor)[self._reduction.links].T
+        return sparse.csr_array((self._reduction.conductances, (rows, columns)), (nodes, nodes))

@@ -1,12 +1,26 @@
-"""What would reach the floor of the 2-D rectangle if nothing bound, down to the faintest part of a front.
+"""The free field: what would reach the floor of the 2-D rectangle if nothing bound, to the faintest part of a front.
 
 At a million times KD, a surface fills from the first millionth of a front, and empties only after its last. No grid
-along the flow is that exact. But at each frequency the field is a sum of exponentials along the flow, and a Fourier
-integral of those gives it in time.
+along the flow is that exact, so this module uses none. With lengths in heights, and `speed` and gamma as in `elements`,
+an inlet level of exp(i w t) gives a field c(y, z) exp(i w t) with
+
+    gamma d2c/dy2 = speed u(z) dc/dy + (i w + gamma K) c,    c = 1 at the inlet,    dc/dy = 0 at the outlet,
+
+where K is -d2/dz2 on spectral elements across the gap. The coefficients do not depend on y, so c is a sum of
+exponentials along the flow, whose exponents are the eigenvalues of the first-order system for (c, dc/dy). Its value at
+the floor is the transfer function H(w, y). What is left at a time t after the inlet has been switched from 1 to 0 is
+
+    decay(t) = 1/2 - (1 / pi) Re integral from 0 to infinity of H(w) exp(i w t) / (i w) dw.
+
+The frequencies are cut into panels, on each of which the integrand without its exp(i w t) is a Legendre series. The
+integral of each term times exp(i w t) is a spherical Bessel function, so the rule (of Filon's kind) holds at any t.
+
+The rules for the grid and the panels are empirical, and trade time for digits.
 """
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -16,118 +30,212 @@ from ...model.geometry.channel import Channel
 from ...numerics.forecast.forecast import arrival_time
 from ...numerics.grading import graded
 
-_ROOTS, _WEIGHTS = legendre.leggauss(16)
-#: From a panel's values to its Legendre coefficients.
-_EXPAND = (legendre.legvander(_ROOTS, len(_ROOTS) - 1) * _WEIGHTS[:, None] * (np.arange(len(_ROOTS)) + 0.5)).T
+#: The Gauss rule that gives each panel's frequencies.
+_POINTS, _WEIGHTS = legendre.leggauss(16)
+#: The matrix from a panel's values to its Legendre coefficients.
+_TO_LEGENDRE = (legendre.legvander(_POINTS, len(_POINTS) - 1) * _WEIGHTS[:, None] * (np.arange(len(_POINTS)) + 0.5)).T
+
+#: The least share of the inlet level that counts at a `detail` of 0, and at any detail.
+_COARSEST_CUTOFF = 1e-8
+_FINEST_CUTOFF = 1e-11
+#: The degree of the elements across the gap, at a `detail` of 0.
+_LOWEST_DEGREE = 4
+#: Across the gap, the first element is so many diffusion layers thick, and each next one exp(`_ELEMENT_GROWTH`) times
+#: thicker. The thickest is `_THICKEST_ELEMENT` heights, or more under a Peclet number of `_SMOOTH_PECLET`.
+_FIRST_ELEMENT = 1.2
+_ELEMENT_GROWTH = 0.5
+_THICKEST_ELEMENT = 0.15
+_SMOOTH_PECLET = 100
+#: Under this Peclet number the outlet acts upstream, so the slowest response is that of the whole chamber.
+_DIFFUSIVE_PECLET = 10
+
+#: The transfer function is watched at so many places, which start at least this share of a sensor from the inlet.
+_WATCHED_PLACES = 12
+_NEAREST_PLACE = 0.02
+#: Next to nothing reaches a place before its arrival time divided by this.
+_HEAD_START = 30
+#: Panels end at this frequency times the soonest arrival, or at this number.
+_HIGHEST_FREQUENCY = 300
 _MOST_PANELS = 400
+#: A panel is halved if its last Legendre coefficients are over so many cutoffs where its largest is over
+#: `_SIGNIFICANT`, until it is `_NARROWEST_DIVISOR` times narrower than its frequency.
+_ROUGH_CUTOFFS = 1000
+_SIGNIFICANT = 1e-4
+_NARROWEST_DIVISOR = 200
+#: A panel that is wider than its frequency divided by this is followed by a wider one, even if it was not smooth.
+_WIDE_DIVISOR = 2.5
+#: A transfer function under this that rises with the frequency is taken for the error of the elements.
+_NOISE_LEVEL = 1e-3
+
+
+class _Gap(NamedTuple):
+    """Spectral elements across the lower half of the gap. Node 0 is on the floor."""
+
+    velocity: np.ndarray  # [node]: u(z)
+    diffusion: np.ndarray  # [node, node]: K
 
 
 @dataclass(frozen=True, eq=False)
 class _Panel:
-    """A band of frequencies. At each, the floor's value at y is the sum of sizes * exp(rates * (y - origins))."""
+    """A band of frequencies in 1/s. At each, H(y) is the sum of amplitudes * exp(exponents * (y - origins))."""
 
     low: float
     high: float
-    sizes: np.ndarray  # [frequency, mode]
-    rates: np.ndarray
-    origins: np.ndarray
+    amplitudes: np.ndarray  # [frequency, mode]
+    exponents: np.ndarray  # the same
+    origins: np.ndarray  # the same
 
     @property
     def frequencies(self) -> np.ndarray:
-        return self.low + (self.high - self.low) * (_ROOTS + 1) / 2
+        """The panel's Gauss points."""
+        return _gauss_frequencies(self.low, self.high)
 
-    def at(self, places: np.ndarray) -> np.ndarray:
-        """[frequency, place]"""
-        decays = np.exp(self.rates[..., None] * (places - self.origins[..., None]))
-        return np.einsum("fm,fmp->fp", self.sizes, decays)
-
-
-def _across(breaks: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """The velocity at the nodes of spectral elements, and -d2/dz2 there.
-
-    Their mass is lumped, so a front in the core that they cannot resolve does not leak to the floor.
-    """
-    roots = np.concatenate(([-1.0], special.roots_jacobi(degree - 1, 1, 1)[0], [1.0]))
-    values = legendre.legvander(roots, degree)
-    slopes = legendre.legval(roots, legendre.legder(np.eye(degree + 1))).T @ np.linalg.inv(values)
-    weights, count = 2 / (degree * (degree + 1) * values[:, -1] ** 2), degree * (len(breaks) - 1) + 1
-    z, mass, stiffness = np.zeros(count), np.zeros(count), np.zeros((count, count))
-    for k, half in enumerate(np.diff(breaks) / 2):
-        own = slice(k * degree, (k + 1) * degree + 1)
-        z[own] = breaks[k] + half * (roots + 1)
-        mass[own] += half * weights
-        stiffness[own, own] += slopes.T * weights @ slopes / half
-    return 6 * z * (1 - z), stiffness / mass[:, None]
-
-
-def _panel(
-    gap: tuple[np.ndarray, np.ndarray], speed: float, gamma: float, length: float, low: float, high: float
-) -> _Panel:
-    (velocity, spreading), frequencies = gap, low + (high - low) * (_ROOTS + 1) / 2
-    count = len(velocity)
-    matrices = np.zeros((len(frequencies), 2 * count, 2 * count), complex)
-    matrices[:, :count, count:], matrices[:, count:, count:] = np.eye(count), np.diag(speed / gamma * velocity)
-    matrices[:, count:, :count] = spreading + 1j * frequencies[:, None, None] / gamma * np.eye(count)
-    rates, vectors = np.linalg.eig(matrices)
-    # Modes that grow along the flow are measured from the outlet.
-    origins, shapes = length * (rates.real > 0), vectors[:, :count]
-    inlet, outlet = np.exp(-rates * origins), np.exp(rates * (length - origins)) * rates
-    ends = np.concatenate((shapes * inlet[:, None], shapes * outlet[:, None]), axis=1)
-    sizes = np.linalg.solve(ends, np.repeat([1.0, 0.0], count))
-    return _Panel(low, high, sizes * shapes[:, 0], rates, origins)
+    def transfer(self, places: np.ndarray) -> np.ndarray:
+        """Return H as [frequency, place], at distances from the inlet in heights."""
+        exponentials = np.exp(self.exponents[..., None] * (places - self.origins[..., None]))
+        return np.einsum("fm,fmp->fp", self.amplitudes, exponentials)
 
 
 class FreeField:
-    """A `Passage`. Each step in `detail` takes a digit off its error."""
+    """How a switch of the inlet reaches the floor under one steady flow, as a `Passage`.
+
+    Args:
+        steady: The channel, from which lengths and times are judged.
+        flow_rate: The true flow rate in m^3/s, which may be zero.
+        rise_time: The time constant in s with which the inlet follows a switch.
+        detail: Each step in this takes a digit off the error.
+
+    Attributes:
+        gone: The cutoff, which is the least share of the inlet level that counts.
+        soonest: The time in s before which next to nothing arrives.
+        sharpness: About a quarter of a front's distance over its width, and at least 1.
+    """
 
     def __init__(self, steady: Channel, flow_rate: float, rise_time: float, detail: int) -> None:
-        height, self._rise_time, self.gone = steady.height, rise_time, max(1e-11, 1e-8 * 0.1**detail)
-        first, last = max(steady.spans[0][0], 0.02 * steady.sensor_lengths[0]), steady.spans[-1][1]
-        layer = np.cbrt(first / height / (6 * steady.peclet))
-        # The field mirrors itself about half the height.
-        breaks = graded(0.0, 0.5, (1.2 * layer, 0.5), None, 0.15 * max(1.0, 100 / steady.peclet))
-        gap, places = _across(breaks, 4 + detail), np.geomspace(first, last, 12) / height
-        speed, gamma = flow_rate / (steady.width * height**2), steady.diffusivity / height**2
-        slowest = max(arrival_time(steady, steady.length if steady.peclet < 10 else last), rise_time)
-        self.soonest, self._panels = arrival_time(steady, first) / 30, list[_Panel]()
-        low, width, alive = 0.0, 0.5 / slowest, np.ones(len(places), bool)
-        while alive.any() and low < 300 / self.soonest and len(self._panels) < _MOST_PANELS:
-            own = _panel(gap, speed, gamma, steady.length / height, low, low + width)
-            values = own.at(places)
-            sizes = np.abs(_EXPAND @ values)
-            rough = sizes[-2:].max(axis=0)
-            if (alive & (rough > 1000 * self.gone) & (sizes.max(axis=0) > 1e-4)).any() and width > low / 200:
-                width /= 2
-                continue
-            self._panels.append(own)
-            alive &= self._falling(values)[-1]
-            low += width
-            width = min(low, width * (2 if (rough[alive] < self.gone).all() or width > low / 2.5 else 1))
-        #: About a quarter of a front's distance over its width, by Taylor and Aris.
-        self.sharpness = max(1.0, np.sqrt(last / height / (1 / steady.peclet + steady.peclet / 210) / 32))
+        height, peclet = steady.height, steady.peclet
+        nearest = max(steady.spans[0][0], _NEAREST_PLACE * steady.sensor_lengths[0])
+        farthest = steady.spans[-1][1]
+        self._rise_time = rise_time
+        self.gone = max(_FINEST_CUTOFF, _COARSEST_CUTOFF * 0.1**detail)
+        self.soonest = arrival_time(steady, nearest) / _HEAD_START
+        # By Taylor and Aris, a front between plates spreads with the diffusivity D (1 + Pe^2 / 210).
+        self.sharpness = max(1.0, np.sqrt(farthest / height / (1 / peclet + peclet / 210) / 32))
 
-    def _falling(self, values: np.ndarray) -> np.ndarray:
-        """A true response falls with the frequency. Where it no longer does, only the splines' own error is left."""
-        sizes = np.abs(values)
-        rising = (np.diff(sizes, axis=0, prepend=sizes[:1]) > 0) & (sizes < 1e-3)
-        return np.logical_and.accumulate(~rising & (sizes > self.gone), axis=0)
+        # The field is symmetric about half the height, so only the lower half is solved.
+        diffusion_layer = np.cbrt(nearest / height / (6 * peclet))
+        thickest = _THICKEST_ELEMENT * max(1.0, _SMOOTH_PECLET / peclet)
+        breaks = graded(0.0, 0.5, (_FIRST_ELEMENT * diffusion_layer, _ELEMENT_GROWTH), None, thickest)
+        gap = _spectral_elements(breaks, _LOWEST_DEGREE + detail)
+
+        places = np.geomspace(nearest, farthest, _WATCHED_PLACES) / height
+        slowest = max(arrival_time(steady, steady.length if peclet < _DIFFUSIVE_PECLET else farthest), rise_time)
+        self._panels = self._cover_frequencies(steady, flow_rate, gap, places, first_width=0.5 / slowest)
 
     def decay(self, places: np.ndarray, ages: np.ndarray) -> np.ndarray:
-        """The places are distances from the inlet, in heights."""
-        values = np.array([own.at(places) for own in self._panels])
-        values *= self._falling(values.reshape(-1, len(places))).reshape(values.shape)
-        shifts = 1j * np.array([own.frequencies for own in self._panels])[..., None]
-        values /= 1 + shifts * self._rise_time
-        # The pole at zero is integrated by itself.
-        levels = np.concatenate((values[:1] - 1, values[1:])) / shifts
-        coefficients = _EXPAND @ np.concatenate((levels, values), axis=2)
-        found, degrees = np.zeros((len(ages), 2 * len(places))), np.arange(len(_ROOTS))
-        for own, terms in zip(self._panels, coefficients, strict=True):
-            half = (own.high - own.low) / 2
-            moments = 2 * half * 1j**degrees * special.spherical_jn(degrees, half * ages[:, None])
-            found -= (np.exp(1j * (own.low + half) * ages)[:, None] * moments @ terms).real / np.pi
-        found[:, : len(places)] += 0.5 - special.sici(self._panels[0].high * ages)[0][:, None] / np.pi
-        return found.reshape(len(ages), 2, -1)
+        """Return what is left of a level of 1 once the inlet has been switched to 0, as [age, value / slope, place].
+
+        `places` are distances from the inlet in heights, and `ages` are times since the switch in s.
+        """
+        transfer = np.array([panel.transfer(places) for panel in self._panels])  # [panel, frequency, place]
+        transfer *= self._is_trusted(transfer.reshape(-1, len(places))).reshape(transfer.shape)
+        i_omega = 1j * np.array([panel.frequencies for panel in self._panels])[..., None]
+        transfer /= 1 + i_omega * self._rise_time
+        # On the first panel the pole at zero is taken out, and integrated by itself below.
+        step_transform = np.concatenate((transfer[:1] - 1, transfer[1:])) / i_omega
+        coefficients = _TO_LEGENDRE @ np.concatenate((step_transform, transfer), axis=2)
+
+        degrees = np.arange(len(_POINTS))
+        remaining = np.zeros((len(ages), 2 * len(places)))
+        for panel, series in zip(self._panels, coefficients, strict=True):
+            half_width = (panel.high - panel.low) / 2
+            moments = 2 * half_width * 1j**degrees * special.spherical_jn(degrees, half_width * ages[:, None])
+            phases = np.exp(1j * (panel.low + half_width) * ages)
+            remaining -= (phases[:, None] * moments @ series).real / np.pi
+        sine_integral, _ = special.sici(self._panels[0].high * ages)
+        remaining[:, : len(places)] += 0.5 - sine_integral[:, None] / np.pi
+        return remaining.reshape(len(ages), 2, -1)
+
+    def _cover_frequencies(
+        self, steady: Channel, flow_rate: float, gap: _Gap, places: np.ndarray, first_width: float
+    ) -> list[_Panel]:
+        """Lay panels from zero upward, each as wide as its series allows, until H has died away at all `places`."""
+        speed = flow_rate / (steady.width * steady.height**2)
+        gamma = steady.diffusivity / steady.height**2
+        panels: list[_Panel] = []
+        low, width = 0.0, first_width
+        is_live = np.ones(len(places), bool)
+        while is_live.any() and low < _HIGHEST_FREQUENCY / self.soonest and len(panels) < _MOST_PANELS:
+            panel = _solve_panel(gap, speed, gamma, steady.length / steady.height, low, low + width)
+            transfer = panel.transfer(places)
+            coefficients = np.abs(_TO_LEGENDRE @ transfer)
+            series_error = coefficients[-2:].max(axis=0)
+            is_rough = (series_error > _ROUGH_CUTOFFS * self.gone) & (coefficients.max(axis=0) > _SIGNIFICANT)
+            if (is_live & is_rough).any() and width > low / _NARROWEST_DIVISOR:
+                width /= 2
+                continue
+            panels.append(panel)
+            is_live &= self._is_trusted(transfer)[-1]
+            low += width
+            if (series_error[is_live] < self.gone).all() or width > low / _WIDE_DIVISOR:
+                width *= 2
+            width = min(low, width)
+        return panels
+
+    def _is_trusted(self, transfer: np.ndarray) -> np.ndarray:
+        """Mark H [frequency, place] up to the frequency at which it stops falling, or falls under the cutoff.
+
+        A true response falls with the frequency. Where it no longer does, only the elements' own error is left.
+        """
+        sizes = np.abs(transfer)
+        is_noise = (np.diff(sizes, axis=0, prepend=sizes[:1]) > 0) & (sizes < _NOISE_LEVEL)
+        return np.logical_and.accumulate(~is_noise & (sizes > self.gone), axis=0)
 
 
-free_field = lru_cache(maxsize=16)(FreeField)
+cached_free_field = lru_cache(maxsize=16)(FreeField)
+
+
+def _gauss_frequencies(low: float, high: float) -> np.ndarray:
+    return low + (high - low) * (_POINTS + 1) / 2
+
+
+def _spectral_elements(breaks: np.ndarray, degree: int) -> _Gap:
+    """Discretise the gap by elements of this degree between the `breaks`, with Gauss-Lobatto nodes.
+
+    Their mass is lumped, so a front in the core that they cannot resolve does not leak to the floor.
+    """
+    points = np.concatenate(([-1.0], special.roots_jacobi(degree - 1, 1, 1)[0], [1.0]))
+    values = legendre.legvander(points, degree)
+    slopes = legendre.legval(points, legendre.legder(np.eye(degree + 1))).T @ np.linalg.inv(values)
+    weights = 2 / (degree * (degree + 1) * values[:, -1] ** 2)
+
+    node_count = degree * (len(breaks) - 1) + 1
+    z = np.zeros(node_count)
+    mass = np.zeros(node_count)
+    stiffness = np.zeros((node_count, node_count))
+    for k, half_width in enumerate(np.diff(breaks) / 2):
+        nodes = slice(k * degree, (k + 1) * degree + 1)
+        z[nodes] = breaks[k] + half_width * (points + 1)
+        mass[nodes] += half_width * weights
+        stiffness[nodes, nodes] += slopes.T * weights @ slopes / half_width
+    return _Gap(velocity=6 * z * (1 - z), diffusion=stiffness / mass[:, None])
+
+
+def _solve_panel(gap: _Gap, speed: float, gamma: float, length: float, low: float, high: float) -> _Panel:
+    """Solve for the field at each frequency of the panel from `low` to `high`, in a chamber `length` heights long."""
+    frequencies = _gauss_frequencies(low, high)
+    n = len(gap.velocity)
+    # d/dy of (c, dc/dy) is this matrix times (c, dc/dy).
+    matrices = np.zeros((len(frequencies), 2 * n, 2 * n), complex)
+    matrices[:, :n, n:] = np.eye(n)
+    matrices[:, n:, n:] = np.diag(speed / gamma * gap.velocity)
+    matrices[:, n:, :n] = gap.diffusion + 1j * frequencies[:, None, None] / gamma * np.eye(n)
+    exponents, eigenvectors = np.linalg.eig(matrices)
+    shapes = eigenvectors[:, :n]
+
+    # Modes that grow along the flow are measured from the outlet, so that none overflows.
+    origins = np.where(exponents.real > 0, length, 0.0)
+    inlet_values = np.exp(-exponents * origins)
+    outlet_slopes = np.exp(exponents * (length - origins)) * exponents
+    conditions = np.concatenate((shapes * inlet_values[:, None], shapes * outlet_slopes[:, None]), axis=1)
+    amplitudes = np.linalg.solve(conditions, np.repeat([1.0, 0.0], n))
+    return _Panel(low, high, amplitudes * shapes[:, 0], exponents, origins)

@@ -1,9 +1,18 @@
-"""The projected model of the 2-D rectangle: the least system whose measured error is under the tolerance."""
+"""The projected model of the 2-D rectangle: the smallest system whose measured error is under the tolerance.
 
+There are two hierarchies of systems, and `selection.choose_order` searches each:
+
+- Modes are a Galerkin projection on a few fields that each span a sensor's stretch of the chamber. They take a while
+  to build, and are then very quick to step. They are tried first.
+- Slices cut the chamber into short cells. They are much slower to step, but can follow a sharp front of saturation and
+  a starved sensor. They are tried where modes fall short, or are sure to.
+
+The thresholds in this module are empirical. They decide what is tried, and in what sequence; the error of the result
+is measured in any event.
+"""
+
+from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
-from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,122 +22,78 @@ from ...model.response import Response
 from ...model.solver import as_response, check_same_flow, output_times
 from ...model.tolerance import DEFAULT_TOLERANCE
 from ...numerics.forecast.forecast import earliness, forecast
-from ...numerics.stepping.trace import Trace, gap
-from ..engine.integrate import choose_steps, integrate, thinned, traced
+from ...numerics.stepping.trace import Trace
+from ..engine.integrate import integrate, thinned, traced
 from ..projection import Scales
-from .systems import Layout, Order, Sliced, system
+from ..selection import Choice, Hierarchy, choose_order, shortfall_message
+from .systems import Layout, ModeOrder, SliceOrder, build_system
 
-#: Each is better than the last in every respect, or two of them could share an error and agree.
+#: The orders of the modes. Each is better than the last in every respect, or two could share an error and agree.
 ORDERS = (
-    Order(2, 3e-2),
-    Order(3, 1e-2),
-    Order(4, 3e-3),
-    Order(6, 1e-3, 1.5),
-    Order(9, 3e-4, 4),
-    Order(14, 1e-4, 10),
-    Order(22, 5e-5, 25),
-    Order(34, 2e-5, 50),
+    ModeOrder(nodes=2, truncation_tolerance=3e-2),
+    ModeOrder(nodes=3, truncation_tolerance=1e-2),
+    ModeOrder(nodes=4, truncation_tolerance=3e-3),
+    ModeOrder(nodes=6, truncation_tolerance=1e-3, bandwidth_factor=1.5),
+    ModeOrder(nodes=9, truncation_tolerance=3e-4, bandwidth_factor=4),
+    ModeOrder(nodes=14, truncation_tolerance=1e-4, bandwidth_factor=10),
+    ModeOrder(nodes=22, truncation_tolerance=5e-5, bandwidth_factor=25),
+    ModeOrder(nodes=34, truncation_tolerance=2e-5, bandwidth_factor=50),
 )
-# With more states than this for a sensor, the next order would take a minute or so to build.
-_MOST_STATES = 200
+#: The numbers of slices on a sensor that are tried in turn.
 SLICES = (5, 8, 13, 21, 34, 55)
-# Slices times the cube of their states times steps: past this, the next run would take a minute or so.
+
+#: The tolerances at which a search starts from its lowest order. Each decade under these skips one order.
+_LOOSEST_FOR_MODES = 0.05
+_LOOSEST_FOR_SLICES = 3e-3
+#: From this many nodes on, an order is so costly that it is accepted on its distance from the order below.
+_COSTLY_NODES = 14
+#: Only tolerances up to this one go past `_COSTLY_NODES`.
+_TIGHT_TOLERANCE = 3e-4
+#: Modes are given up for slices if, with this many nodes or more, their error is still so many tolerances.
+_HOPELESS_NODES = 9
+_HOPELESS_TOLERANCES = 30
+#: With more states than this for a sensor, the next order of modes would take a minute or so to build.
+_MOST_STATES = 200
+#: Slices times the cube of their states times steps: past this, the next run would take a minute or so.
 _MOST_WORK = 1.5e10
 
-
-class _Choice(NamedTuple):
-    order: Order | Sliced
-    budget: float
-    trace: Trace
-    of_order: np.ndarray  # each sensor's error
-    of_steps: np.ndarray
-
-    @property
-    def error(self) -> np.ndarray:
-        return self.of_order + self.of_steps
-
-
-def _sees_a_front(case: Case, response_time: float) -> bool:
-    """If not, the model is spared the states that a front needs."""
-    # A solute that a sensor makes has a front too, unless no other sensor is there to see it.
-    fronts = [own.switches.size if own.concentration else case.sensor_count > 1 for own in case.inlets]
-    fronts[0] = case.inlet.switches.size
-    fed = [own.regimes[0] for own in compress(case.channels, fronts)]
-    return any(response_time <= 3 * max(own.transit_time, 1 / Scales.of(own).settle) for own in fed)
+#: A signal sees a front if its response time is within this many of the transport's own times.
+_FRONT_TIMES = 3
+#: A surface that fills in under this share of a front's arrival time does so from a tail too faint for any modes.
+_TOO_EARLY_FOR_MODES = 1e-3
+#: Slices leave the inlet's field to `free_field` if a surface fills in under this share of a front's arrival time,
+#: and starving makes the sensors' signal ranges differ by less than exp(`_MILD_DEPLETION`).
+_EARLY_FILLING = 0.3
+_MILD_DEPLETION = 2
 
 
 class Projected:
-    """Takes the lowest order, and the longest steps, whose measured error on its case is under the tolerance.
+    """The projected model of a case in the 2-D rectangle, as a `Solver`.
 
-    Reductions are cached by chamber and flow, so other concentrations and chemistries reuse them.
+    It takes the lowest order, and the longest steps, whose measured error on `case` is under `tolerance`, and warns if
+    there is none. Reductions are cached by chamber and flow, so other concentrations and chemistries reuse them.
     """
 
     def __init__(self, case: Case, tolerance: float = DEFAULT_TOLERANCE) -> None:
-        self._case, self._tolerance, self._probe = case, tolerance, thinned(case)
-        self._expected = expected = forecast(case, case.end)
-        # In powers of four, so that other concentrations mostly find the same reductions.
-        youngest = 4.0 ** np.round(np.log(4 * expected.response_time) / np.log(4)) if case.starts_full else np.inf
-        self._layout, front = Layout(case.channels, youngest), _sees_a_front(case, expected.response_time)
-        early, choices = earliness(case, expected), []
-        if not (front and early < 1e-3):
-            with suppress(SolveError):
-                choices.append(self._by_modes(ORDERS if front else tuple(own._replace(haste=1.0) for own in ORDERS)))
-        if not (choices and choices[0].error.max() <= tolerance):
-            # What the sensors take is then a small part of the field, and not nearly all of it.
-            choices.append(self._by_slices(free=front and early < 0.3 and expected.depletion < 2))
-        self._choice = min(choices, key=lambda own: own.error.max())
-        if not (error := self._choice.error).max() <= tolerance:
-            warn(
-                f"The projected model stopped at an estimated error of {error.max():.1e} on sensor "
-                f"{error.argmax() + 1}, against a tolerance of {tolerance:g}. Use --model fem if that sensor matters."
-            )
-
-    def _run(self, order: Order | Sliced, budget: float) -> Trace:
-        blocks, arrivals = system(self._layout, order, self._case, self._case.end)
-        return traced(blocks, self._probe, self._expected, budget, arrivals)
-
-    def _by_modes(self, orders: tuple[Order, ...]) -> _Choice:
-        """Raise the order until its error is within the tolerance, or slices promise more."""
-        tolerance, times = self._tolerance, self._probe.times
-        # Low orders can agree by chance, so tight tolerances do not try them.
-        first = min(len(orders) - 3, max(0, round(np.log10(0.05 / tolerance))))
-        budget, trace, of_steps = choose_steps(partial(self._run, own := orders[first]), times, tolerance)
-        allowed = tolerance - of_steps
-        for order in orders[first + 1 :]:
-            better = self._run(order, budget)
-            apart = gap(trace, better, times)
-            # The higher order is taken to have at most half the error of the lower.
-            if (2 * apart <= allowed).all():
-                return _Choice(own, budget, trace, 2 * apart, of_steps)
-            own, trace = order, better
-            # High orders are costly, so one is judged by the one below it. A current, which an electrode's singular
-            # edges set, gains too little from 9 to 14 nodes for that.
-            apart = apart * (2 if order.nodes < 14 or (order.nodes == 14 and self._case.network.rate) else 1)
-            hopeless = order.nodes >= 9 and apart.max() > 30 * tolerance
-            large = system(self._layout, order, self._case, 0.0)[0].uniform.shape[-1] > _MOST_STATES
-            if hopeless or large or (order.nodes >= 14 and ((apart <= allowed).all() or tolerance > 3e-4)):
-                break
-        return _Choice(own, budget, trace, apart, of_steps)
-
-    def _by_slices(self, free: bool) -> _Choice:
-        """Each count is judged by the one below it, which is taken to have at least twice its error."""
-        tolerance, times = self._tolerance, self._probe.times
-        first = min(len(SLICES) - 3, max(0, round(np.log10(3e-3 / tolerance))))
-        orders = [Sliced(count, k // 2 + 1 if free else None) for k, count in enumerate(SLICES)][first:]
-        budget, trace, of_steps = choose_steps(partial(self._run, orders[0]), times, tolerance)
-        for order in orders[1:]:
-            before, trace = trace, self._run(order, budget)
-            choice = _Choice(order, budget, trace, gap(trace, before, times), of_steps)
-            fields, count, states = system(self._layout, order, self._case, 0.0)[0].uniform.shape
-            if choice.error.max() <= tolerance or count * (fields * states) ** 3 * len(trace.ends) > _MOST_WORK:
-                break
-        return choice
+        self._case = case
+        self._probe_case = thinned(case)
+        self._forecast = forecast(case, case.end)
+        self._layout = Layout(case.channels, _youngest_layer_age(case, self._forecast.response_time))
+        self._choice = self._choose(tolerance)
+        error = self._choice.error
+        if not error.max() <= tolerance:  # also if it is NaN
+            warn(shortfall_message(error, tolerance, "Use --model fem if that sensor matters."))
 
     def solve(self, case: Case, times: np.ndarray | None = None, sensitivity: bool = False) -> Response:
-        """The estimated error in the response's `info` is the one measured on the solver's own case."""
+        """Return the response of `case` at `times` in s, and with `sensitivity` its derivative by ln(concentration).
+
+        The case must have the solver's chamber and flow. The estimated error in the response's `info` is the one that
+        was measured on the solver's own case.
+        """
         check_same_flow(case, self._case.channel)
-        times, choice = output_times(case, times), self._choice
-        blocks, arrivals = system(self._layout, choice.order, case, times[-1])
+        times = output_times(case, times)
+        choice = self._choice
+        blocks, arrivals = build_system(self._layout, choice.order, case, times[-1])
         if case == self._case and times[-1] == case.end and not sensitivity:
             signals = choice.trace.at(times)[None]
         else:
@@ -136,7 +101,110 @@ class Projected:
         info = {
             "nodes_per_sensor": int(np.count_nonzero(blocks.shares)) // case.sensor_count,
             "states_per_sensor": blocks.uniform[0].size // case.sensor_count,
-            "order_error": float(choice.of_order.max()),
+            "order_error": float(choice.order_error.max()),
             "estimated_error": choice.error.tolist(),
         }
         return as_response(case, times, signals, info)
+
+    def _choose(self, tolerance: float) -> Choice[ModeOrder] | Choice[SliceOrder]:
+        """Try modes, then slices if those fall short, and return the choice with the smaller error."""
+        case, layout, times = self._case, self._layout, self._probe_case.times
+        sees_front = _sees_a_front(case, self._forecast.response_time)
+        filling_over_arrival = earliness(case, self._forecast)
+
+        choices: list[Choice[ModeOrder] | Choice[SliceOrder]] = []
+        if not (sees_front and filling_over_arrival < _TOO_EARLY_FOR_MODES):
+            with suppress(SolveError):  # slices may get through where modes stall
+                choices.append(choose_order(_Modes(self._run, case, layout, tolerance, times, sees_front)))
+        if not (choices and choices[0].error.max() <= tolerance):
+            # With mild depletion, what the sensors take is a small part of the field, and not nearly all of it.
+            fills_early = sees_front and filling_over_arrival < _EARLY_FILLING
+            with_free_field = fills_early and self._forecast.depletion < _MILD_DEPLETION
+            choices.append(choose_order(_Slices(self._run, case, layout, tolerance, times, with_free_field)))
+        return min(choices, key=lambda choice: choice.error.max())
+
+    def _run(self, order: ModeOrder | SliceOrder, budget: float) -> Trace:
+        blocks, arrivals = build_system(self._layout, order, self._case, self._case.end)
+        return traced(blocks, self._probe_case, self._forecast, budget, arrivals)
+
+
+#: Solves a case at an order, with the given error allowed in one time step.
+type _Run = Callable[[ModeOrder | SliceOrder, float], Trace]
+
+
+class _Modes(Hierarchy[ModeOrder]):
+    """Modes of rising order, until their error is within the tolerance or slices promise more."""
+
+    def __init__(
+        self, run: _Run, case: Case, layout: Layout, tolerance: float, times: np.ndarray, sees_front: bool
+    ) -> None:
+        # A signal that sees no front is spared the states that high frequencies need.
+        orders = [order if sees_front else order._replace(bandwidth_factor=1.0) for order in ORDERS]
+        super().__init__(orders, round(np.log10(_LOOSEST_FOR_MODES / tolerance)), tolerance, times)
+        self._run, self._case, self._layout = run, case, layout
+
+    def run(self, order: ModeOrder, budget: float) -> Trace:
+        return self._run(order, budget)
+
+    def error_from_below(self, order: ModeOrder, distance: np.ndarray) -> np.ndarray:
+        # High orders are costly, so they get the tighter bound. A current, which an electrode's singular edges set,
+        # gains too little from 9 to 14 nodes for that.
+        is_rate = self._case.network.rate
+        if order.nodes < _COSTLY_NODES or (order.nodes == _COSTLY_NODES and is_rate):
+            return 2 * distance
+        return distance
+
+    def stops_at(self, candidate: Choice[ModeOrder], allowance: np.ndarray) -> bool:
+        nodes, error = candidate.order.nodes, candidate.order_error
+        if nodes >= _HOPELESS_NODES and error.max() > _HOPELESS_TOLERANCES * self.tolerance:
+            return True
+        blocks, _ = build_system(self._layout, candidate.order, self._case, 0.0)
+        if blocks.uniform.shape[-1] > _MOST_STATES:
+            return True
+        is_accurate = bool((error <= allowance).all())
+        return nodes >= _COSTLY_NODES and (is_accurate or self.tolerance > _TIGHT_TOLERANCE)
+
+
+class _Slices(Hierarchy[SliceOrder]):
+    """Ever more slices, each count judged by the one below it. `with_free_field` solves the inlet's field apart."""
+
+    keeps_lower_order = False
+
+    def __init__(
+        self, run: _Run, case: Case, layout: Layout, tolerance: float, times: np.ndarray, with_free_field: bool
+    ) -> None:
+        # The free field gains a digit with every second count.
+        orders = [SliceOrder(count, k // 2 + 1 if with_free_field else None) for k, count in enumerate(SLICES)]
+        super().__init__(orders, round(np.log10(_LOOSEST_FOR_SLICES / tolerance)), tolerance, times)
+        self._run, self._case, self._layout = run, case, layout
+
+    def run(self, order: SliceOrder, budget: float) -> Trace:
+        return self._run(order, budget)
+
+    def stops_at(self, candidate: Choice[SliceOrder], allowance: np.ndarray) -> bool:
+        blocks, _ = build_system(self._layout, candidate.order, self._case, 0.0)
+        fields, slices, states = blocks.uniform.shape
+        work = slices * (fields * states) ** 3 * len(candidate.trace.ends)
+        return candidate.error.max() <= self.tolerance or work > _MOST_WORK
+
+
+def _youngest_layer_age(case: Case, response_time: float) -> float:
+    """Return the age in s from which the depleted layer must be resolved, or infinity if the chamber starts empty."""
+    if not case.starts_full:
+        return np.inf
+    # It is rounded to a power of four, so that other concentrations mostly find the same reductions in the cache.
+    return 4.0 ** np.round(np.log(4 * response_time) / np.log(4))
+
+
+def _sees_a_front(case: Case, response_time: float) -> bool:
+    """Say whether a signal is fast enough to follow a solute's front as it arrives, or its depleted layer forming."""
+    for solute, (inlet, channel) in enumerate(zip(case.inlets, case.channels, strict=True)):
+        is_injected = solute == 0 or inlet.concentration
+        # A solute that a sensor makes has a front too, unless no other sensor is there to see it.
+        has_front = inlet.switches.size > 0 if is_injected else case.sensor_count > 1
+        if has_front:
+            fastest_flow = channel.regimes[0]
+            transport_time = max(fastest_flow.transit_time, 1 / Scales.of(fastest_flow).settle)
+            if response_time <= _FRONT_TIMES * transport_time:
+                return True
+    return False

@@ -2,6 +2,17 @@
 
 Modes that span a whole sensor cannot follow a sharp front of saturation along it, and they leak more than reaches a
 starved sensor. Slices do neither. They cost nothing to build, and much more to step.
+
+A slice is one cell of `elements`: a discontinuous cubic along the flow, whose four Gauss points are its wall nodes. So
+the kinetics are resolved as finely as the field. Only the gap is reduced, to about ten shapes. With K = -d2/dz2 and u
+the velocity, those span
+
+- the constant;
+- (K + 1)^-1 u, which is what the shear makes of a constant;
+- (K + 1 / d^2)^-1 applied to a unit flux at the floor, which is a layer like exp(-z / d), for several thicknesses d.
+
+The rules for the grid are empirical, and trade states for accuracy. All tighten as the slices grow in number, so that
+two counts do not share an error.
 """
 
 from collections.abc import Sequence
@@ -14,79 +25,140 @@ from ...model.geometry.channel import Channel
 from ...numerics.grading import graded, pieces
 from ...numerics.transport import Wall
 from ..engine.blocks import Blocks
-from .elements import DEGREE, Gap, across, along, transport_on
+from .elements import DEGREE, GapModes, assemble_transport, axial_operators, gap_modes
 
 #: A slice is exp(this) times as long as its neighbour toward an edge.
 _GROWTH = 1.6
+#: The slice at a leading edge is this share of the shortest sensor, over the square of the count.
+_LEADING_SLICE = 0.05
+#: The shear Peclet number at which the slice at a trailing edge is twice as long as that at a leading one.
+_TRAILING_PECLET = 300
+#: The slice just before a sensor is no shorter than that at a trailing edge, divided by this.
+_APPROACH_DIVISOR = 10
+#: The thinnest shape is at most this share of the depleted layer at the end of the first slice.
+_THINNEST_SHAPE = 0.5
+#: The thickest shape, in heights.
+_THICKEST_SHAPE = 0.4
+#: The shapes are made of splines that have so many first rows in the thinnest, and would suit so many wall nodes.
+_ROWS_IN_THINNEST = 3
+_SPLINE_NODES = 20
 
 
 class Slices:
-    """With `count` slices on a sensor, and more at its edges. The rest is as for `Spectral`.
+    """The rectangle cut into slices, from which each field's `Blocks` are made.
 
-    `places` are the nodes' distances from the inlet, in heights.
+    Args:
+        regimes: Steady channels of one chamber. The slices suit each of them.
+        count: The number of slices on a sensor. There are more at its edges.
+        thinnest_layer: The shapes across the gap also suit a depleted layer as thin as this, in m.
+
+    Attributes:
+        node_positions: Each wall node's distance from the inlet, in heights.
     """
 
-    def __init__(self, regimes: Sequence[Channel], count: int, layer: float = np.inf) -> None:
-        self._channel = channel = regimes[0]
-        height, shortest = channel.height, channel.sensor_lengths.min()
-        share, edges, owners = 0.05 / count**2, [np.zeros(1)], []
-        # Only as far as diffusion along the flow counts does the flux peak at a trailing edge.
-        leading = share * shortest
-        trailing = leading * (1 + min(own.shear_peclet for own in regimes) / 300)
-        for start, end, sensor in pieces(channel):
-            left = (leading if sensor else trailing, _GROWTH) if start or sensor else None
-            right = (trailing if sensor else max(leading, trailing / 10), _GROWTH) if end < channel.length else None
-            largest = max(end - start, shortest) / count if start < channel.spans[-1][1] else np.inf
-            edges.append(graded(start, end, left, right, largest * (1 if sensor else 2))[1:])
-            owners += [sensor] * len(edges[-1])
-        self._edges, sensors = np.concatenate(edges) / height, np.array(owners)
-        layer = min(height, layer, *(own.depletion_thickness.min() for own in regimes))
-        thinnest = min(0.5 * layer * np.cbrt(share), trailing) / height
-        self._gap = _few_shapes(
-            thinnest, round(1.5 + 1.5 * np.log(count) - np.log(thinnest) * (0.5 + 0.15 * np.log(count)))
-        )
+    def __init__(self, regimes: Sequence[Channel], count: int, thinnest_layer: float = np.inf) -> None:
+        channel = regimes[0]
+        height = channel.height
+        self._channel = channel
 
-        roots, weights = legendre.leggauss(DEGREE + 1)
-        widths, wetted = np.diff(self._edges)[:, None], (sensors > 0)[:, None]
-        values = legendre.legvander(roots, DEGREE) * np.sqrt(2 * np.arange(DEGREE + 1) + 1)
-        # Bare floor has nodes too, which see nothing and count for nothing.
-        self._values, self._sensors = values * (wetted / np.sqrt(widths))[..., None], sensors
-        self._areas = wetted * widths * weights / 2
-        self.places = (self._edges[:-1, None] + widths * (roots + 1) / 2).ravel()
-        owned = np.maximum(np.maximum.accumulate(sensors) - 1, 0).repeat(len(roots))
-        self._wall = Wall(sparse.csr_array((0, 0)), self._areas.ravel(), owned, channel.sensor_lengths / height)
+        leading_share = _LEADING_SLICE / count**2
+        leading_slice = leading_share * channel.sensor_lengths.min()
+        # Only as far as diffusion along the flow counts does the flux peak at a trailing edge.
+        trailing_slice = leading_slice * (1 + min(steady.shear_peclet for steady in regimes) / _TRAILING_PECLET)
+        self._edges, self._slice_sensors = _cut_slices(channel, count, leading_slice, trailing_slice)
+
+        # The depleted layer grows as the cube root of the distance from the leading edge.
+        layer = min(height, thinnest_layer, *(steady.depletion_thickness.min() for steady in regimes))
+        thinnest_shape = min(_THINNEST_SHAPE * layer * np.cbrt(leading_share), trailing_slice) / height
+        self._gap = _gap_shapes(thinnest_shape, _shape_count(thinnest_shape, count))
+
+        # Bare floor has nodes too, which see nothing and count for nothing. They go with the sensor before them.
+        points, weights = legendre.leggauss(DEGREE + 1)
+        widths = np.diff(self._edges)[:, None]
+        on_sensor = np.where(self._slice_sensors > 0, 1.0, 0.0)[:, None]
+        polynomials = legendre.legvander(points, DEGREE) * np.sqrt(2 * np.arange(DEGREE + 1) + 1)
+        self._at_nodes = polynomials * (on_sensor / np.sqrt(widths))[..., None]  # [slice, node, degree]
+        self._areas = on_sensor * widths * weights / 2  # [slice, node]
+        self.node_positions = (self._edges[:-1, None] + widths * (points + 1) / 2).ravel()
+        node_sensors = np.maximum(np.maximum.accumulate(self._slice_sensors) - 1, 0).repeat(len(points))
+        # The wall needs no trace, since the blocks carry their own probes.
+        self._wall = Wall(sparse.csr_array((0, 0)), self._areas.ravel(), node_sensors, channel.sensor_lengths / height)
 
     def solute(self, flow_rates: Sequence[float], diffusivity: float) -> Blocks:
+        """Return the system of one solute with a diffusivity in m^2/s, at each of the flow rates in m^3/s."""
         flows = [
-            transport_on(self._channel, self._edges, self._gap, self._wall, own, diffusivity) for own in flow_rates
+            assemble_transport(self._channel, self._edges, self._gap, self._wall, flow_rate, diffusivity)
+            for flow_rate in flow_rates
         ]
-        bands = [[own.operator.below, own.operator.own, own.operator.above] for own in flows]
-        probes = np.kron(self._values, self._gap.floor)
-        return self._blocks(np.array(bands), np.array([own.load for own in flows]), probes, flows[0].uniform)
+        bands = np.array([[flow.operator.lower, flow.operator.main, flow.operator.upper] for flow in flows])
+        loads = np.array([flow.load for flow in flows])
+        probes = np.kron(self._at_nodes, self._gap.at_floor)
+        return self._blocks(bands, loads, probes, flows[0].uniform)
 
-    def mobile(self, flows: int, diffusivity: float) -> Blocks:
-        bands, widths = np.zeros((flows, 3, *self._values.shape)), np.diff(self._edges)
-        for number in range(1, self._sensors.max() + 1):
-            own = np.flatnonzero(self._sensors == number)
-            bands[:, :, own] = along(self._edges[own[0] : own[-1] + 2], inlet=False)[1]
-        uniform = np.outer(np.sqrt(widths), np.eye(DEGREE + 1)[0])
-        return self._blocks(
-            bands * diffusivity / self._channel.height**2, np.zeros((flows, uniform.size)), self._values, uniform
-        )
+    def mobile_species(self, flow_count: int, diffusivity: float) -> Blocks:
+        """Return the system of a species that diffuses along each sensor (in m^2/s), the same at each flow rate."""
+        bands = np.zeros((flow_count, 3, *self._at_nodes.shape))
+        for sensor in range(1, self._slice_sensors.max() + 1):
+            slices = np.flatnonzero(self._slice_sensors == sensor)
+            edges = self._edges[slices[0] : slices[-1] + 2]
+            bands[:, :, slices] = axial_operators(edges, has_inlet=False).diffusion
+        uniform = np.outer(np.sqrt(np.diff(self._edges)), np.eye(DEGREE + 1)[0])
+        loads = np.zeros((flow_count, uniform.size))
+        return self._blocks(bands * diffusivity / self._channel.height**2, loads, self._at_nodes, uniform)
 
     def _blocks(self, bands: np.ndarray, loads: np.ndarray, probes: np.ndarray, uniform: np.ndarray) -> Blocks:
-        flows, count, wall = len(bands), len(probes), self._wall
-        sinks = np.tile(self._areas[..., None] * probes, (1, flows, 1, 1, 1))
-        load, uniform = loads.reshape(1, flows, count, -1), uniform.reshape(1, count, -1)
+        """Shape one field's terms as `Blocks`. The mass matrix is the identity, so a sink is an area times a probe."""
+        flow_count = len(bands)
+        slice_count = len(probes)
+        sinks = np.tile(self._areas[..., None] * probes, (1, flow_count, 1, 1, 1))
+        load = loads.reshape(1, flow_count, slice_count, -1)
+        uniform = uniform.reshape(1, slice_count, -1)
+        wall = self._wall
         return Blocks(bands[None], load, sinks, probes[None], uniform, wall.sensors, wall.shares, self._channel.height)
 
 
-def _few_shapes(thinnest: float, count: int) -> Gap:
-    """A constant, what the shear makes of it, and layers over the floor from the `thinnest` to the whole gap."""
-    fine = across(thinnest / 3, 20)
-    layers = fine.floor[:, None] / (fine.rates[:, None] + np.geomspace(thinnest, 0.4, count - 2) ** -2)
-    sheared = fine.velocity @ fine.uniform / (fine.rates + 1)
+def _cut_slices(
+    channel: Channel, count: int, leading_slice: float, trailing_slice: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the slices' edges in heights, and each slice's sensor number, which is 0 on bare floor.
+
+    `leading_slice` and `trailing_slice` are the lengths in m of those at a sensor's edges.
+    """
+    shortest = channel.sensor_lengths.min()
+    last_sensor_end = channel.spans[-1][1]
+    edges = [np.zeros(1)]
+    sensors = []
+    for start, end, sensor in pieces(channel):
+        longest = max(end - start, shortest) / count if start < last_sensor_end else np.inf
+        if sensor:
+            first_slice, last_slice = leading_slice, trailing_slice
+        else:
+            first_slice = trailing_slice
+            last_slice = max(leading_slice, trailing_slice / _APPROACH_DIVISOR)
+            longest *= 2
+        # The chamber's ends need no grading.
+        left = (first_slice, _GROWTH) if start or sensor else None
+        right = (last_slice, _GROWTH) if end < channel.length else None
+        edges.append(graded(start, end, left, right, longest)[1:])
+        sensors += [sensor] * len(edges[-1])
+    return np.concatenate(edges) / channel.height, np.array(sensors)
+
+
+def _shape_count(thinnest: float, slice_count: int) -> int:
+    """Say how many shapes the gap needs: more for more slices, and more for each decade down to the `thinnest`."""
+    return round(1.5 + 1.5 * np.log(slice_count) - np.log(thinnest) * (0.5 + 0.15 * np.log(slice_count)))
+
+
+def _gap_shapes(thinnest: float, count: int) -> GapModes:
+    """Return `count` shapes: a constant, what the shear makes of it, and layers from the `thinnest` (in heights) up."""
+    fine = gap_modes(thinnest / _ROWS_IN_THINNEST, _SPLINE_NODES)
+    thicknesses = np.geomspace(thinnest, _THICKEST_SHAPE, count - 2)
+    layers = fine.at_floor[:, None] / (fine.eigenvalues[:, None] + thicknesses**-2)
+    sheared = fine.velocity @ fine.uniform / (fine.eigenvalues + 1)
     basis = np.linalg.qr(np.column_stack((fine.uniform, sheared, layers)))[0]
-    rates, mixes = np.linalg.eigh(basis.T * fine.rates @ basis)
-    basis, rates[0] = basis @ mixes, 0.0
-    return Gap(rates, basis.T @ fine.velocity @ basis, fine.floor @ basis, fine.uniform @ basis)
+
+    # Turn the basis so that diffusion is diagonal in it again.
+    eigenvalues, rotation = np.linalg.eigh(basis.T * fine.eigenvalues @ basis)
+    eigenvalues[0] = 0.0  # a constant does not decay, whatever rounding says
+    basis = basis @ rotation
+    return GapModes(eigenvalues, basis.T @ fine.velocity @ basis, fine.at_floor @ basis, fine.uniform @ basis)

@@ -1,7 +1,11 @@
-"""The systems that may stand for the 2-D rectangle, each built once."""
+"""Building and caching the small linear systems that may stand for transport in the 2-D rectangle.
+
+`build_system` is the entry. It gives one `Blocks` with a field for each solute and then for each mobile surface
+species, by modes (`ModeOrder`) or by slices (`SliceOrder`). Grids and bases depend only on the `Layout` and the order,
+and never on the chemistry, so a fit builds them once. Modes are also kept on disk.
+"""
 
 import io
-from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -15,113 +19,145 @@ from ...numerics.runtime.cache import digest_of_sources, remembered
 from ..engine.arrivals import NONE, Arrivals, Course, tabulated
 from ..engine.blocks import Blocks, joined, on_the_wall
 from ..projection import Scales, reduce
-from .free_field import FreeField, free_field
+from .free_field import FreeField, cached_free_field
 from .slices import Slices
 from .spectral import Spectral
 
 
-class Order(NamedTuple):
-    nodes: int  # on each sensor
-    neglect: float  # the share of a transport response that may be dropped
-    haste: float = 1.0  # how many times faster than the depleted layer forms a signal may rise
+class ModeOrder(NamedTuple):
+    """How finely a system of modes resolves the wall, the field and time."""
+
+    nodes: int  # wall nodes on each sensor
+    truncation_tolerance: float  # the share of a transport response that may be dropped
+    bandwidth_factor: float = 1.0  # how many times faster than the depleted layer forms a signal may rise
 
 
-class Sliced(NamedTuple):
+class SliceOrder(NamedTuple):
+    """How finely a system of slices resolves the chamber."""
+
     slices: int  # on each sensor, without those at its edges
-    detail: int | None = None  # of the free field, if that is solved by itself
+    free_field_detail: int | None = None  # the `detail` of a `FreeField`, or None if the slices carry the whole field
 
 
 class Layout(NamedTuple):
-    """What a case's reductions share: the chamber as each solute sees it, and how it starts."""
+    """What all reductions of a case share: the chamber as each solute sees it, and how it starts."""
 
-    channels: tuple[Channel, ...]
+    channels: tuple[Channel, ...]  # one for each solute
     #: In a chamber that starts full, the age in s from which the depleted layer counts. Otherwise infinite.
-    youngest: float = np.inf
+    youngest_age: float = np.inf
 
     @property
     def regimes(self) -> list[Channel]:
-        return [steady for own in self.channels for steady in own.regimes]
+        """A steady channel for each solute at each flow rate. One grid must suit them all."""
+        return [steady for channel in self.channels for steady in channel.regimes]
 
     @property
-    def layer(self) -> float:
-        return float(np.sqrt(min(own.diffusivity for own in self.channels) * self.youngest))
+    def thinnest_layer(self) -> float:
+        """The thickness in m of the slowest solute's depleted layer at `youngest_age`, which is sqrt(D t)."""
+        diffusivity = min(channel.diffusivity for channel in self.channels)
+        return float(np.sqrt(diffusivity * self.youngest_age))
+
+
+def build_system(layout: Layout, order: ModeOrder | SliceOrder, case: Case, end: float) -> tuple[Blocks, Arrivals]:
+    """Return the system at `order` for the case's own diffusivities, and what its inlet brings up to `end` in s.
+
+    The arrivals are `NONE` if the system carries the inlet's field itself.
+    """
+    solute_diffusivities = tuple(channel.diffusivity for channel in case.channels)
+    surface_diffusivities = tuple(case.network.mobile.values())
+    if isinstance(order, ModeOrder):
+        return _mode_system(layout, order, solute_diffusivities, surface_diffusivities), NONE
+    blocks = _slice_system(layout, order.slices, solute_diffusivities, surface_diffusivities)
+    if order.free_field_detail is None:
+        return blocks, NONE
+    course = Course.of(case, end)
+    return blocks, _free_field_arrivals(layout, order.slices, order.free_field_detail, case.channels, course)
 
 
 @lru_cache(maxsize=4)
-def _fine(layout: Layout, nodes: int) -> Spectral:
-    return Spectral(layout.regimes, nodes, layout.layer)
+def _mode_system(
+    layout: Layout, order: ModeOrder, solute_diffusivities: tuple[float, ...], surface_diffusivities: tuple[float, ...]
+) -> Blocks:
+    """Join each solute's modes, and each mobile species' values at the wall nodes, in one system."""
+    fields = [
+        project(layout, order, channel, diffusivity)
+        for channel, diffusivity in zip(layout.channels, solute_diffusivities, strict=True)
+    ]
+    if surface_diffusivities:
+        nodes = order.nodes
+        fine = _spectral(layout, nodes)
+        laplacian = sparse.csr_array(fine.surface_diffusion() / fine.wall.areas[:, None])
+        starts = range(0, laplacian.shape[0], nodes)
+        by_sensor = np.array([laplacian[k : k + nodes, k : k + nodes].toarray() for k in starts])
+        fields += [on_the_wall(fields[0], diffusivity * by_sensor) for diffusivity in surface_diffusivities]
+    return joined(fields)
 
 
 @lru_cache(maxsize=64)
-def project(layout: Layout, order: Order, channel: Channel, diffusivity: float) -> Blocks:
-    """The transport in one of the layout's channels, reduced at one of the orders.
+def project(layout: Layout, order: ModeOrder, channel: Channel, diffusivity: float) -> Blocks:
+    """Return the modes of one solute, whose `channel` is one of the layout's, at a `diffusivity` in m^2/s.
 
-    Whatever the `diffusivity`, the grid and the number of states are those for the channel's own, so that
-    the result varies smoothly under a fit.
+    Whatever the diffusivity, the grid and the number of states are those for the channel's own, so that the result
+    varies smoothly under a fit. Only the reduction at the channel's own diffusivity is kept on disk.
     """
     if diffusivity != channel.diffusivity:
         states = project(layout, order, channel, channel.diffusivity).uniform.shape[-1]
-        return _reduced(layout, order, channel, diffusivity, states)
+        return _reduce_solute(layout, order, channel, diffusivity, states)
 
-    def packed() -> bytes:
-        np.savez(file := io.BytesIO(), *_reduced(layout, order, channel, diffusivity, None))
-        return file.getvalue()
+    def reduce_to_bytes() -> bytes:
+        buffer = io.BytesIO()
+        np.savez(buffer, *_reduce_solute(layout, order, channel, diffusivity, None))
+        return buffer.getvalue()
 
-    here = Path(__file__).parent.parent
-    key = layout, order, channel, digest_of_sources(here, here.with_name("numerics"), here.with_name("model"))
-    with np.load(io.BytesIO(remembered("rectangles", repr(key), packed))) as file:
-        return Blocks._make(own if own.ndim else own.item() for own in file.values())
+    package = Path(__file__).parent.parent
+    sources = digest_of_sources(package, package.with_name("numerics"), package.with_name("model"))
+    content = remembered("rectangles", repr((layout, order, channel, sources)), reduce_to_bytes)
+    with np.load(io.BytesIO(content)) as arrays:
+        return Blocks._make(array if array.ndim else array.item() for array in arrays.values())
 
 
-def _reduced(layout: Layout, order: Order, channel: Channel, diffusivity: float, states: int | None) -> Blocks:
-    fine = _fine(layout, order.nodes)
+def _reduce_solute(
+    layout: Layout, order: ModeOrder, channel: Channel, diffusivity: float, states: int | None
+) -> Blocks:
+    """Reduce one solute at all of its flow rates, to so many `states` a sensor or else as many as the order needs."""
+    fine = _spectral(layout, order.nodes)
     flows = [
-        (fine.transport(rate, diffusivity), replace(Scales.of(steady, layout.youngest), haste=order.haste))
-        for rate, steady in zip(channel.flow_rates, channel.regimes, strict=True)
+        (fine.transport(flow_rate, diffusivity), Scales.of(steady, layout.youngest_age, order.bandwidth_factor))
+        for flow_rate, steady in zip(channel.flow_rates, channel.regimes, strict=True)
     ]
-    return reduce(flows, order.neglect, fine.cuts, states, layout.youngest < np.inf)
+    return reduce(flows, order.truncation_tolerance, fine.cuts, states, starts_full=layout.youngest_age < np.inf)
 
 
 @lru_cache(maxsize=4)
-def _projected(layout: Layout, order: Order, dissolved: tuple[float, ...], mobile: tuple[float, ...]) -> Blocks:
-    """All fields together, from the diffusivities of the solutes and of the mobile species."""
-    fields = [project(layout, order, *own) for own in zip(layout.channels, dissolved, strict=True)]
-    if mobile:
-        fine, nodes = _fine(layout, order.nodes), order.nodes
-        spread = sparse.csr_array(fine.surface_diffusion() / fine.wall.areas[:, None])
-        blocks = np.array([spread[k : k + nodes, k : k + nodes].toarray() for k in range(0, spread.shape[0], nodes)])
-        fields += [on_the_wall(fields[0], own * blocks) for own in mobile]
+def _spectral(layout: Layout, nodes: int) -> Spectral:
+    return Spectral(layout.regimes, nodes, layout.thinnest_layer)
+
+
+@lru_cache(maxsize=4)
+def _slice_system(
+    layout: Layout, count: int, solute_diffusivities: tuple[float, ...], surface_diffusivities: tuple[float, ...]
+) -> Blocks:
+    """Join all solutes and mobile species in one system, with `count` slices on a sensor."""
+    slices = _slices(layout, count)
+    flow_rates = layout.channels[0].flow_rates
+    fields = [slices.solute(flow_rates, diffusivity) for diffusivity in solute_diffusivities]
+    fields += [slices.mobile_species(len(flow_rates), diffusivity) for diffusivity in surface_diffusivities]
     return joined(fields)
 
 
 @lru_cache(maxsize=8)
 def _slices(layout: Layout, count: int) -> Slices:
-    return Slices(layout.regimes, count, layout.layer)
-
-
-@lru_cache(maxsize=4)
-def _sliced(layout: Layout, count: int, dissolved: tuple[float, ...], mobile: tuple[float, ...]) -> Blocks:
-    slices, rates = _slices(layout, count), layout.channels[0].flow_rates
-    return joined(
-        [*(slices.solute(rates, own) for own in dissolved), *(slices.mobile(len(rates), own) for own in mobile)]
-    )
+    return Slices(layout.regimes, count, layout.thinnest_layer)
 
 
 @lru_cache(maxsize=8)
-def _arrivals(layout: Layout, order: Sliced, channels: tuple[Channel, ...], course: Course) -> Arrivals:
-    def passage(solute: int, flow: int) -> FreeField:
-        own = channels[solute]
-        return free_field(own.regimes[flow], own.flow_rates[flow], course.rise_time, order.detail)
+def _free_field_arrivals(
+    layout: Layout, count: int, detail: int, channels: tuple[Channel, ...], course: Course
+) -> Arrivals:
+    """Tabulate what the inlet would bring to the slices' wall nodes if nothing bound."""
 
-    return tabulated(passage, course, _slices(layout, order.slices).places)
+    def free_field(solute: int, flow: int) -> FreeField:
+        channel = channels[solute]
+        return cached_free_field(channel.regimes[flow], channel.flow_rates[flow], course.rise_time, detail)
 
-
-def system(layout: Layout, order: Order | Sliced, case: Case, end: float) -> tuple[Blocks, Arrivals]:
-    """For the case's own diffusivities and protocol, up to `end`."""
-    dissolved, mobile = tuple(own.diffusivity for own in case.channels), tuple(case.network.mobile.values())
-    if isinstance(order, Order):
-        return _projected(layout, order, dissolved, mobile), NONE
-    blocks = _sliced(layout, order.slices, dissolved, mobile)
-    if order.detail is None:
-        return blocks, NONE
-    return blocks, _arrivals(layout, order, case.channels, Course.of(case, end))
+    return tabulated(free_field, course, _slices(layout, count).node_positions)

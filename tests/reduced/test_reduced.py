@@ -7,7 +7,7 @@ import flowsense as fs
 from benchmarks.problems.cases import random_case, reference
 from benchmarks.studies.tolerance import at_grade
 from flowsense.model.response import swing_error
-from flowsense.reduced.rectangle.systems import Layout, Order, project
+from flowsense.reduced.rectangle.systems import Layout, ModeOrder, project
 
 
 def test_compartments_give_the_published_digits():
@@ -25,9 +25,9 @@ def test_compartments_give_the_published_digits():
     ],
 )
 def test_compare_gives_the_normalized_errors(name, percent, rounding):
-    found = fs.compare(reference(name)[0]).models
-    assert 100 * found["compartments"].normalized_error == pytest.approx(percent, abs=rounding)
-    assert found["projected"].error.max() < 1e-3
+    deviations = fs.compare(reference(name)[0]).models
+    assert 100 * deviations["compartments"].normalized_error == pytest.approx(percent, abs=rounding)
+    assert deviations["projected"].error.max() < 1e-3
 
 
 def test_uneven_compartments_under_a_protocol_match_scipy():
@@ -61,12 +61,12 @@ def test_compartments_refuse_a_negative_alpha_and_warn_before_it():
 @pytest.mark.parametrize("seed", range(300, 308))
 def test_projected_transport_is_dissipative_at_any_order(seed):
     channel = random_case(seed).channel
-    for order in (Order(2, 0.3), Order(4, 3e-3, 4)):
-        below, own, above = project(Layout((channel,)), order, channel, channel.diffusivity).transport[0, 0]
-        zero = np.zeros_like(own[0])
-        sensors = range(len(own))
+    for order in (ModeOrder(2, 0.3), ModeOrder(4, 3e-3, 4)):
+        lower, main, upper = project(Layout((channel,)), order, channel, channel.diffusivity).transport[0, 0]
+        zero = np.zeros_like(main[0])
+        sensors = range(len(main))
         matrix = np.block(
-            [[{-1: below, 0: own, 1: above}.get(j - i, [zero] * len(own))[i] for j in sensors] for i in sensors]
+            [[{-1: lower, 0: main, 1: upper}.get(j - i, [zero] * len(main))[i] for j in sensors] for i in sensors]
         )
         assert np.linalg.eigvalsh(matrix + matrix.T).min() > 0
 

@@ -15,7 +15,7 @@ from benchmarks.problems.cases import reference
 from benchmarks.problems.chip_cases import chip, duct, patch
 from flowsense.formats.stored.surrogate_file import chamber_keys, read_surrogate
 from flowsense.model.errors import recording_warnings
-from flowsense.reduced.chip.stored import Stored
+from flowsense.reduced.chip.stored import StoredDiscretisation
 from flowsense.workbench.campaigns.plan import load_plan
 from flowsense.workbench.campaigns.runner import run_campaign
 from flowsense.workbench.solvers import surrogates
@@ -74,16 +74,16 @@ def test_no_surface_empties_faster_than_its_rate_constant_allows(stored, molar):
     assert (np.diff(values, axis=0) > -lost - ROUGH * values.max()).all()
 
 
-def test_a_fit_keeps_its_solvers_doubts(stored):
+def test_a_fit_keeps_its_solvers_warnings(stored):
     case, options = fs.load_case(pair()), {"surrogate": stored, "tolerance": 2e-3}
     data = fs.simulate(case, surrogate=stored, tolerance=ROUGH).with_noise(40, seed=1)
     with recording_warnings(repeat=False):
-        found = [
+        results = [
             fs.estimate(case, data, **options),
             fs.calibrate(case, data, fit=["kd"], starts=1, **options),
             fs.design(case, snr_db=20, samples=5, interval=10, **options),
         ]
-    assert all(any("stopped at an estimated error" in text for text in own.warnings) for own in found)
+    assert all(any("stopped at an estimated error" in text for text in result.warnings) for result in results)
 
 
 def test_a_chip_is_the_same_from_whichever_corner_it_is_drawn():
@@ -95,14 +95,19 @@ def test_a_chip_is_the_same_from_whichever_corner_it_is_drawn():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_reduction_is_stable_and_keeps_mass_anywhere_in_its_range(stored, seed):
-    own, rng = read_surrogate(stored), np.random.default_rng(seed)
-    rate, diffusivity = (np.exp(rng.uniform(*np.log(span))) for span in (own.reach.flow_rates, own.reach.diffusivities))
-    fine, every = Stored(own.fine).transport(rate, diffusivity), np.eye(len(own.fine.uniform))
-    assert np.linalg.eigvals(np.linalg.solve(fine.mass @ every, fine.operator @ every)).real.min() > 0
+    surrogate = read_surrogate(stored)
+    rng = np.random.default_rng(seed)
+    spans = surrogate.reach.flow_rates, surrogate.reach.diffusivities
+    rate, diffusivity = (np.exp(rng.uniform(*np.log(span))) for span in spans)
+    fine = StoredDiscretisation(surrogate.fine).transport(rate, diffusivity)
+    identity = np.eye(len(surrogate.fine.uniform))
+    assert np.linalg.eigvals(np.linalg.solve(fine.mass @ identity, fine.operator @ identity)).real.min() > 0
     assert fine.volume @ fine.uniform * fine.unit_volume == pytest.approx(0.08 * 0.3 * 0.7e-9, rel=1e-6)
     # Downstream of a sink, the outflow lacks what it took.
     sink = fine.wall.trace.T @ fine.wall.areas
-    assert fine.outflow @ np.linalg.solve(fine.operator @ every, sink) == pytest.approx(fine.wall.areas.sum(), rel=5e-3)
+    assert fine.outflow @ np.linalg.solve(fine.operator @ identity, sink) == pytest.approx(
+        fine.wall.areas.sum(), rel=5e-3
+    )
 
 
 def test_a_stored_model_needs_no_dolfinx(stored):

@@ -8,6 +8,7 @@ from support import NAMES, WASH, error, langmuir, make_case
 
 import flowsense as fs
 from benchmarks.problems.cases import reference
+from flowsense.workbench.solvers.chambers import chamber_of
 from flowsense.workbench.solvers.registry import solver_factory
 
 MODELS = pytest.mark.parametrize("model", ["fem", "projected", "compartments"])
@@ -93,3 +94,11 @@ def test_a_solver_follows_a_changed_diffusivity(model):
     case, curves = reference("langmuir_wash")
     other = replace(case, transport=replace(case.channel, diffusivity=1.3e-10))
     assert error(solver_factory(model, 3e-4)(other).solve(case).values, curves) < 1e-3
+
+
+def test_each_kind_of_chamber_has_its_own_models():
+    rectangle, duct = chamber_of(make_case(WASH)), chamber_of(reference("wide/spots_3d")[0])
+    assert rectangle.is_flat and rectangle.comparable_models() == ("compartments", "projected")
+    assert not duct.is_flat and duct.comparable_models() == ("2-D", "compartments", "projected")
+    with pytest.raises(fs.InputError, match="is of the 2-D rectangle"):
+        duct.reduced_solver("compartments", 1e-2, None, ())

@@ -1,7 +1,6 @@
-"""The reduced models side by side with FEM."""
+"""The function `compare`, which measures each reduced model against FEM."""
 
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,25 +8,28 @@ import numpy as np
 from ...model.case import Case
 from ...model.display import Shown, as_html
 from ...model.errors import InputError, recording_warnings
-from ...model.geometry.chip import Layout
 from ...model.response import Response, normalized_error, swing_error
 from ...model.solver import SolverFactory
 from ...model.tolerance import DEFAULT_TOLERANCE, UNSTATED, tolerance_for
 from ...numerics.runtime.clock import stopwatch
-from ..solvers.flattening import Flattened
+from ..solvers.chambers import FLAT, chamber_of
 from ..solvers.registry import REDUCED, solver_factory, truth_tolerance
 from .simulate import simulate
 
-#: The name under which a chip is compared with the 2-D model.
-FLAT = "2-D"
+#: The names of all models that can be compared with FEM on some chip.
 ON_CHIPS = (FLAT, *REDUCED)
 
 
 @dataclass(frozen=True, eq=False)
 class Deviation:
-    """How far a reduced model is from FEM, for each sensor. If it refused the case, `refusal` says why.
+    """How far one reduced model is from FEM. If the model refused the case, all but `refusal` is None.
 
-    `error` is the largest difference over the swing, and `normalized_error` the largest over the signal.
+    Attributes:
+        error: For each sensor, the largest difference over time, divided by the signal's range.
+        normalized_error: For each sensor, the largest ratio of the difference to the signal itself, as in the paper.
+        solve_seconds: How long the model took, in s.
+        refusal: Why the model refused the case, or None if it did not.
+        response: The model's response.
     """
 
     error: np.ndarray | None = None
@@ -39,52 +41,94 @@ class Deviation:
 
 @dataclass(frozen=True, eq=False)
 class Comparison(Shown):
+    """The result of `compare`.
+
+    Attributes:
+        truth: FEM's response.
+        models: Each reduced model's `Deviation` from it, by the model's name.
+    """
+
     truth: Response = field(repr=False)
     models: dict[str, Deviation]
 
 
-def stand_in(case: Case, model: str, tolerance: float, comm: Any = None) -> SolverFactory:
-    """A model of the rectangle takes a chip row by row. The 2-D one is then solved well within the tolerance."""
-    if model == FLAT:
-        make = solver_factory("projected", min(tolerance, DEFAULT_TOLERANCE), comm)
-    else:
-        make = solver_factory(model, tolerance, comm)
-    return partial(Flattened, make) if case.chip and model != "projected" else make
+def compare(case: Case, *, tolerance: float | None = UNSTATED) -> Comparison:
+    """Solve a case with FEM and with each reduced model, and measure how far those are from FEM.
+
+    The rectangle has the models "compartments" and "projected". A chip has "projected", and in a straight duct it is
+    also set against "2-D" and "compartments", which take its sensors row by row.
+
+    Args:
+        case: The case to solve.
+        tolerance: The reduced models' tolerance, as a share of each sensor's signal range. FEM is solved at a tenth of
+            it, or in three dimensions at half of it. The default is that of `simulate`.
+
+    Returns:
+        FEM's response as `truth`, and each model's deviation in `models`. A model that refuses the case raises nothing,
+        and gives its reason as `refusal`.
+
+    Raises:
+        InputError: If the tolerance is out of range, or FEM refuses the case, as it does one with no chamber.
+        SolveError: If dolfinx or Gmsh is missing, or a solve fails.
+    """
+    tolerance = tolerance_for(case, tolerance)
+    truth = solver_factory("fem", truth_tolerance(case, tolerance))(case).solve(case)
+    models = chamber_of(case).comparable_models()
+    return Comparison(truth, {model: deviation(case, truth, model, tolerance) for model in models})
 
 
 def deviation(case: Case, truth: Response, model: str, tolerance: float, comm: Any = None) -> Deviation:
+    """Solve the case with one of the models in `ON_CHIPS`, and measure how far that is from FEM's `truth`.
+
+    `comm` is the MPI communicator on which a chip is reduced, by default all ranks.
+    """
     try:
-        if not case.chip:
-            return _measured(truth, simulate(case, "projected" if model == FLAT else model, tolerance=tolerance))
-        with recording_warnings(repeat=model == "projected") as messages, stopwatch() as elapsed:
-            response = stand_in(case, model, tolerance, comm)(case).solve(case)
-            response.info.update(model=model, tolerance=tolerance, solve_seconds=elapsed(), warnings=messages)
-        return _measured(truth, response)
+        if chamber_of(case).is_flat:
+            response = simulate(case, "projected" if model == FLAT else model, tolerance=tolerance)
+        else:
+            response = _solve_with_stand_in(case, model, tolerance, comm)
     except InputError as error:
         return Deviation(refusal=str(error))
+    return Deviation(
+        error=swing_error(response.values, truth.values),
+        # The normalized error is NaN where the signal is zero, and fmax passes over those times.
+        normalized_error=np.fmax.reduce(normalized_error(response.values, truth.values), axis=0),
+        solve_seconds=response.info["solve_seconds"],
+        response=response,
+    )
 
 
-def _measured(truth: Response, response: Response) -> Deviation:
-    worst = np.fmax.reduce(normalized_error(response.values, truth.values), axis=0)
-    return Deviation(swing_error(response.values, truth.values), worst, response.info["solve_seconds"], None, response)
+def stand_in(case: Case, model: str, tolerance: float, comm: Any = None) -> SolverFactory:
+    """Return the factory of one of the models in `ON_CHIPS`, for cases with the same kind of chamber as `case`.
+
+    Unlike `solver_factory`, this lets a model of the rectangle take a chip, row by row. The 2-D model is solved at the
+    default tolerance or tighter, so that its deviation is that of the flattening.
+    """
+    if model == "projected":
+        return solver_factory(model, tolerance, comm)
+    if model == FLAT:
+        make_solver = solver_factory("projected", min(tolerance, DEFAULT_TOLERANCE), comm)
+    else:
+        make_solver = solver_factory(model, tolerance, comm)
+    return chamber_of(case).adapt_rectangle_model(make_solver)
+
+
+def _solve_with_stand_in(case: Case, model: str, tolerance: float, comm: Any) -> Response:
+    """Solve a chip, and note the model, the time and the warnings in the response's `info`, as `simulate` would."""
+    # Warnings about a flattened row are recorded, but only those about the chip itself are shown.
+    with recording_warnings(repeat=model == "projected") as messages, stopwatch() as elapsed:
+        response = stand_in(case, model, tolerance, comm)(case).solve(case)
+        response.info.update(model=model, tolerance=tolerance, solve_seconds=elapsed(), warnings=messages)
+    return response
 
 
 @as_html.register
-def _shown(comparison: Comparison) -> str:
+def _comparison_as_html(comparison: Comparison) -> str:
+    """Show a comparison in a notebook, as a table of each model's largest error or its refusal."""
     from ..reporting.pages import Rows, Section, fragment
 
     rows = [
-        (name, own.refusal if own.error is None else float(own.error.max())) for name, own in comparison.models.items()
+        (name, model.refusal if model.error is None else float(model.error.max()))
+        for name, model in comparison.models.items()
     ]
     return fragment([Section("", table=Rows(["model", "largest error against FEM, over the swing"], rows))])
-
-
-def compare(case: Case, *, tolerance: float | None = UNSTATED) -> Comparison:
-    """Each reduced model at `tolerance`, against FEM at a tenth of it, or in three dimensions at half of it.
-
-    A chip in a straight duct is also set against the 2-D model and the compartments.
-    """
-    tolerance, form = tolerance_for(case, tolerance), case.chip and case.chip.form
-    names = REDUCED if not form else ON_CHIPS if isinstance(form, Layout) and form.is_straight else ("projected",)
-    truth = solver_factory("fem", truth_tolerance(case, tolerance))(case).solve(case)
-    return Comparison(truth, {name: deviation(case, truth, name, tolerance) for name in names})

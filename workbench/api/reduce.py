@@ -1,26 +1,36 @@
-"""Storing a chamber's projected model in a file."""
+"""The function `reduce`, which stores a chamber's projected model in a file."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from ...formats.files import check_replaceable
-from ...formats.stored.surrogate_file import chamber_keys, is_surrogate, write_surrogate
+from ...formats.stored.surrogate_file import is_surrogate, write_surrogate
 from ...model.case import Case
 from ...model.errors import InputError
-from ...model.surrogate import Reach, Span, Surrogate
+from ...model.surrogate import Reach, Span
 from ...model.tolerance import tolerance_for
-from ...reduced.rectangle.model import Projected
 from ..ranks import root_does
-from ..solvers.surrogates import Cached, default_reach
+from ..solvers.chambers import chamber_of
+from ..solvers.surrogates import default_reach
 from .fit_options import Quantity, as_si
+
+#: The most that an upper bound may be over its lower one. The cost of a reduction grows with its range.
+_WIDEST_RATIO = 1e4
 
 
 @dataclass(frozen=True)
 class Reduced:
-    """What a stored model serves, in SI, and its `estimated_error` on the case that it was made from.
+    """The result of `reduce`: what the stored model serves, and how large and how accurate it is.
 
-    `unknowns` are those of the mesh, and `states` what is left of them. The 2-D rectangle stores neither.
+    Attributes:
+        path: The file that was written.
+        flow_rates: The lowest and the highest flow rate that it serves, in m^3/s. It also serves still liquid.
+        diffusivities: The lowest and the highest diffusivity that it serves, in m^2/s.
+        tolerance: The tolerance for which it was made.
+        estimated_error: Each sensor's error on the case that it was made from, as a share of the signal's range.
+        unknowns: How many unknowns the mesh had. It is 0 for the 2-D rectangle, whose file holds no reduction.
+        states: How many states are left of those, or 0 for the 2-D rectangle.
     """
 
     path: str
@@ -40,42 +50,62 @@ def reduce(
     diffusivity_bounds: tuple[Quantity, Quantity] | None = None,
     tolerance: float | None = None,
 ) -> Reduced:
-    """Store the projected model of the case's chamber in the file `out`, for `surrogate=` to use without dolfinx.
+    """Store the projected model of a case's chamber in a file, for `surrogate=` to use without dolfinx.
 
-    It serves any chemistry and protocol within the bounds. By default they are a third to three times the case's flow
-    rate, and half to twice its diffusivity.
+    The model serves any chemistry and protocol in the same chamber, within the bounds and in still liquid. It is never
+    refined afterwards, so give the most demanding case, and the tolerance that will be needed.
+
+    Args:
+        case: Gives the chamber and its sensors. The model's error is measured on this case.
+        out: The file to write. An existing file is replaced only if it is a stored model too.
+        flow_bounds: The lowest and the highest flow rate to serve, in m^3/s or as text such as "5 uL/min". By default
+            they are a third and three times the case's.
+        diffusivity_bounds: The same for diffusivities, in m^2/s or as text. By default they are half and twice the
+            case's, or a quarter and four times if the case fits a diffusivity.
+        tolerance: The error to stay under, as a share of each sensor's signal range. The default is that of `simulate`.
+
+    Returns:
+        What the file serves, with the model's size and its estimated error. Without `flow_bounds`, the flow rates end
+        at the case's own if a faster flow cannot be solved.
+
+    Raises:
+        InputError: If the case has no chamber, the bounds are not valid or leave the case out, the mesh would be too
+            large, or `out` cannot be written or holds something else.
+        SolveError: If a chip has to be reduced and dolfinx or Gmsh is missing, or a solve fails.
     """
-    path, tolerance, usual = Path(out), tolerance_for(case, tolerance), default_reach(case)
-    reach = Reach(
-        _span(flow_bounds, "m^3/s", "--flow-bounds") or usual.flow_rates,
-        _span(diffusivity_bounds, "m^2/s", "--diffusivity-bounds") or usual.diffusivities,
+    path = Path(out)
+    tolerance = tolerance_for(case, tolerance)
+    default_range = default_reach(case)
+    valid_range = Reach(
+        flow_rates=_parse_bounds(flow_bounds, "m^3/s", "--flow-bounds") or default_range.flow_rates,
+        diffusivities=_parse_bounds(diffusivity_bounds, "m^2/s", "--diffusivity-bounds") or default_range.diffusivities,
         still=True,
     )
-    if lack := reach.lacks(case):
-        raise InputError(f"{case.source}: {lack}. Widen the bounds, since the model is checked on this case.")
+    if violation := valid_range.violation(case):
+        raise InputError(f"{case.source}: {violation}. Widen the bounds, since the model is checked on this case.")
     root_does(lambda: check_replaceable(path, is_surrogate, "stored projected model"))
-    if case.chip:
-        own, solver = Cached(tolerance).judged(case, reach, insisted=flow_bounds is not None)
-        rates = reach.flow_rates[0], min(reach.flow_rates[1], own.reach.flow_rates[1])
-        reach, error = replace(reach, flow_rates=rates), solver.error.tolist()
-        own = Surrogate(own.chamber, reach, own.grade, own.fine, own.coarse, own.share)
-    else:
-        own, error = (
-            Surrogate(chamber_keys(case), reach, tolerance),
-            Projected(case, tolerance).solve(case).info["estimated_error"],
-        )
-    root_does(lambda: write_surrogate(path, own))
-    sizes = (own.fine.unknowns, len(own.fine.uniform)) if own.fine else (0, 0)
-    return Reduced(str(path), reach.flow_rates, reach.diffusivities, tolerance, error, *sizes)
+
+    surrogate, error = chamber_of(case).make_surrogate(valid_range, tolerance, may_narrow=flow_bounds is None)
+    root_does(lambda: write_surrogate(path, surrogate))
+    return Reduced(
+        path=str(path),
+        flow_rates=surrogate.reach.flow_rates,
+        diffusivities=surrogate.reach.diffusivities,
+        tolerance=tolerance,
+        estimated_error=error,
+        unknowns=surrogate.fine.unknowns if surrogate.fine else 0,
+        states=len(surrogate.fine.uniform) if surrogate.fine else 0,
+    )
 
 
-def _span(bounds: tuple[Quantity, Quantity] | None, unit: str, option: str) -> Span | None:
+def _parse_bounds(bounds: tuple[Quantity, Quantity] | None, unit: str, option: str) -> Span | None:
+    """Convert and check the bounds, if they are given. `unit` is their SI unit, and `option` their flag."""
     if bounds is None:
         return None
-    low, high = (as_si(own, unit, option) for own in bounds)
-    if not 0 < low <= high <= 1e4 * low:
+    low, high = (as_si(bound, unit, option) for bound in bounds)
+    if not 0 < low <= high <= _WIDEST_RATIO * low:
         raise InputError(
-            f"{option} must be above zero, the lower first, and within a factor of 10,000. "
+            f"{option} must be above zero, the lower first, and within a factor of {_WIDEST_RATIO:,.0f}. "
             "Still liquid is always served."
         )
     return low, high

@@ -1,3 +1,5 @@
+"""The command `flowsense reduce`. The docstring of `run` is its help, and its late imports keep that quick."""
+
 from pathlib import Path
 from typing import Annotated
 
@@ -31,16 +33,19 @@ def run(
     from ...model.surrogate import Reach
     from ..api.reduce import reduce
 
-    loaded = load_case(case)
+    loaded_case = load_case(case)
     with progress("Reducing"):
-        found = reduce(loaded, out, flow_bounds=flow_bounds, diffusivity_bounds=diffusivity_bounds, tolerance=tolerance)
-    if not loaded.chip:
+        stored = reduce(
+            loaded_case, out, flow_bounds=flow_bounds, diffusivity_bounds=diffusivity_bounds, tolerance=tolerance
+        )
+    if not stored.unknowns:
         tell("The 2-D rectangle's model needs no dolfinx and is quick to build, so the file names only its chamber.")
     tell(f"Wrote {out}")
     if json:
-        show_json(plain(found))
+        show_json(plain(stored))
         return
-    if found.unknowns:
-        show(f"Reduced {found.unknowns:,} unknowns to {found.states:,} states.")
-    show(f"It serves any chemistry and protocol at {Reach(found.flow_rates, found.diffusivities, still=True)}.")
-    show(f"Its estimated error on this case is {max(found.estimated_error):.1e}.")
+    if stored.unknowns:
+        show(f"Reduced {stored.unknowns:,} unknowns to {stored.states:,} states.")
+    valid_range = Reach(stored.flow_rates, stored.diffusivities, still=True)
+    show(f"It serves any chemistry and protocol at {valid_range}.")
+    show(f"Its estimated error on this case is {max(stored.estimated_error):.1e}.")

@@ -1,1 +1,5 @@
-"""Choosing and making the solver for a case."""
+"""Choosing and making the solver for a case.
+
+`registry` turns a model's name into a factory of solvers. `chambers` holds all that differs between the rectangle and a
+chip. A chip's reduction is built by `chip_reduction`, and found, cached and refined by `surrogates`.
+"""

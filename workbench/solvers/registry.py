@@ -1,38 +1,31 @@
-"""The solvers by name."""
+"""The models by name, and the factories that make their solvers."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...model.case import Case, Film
+from ...model.case import Case
 from ...model.errors import InputError, suggest
 from ...model.response import Response
 from ...model.solver import Solver, SolverFactory
 from ...model.tolerance import DEFAULT_TOLERANCE, TIGHTEST, check_tolerance
-from ...reduced.lumped.compartments import Compartments, TwoCompartments
-from ...reduced.rectangle.model import Projected
+from .chambers import RECTANGLE_MODELS, chamber_of
 from .fem_access import FEM_LOCK, needing_fem
 
-REDUCED: dict[str, Callable[[Case, float], Solver]] = {"compartments": Compartments, "projected": Projected}
-NAMES = ("fem", *REDUCED)
-#: For sweeps and scouts.
+#: The names of the reduced models.
+REDUCED = tuple(RECTANGLE_MODELS)
+#: The names of all models.
+MODEL_NAMES = ("fem", *REDUCED)
+#: The tolerance of solves that only guide a search: sweeps of a design, and the estimator's saturation model.
 ROUGH_TOLERANCE = 1e-2
-
-
-class _TakingTurns:
-    """A FEM solver that any thread may use."""
-
-    def __init__(self, make: SolverFactory, case: Case) -> None:
-        with FEM_LOCK:
-            self._solver = make(case)
-
-    def solve(self, case: Case, times: np.ndarray | None = None, sensitivity: bool = False) -> Response:
-        with FEM_LOCK:
-            return self._solver.solve(case, times, sensitivity)
+#: How many times tighter FEM is solved than a reduced model that it judges. In 3-D, ten times would cost a hundred
+#: times as much.
+_TIGHTER_IN_2D = 10
+_TIGHTER_IN_3D = 2
 
 
 def solver_factory(
@@ -42,45 +35,69 @@ def solver_factory(
     surrogate: str | os.PathLike[str] | None = None,
     rates: Iterable[float | None] = (),
 ) -> SolverFactory:
-    """FEM and a chip's reduction spread over `comm`, by default all ranks. `rates` are flow rates still to come."""
+    """Return a function that makes the named model's solver for a case.
+
+    Args:
+        name: One of `MODEL_NAMES`.
+        tolerance: The error to stay under, as a share of each sensor's signal range.
+        comm: The MPI communicator over which FEM and a chip's reduction spread. By default they use all ranks.
+        surrogate: The file of a stored projected model, to use in place of a new reduction.
+        rates: Further flow rates in m^3/s at which solvers will be made, so that one reduction of a chip serves them
+            all. Zeros and Nones are ignored.
+
+    Raises:
+        InputError: If the name or the tolerance is not valid, or a surrogate is given to another model.
+        SolveError: If the model is FEM, and dolfinx or Gmsh cannot be loaded.
+    """
     check_tolerance(tolerance)
-    if name not in NAMES:
-        raise InputError(f"There is no model '{name}'; {suggest(str(name), NAMES)}")
+    if name not in MODEL_NAMES:
+        raise InputError(f"There is no model '{name}'; {suggest(str(name), MODEL_NAMES)}")
     if surrogate is not None:
         if name != "projected":
             raise InputError(f"--surrogate is a stored projected model, and of no use to --model {name}. Drop one.")
-        from .surrogates import from_file
-
-        return partial(from_file, Path(surrogate), tolerance)
-    coming = tuple(filter(None, rates))
-
-    def reduced(case: Case) -> Solver:
-        # With no chamber to reduce, both reduced models come to the same two compartments.
-        if isinstance(case.transport, Film):
-            return TwoCompartments(case, tolerance)
-        if not case.chip:
-            return REDUCED[name](case, tolerance)
-        if name != "projected":
-            raise InputError(
-                f"{case.source}: the {name} model is of the 2-D rectangle. For a chip, use --model projected; "
-                "'flowsense compare' shows how far the others are off."
-            )
-        from .surrogates import Cached
-
-        return Cached(tolerance, comm, coming)(case)
-
-    if name != "fem":
-        return reduced
-    with needing_fem():
-        from ...fem.solver import FemSolver
-    return partial(_TakingTurns, lambda case: FemSolver(case, tolerance, **({"comm": comm} if comm else {})))
+        return partial(_stored_solver, Path(surrogate), tolerance)
+    if name == "fem":
+        return _fem_factory(tolerance, comm)
+    further_rates = tuple(rate for rate in rates if rate)
+    return partial(_reduced_solver, name, tolerance, comm, further_rates)
 
 
 def truth_tolerance(case: Case, tolerance: float) -> float:
-    """Of FEM that is to judge a reduced model at `tolerance`. In 3-D, a tenth would cost a hundred times as much."""
-    return max(check_tolerance(tolerance) / (2 if case.is_3d else 10), TIGHTEST)
+    """Return the tolerance for a FEM solve that is to judge a reduced model at `tolerance`."""
+    factor = _TIGHTER_IN_3D if case.is_3d else _TIGHTER_IN_2D
+    return max(check_tolerance(tolerance) / factor, TIGHTEST)
 
 
 def check_fem() -> None:
-    """Fail now if FEM cannot run here."""
+    """Raise a `SolveError` now if FEM cannot run here."""
     solver_factory("fem", DEFAULT_TOLERANCE)
+
+
+def _stored_solver(path: Path, tolerance: float, case: Case) -> Solver:
+    return chamber_of(case).stored_solver(path, tolerance)
+
+
+def _reduced_solver(model: str, tolerance: float, comm: Any, further_rates: tuple[float, ...], case: Case) -> Solver:
+    return chamber_of(case).reduced_solver(model, tolerance, comm, further_rates)
+
+
+def _fem_factory(tolerance: float, comm: Any) -> SolverFactory:
+    with needing_fem():
+        from ...fem.solver import FemSolver
+
+    def make_solver(case: Case) -> Solver:
+        return FemSolver(case, tolerance, comm=comm) if comm else FemSolver(case, tolerance)
+
+    return partial(_LockedSolver, make_solver)
+
+
+class _LockedSolver:
+    """A FEM solver that any thread may use, since it holds `FEM_LOCK` while it is made and while it solves."""
+
+    def __init__(self, make_solver: SolverFactory, case: Case) -> None:
+        with FEM_LOCK:
+            self._solver = make_solver(case)
+
+    def solve(self, case: Case, times: np.ndarray | None = None, sensitivity: bool = False) -> Response:
+        with FEM_LOCK:
+            return self._solver.solve(case, times, sensitivity)

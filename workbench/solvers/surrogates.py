@@ -1,4 +1,8 @@
-"""Making a chip's projected model, keeping it, and finding the one that serves a case."""
+"""Finding the surrogate that serves a case: in a user's file, in the cache, or by building and refining one.
+
+A cached surrogate is the file `surrogates/CHAMBER-CONTENT.npz`. The first digest is of its chamber's keys, so that a
+case's candidates are found by their names. The second is of its target error and its valid range.
+"""
 
 import hashlib
 import json
@@ -6,7 +10,7 @@ import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -17,161 +21,224 @@ from ...formats.version import VERSION
 from ...model.case import Case
 from ...model.errors import InputError, warn
 from ...model.parameters import surface_name
-from ...model.solver import Solver
-from ...model.surrogate import Reach, Span, Surrogate
+from ...model.surrogate import Reach, Surrogate
 from ...numerics.runtime.cache import cache_folder, make_room
 from ...numerics.runtime.mpi import on_root
 from ...reduced.chip.model import ProjectedChip
-from ...reduced.rectangle.model import Projected
+from ...reduced.selection import shortfall_message
 from ..ranks import world
 from .chip_reduction import build, can_refine
 
-#: By what factors a reach goes past the case's flow rates and diffusivities, on each side.
-FLOW_MARGIN, DIFFUSIVITY_MARGIN = 3.0, 2.0
-#: Is raised when reductions that were cached before are no longer to be used.
-_RECIPE = 2
+#: The factors by which a default range goes past the case's flow rate and diffusivities, on each side. A wider range
+#: serves more cases, and takes longer to build.
+_FLOW_MARGIN = 3.0
+_DIFFUSIVITY_MARGIN = 2.0
+#: Flow rates that are already far apart get less of a margin, but at least this factor.
+_LEAST_FLOW_MARGIN = 1.25
+
+#: A surrogate is refined only if its mesh error is between these multiples of the tolerance, and its other errors are
+#: under the third. Otherwise the mesh is not to blame, or no affordable one would do. They are empirical.
+_LEAST_MESH_ERROR = 0.5
+_MOST_MESH_ERROR = 5
+_MOST_OTHER_ERROR = 2
+
+#: Raise this when reductions that were cached before are no longer to be used.
+_CACHE_VERSION = 2
+#: The oldest cached surrogates are removed once all of them take more than this.
 _CACHE_BYTES = 4e9
 
 
 def default_reach(case: Case, rates: Sequence[float] = ()) -> Reach:
-    """With `rates`, the others at which the model will be asked."""
-    channel, diffusivities = case.channel, [own.diffusivity for own in case.channels]
-    flowing = [rate for rate in channel.flow_rates if rate] or [channel.regimes[0].flow_rate]
-    low, high = min((*flowing, *rates)), max((*flowing, *rates))
-    margin = max(1.25, FLOW_MARGIN / (high / low) ** 0.5)
-    fitted = any(surface_name(name) == "diffusivity" for name in (*case.fit.parameters, *case.fit.local))
-    spread = DIFFUSIVITY_MARGIN ** (1 + fitted)
-    spans = (low / margin, high * margin), (min(diffusivities) / spread, max(diffusivities) * spread)
-    return Reach(*spans, still=0 in channel.flow_rates)
+    """Return the default valid range for a case: its flow rates and diffusivities, with a margin on each side.
+
+    `rates` are further flow rates in m^3/s to include. Still liquid is served only if the case has some.
+    """
+    channel = case.channel
+    # A case with no flow at all takes the rate at which diffusion crosses the chamber.
+    flowing_rates = [rate for rate in channel.flow_rates if rate] or [channel.regimes[0].flow_rate]
+    slowest = min([*flowing_rates, *rates])
+    fastest = max([*flowing_rates, *rates])
+    flow_margin = max(_LEAST_FLOW_MARGIN, _FLOW_MARGIN / (fastest / slowest) ** 0.5)
+
+    diffusivities = [solute_channel.diffusivity for solute_channel in case.channels]
+    is_fitted = any(surface_name(name) == "diffusivity" for name in (*case.fit.parameters, *case.fit.local))
+    diffusivity_margin = _DIFFUSIVITY_MARGIN**2 if is_fitted else _DIFFUSIVITY_MARGIN
+    return Reach(
+        flow_rates=(slowest / flow_margin, fastest * flow_margin),
+        diffusivities=(min(diffusivities) / diffusivity_margin, max(diffusivities) * diffusivity_margin),
+        still=0 in channel.flow_rates,
+    )
 
 
 def load(path: Path) -> Surrogate:
-    """The same object for the same file, so that what is made from it is made once."""
+    """Read the surrogate at `path`, or raise `InputError`.
+
+    An unchanged file gives the same object each time, so that the systems made from it are made once.
+    """
     try:
         status = path.stat()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
-    return _load(path, path.absolute(), status.st_mtime_ns, status.st_size)
+    return _read_once(path, (path.absolute(), status.st_mtime_ns, status.st_size))
 
 
 @lru_cache(maxsize=4)
-def _load(path: Path, *_: object) -> Surrogate:
+def _read_once(path: Path, file_identity: tuple[Path, int, int]) -> Surrogate:
+    """`file_identity` serves only as part of the cache's key."""
     return read_surrogate(path)
 
 
-def check_serves(path: Path, own: Surrogate, case: Case) -> None:
-    keys = chamber_keys(case)
-    if others := sorted(key for key in keys.keys() | own.chamber.keys() if keys.get(key) != own.chamber.get(key)):
+def check_serves(path: Path, surrogate: Surrogate, case: Case) -> None:
+    """Raise an `InputError` that names the keys at fault, unless the surrogate from `path` serves the case."""
+    case_keys, stored_keys = chamber_keys(case), surrogate.chamber
+    differing = sorted(key for key in case_keys | stored_keys if case_keys.get(key) != stored_keys.get(key))
+    if differing:
         raise InputError(
-            f"{path}: is the model of another chip than {case.source}, from which it differs in {', '.join(others)}. "
-            "Run 'flowsense reduce' on this case."
+            f"{path}: is the model of another chip than {case.source}, from which it differs in "
+            f"{', '.join(differing)}. Run 'flowsense reduce' on this case."
         )
-    if lack := own.reach.lacks(case):
-        fitted = "diffusivity" in lack and any("diffusivity" in name for name in case.fit.parameters)
+    if violation := surrogate.reach.violation(case):
+        if "diffusivity" in violation and any("diffusivity" in name for name in case.fit.parameters):
+            violation += ", or the fit has taken it there"
         raise InputError(
-            f"{path}: does not reach {case.source}, where {lack}{', or the fit has taken it there' * fitted}. "
+            f"{path}: does not reach {case.source}, where {violation}. "
             "Run 'flowsense reduce' with wider --flow-bounds or --diffusivity-bounds."
         )
 
 
-def _doubt(solver: ProjectedChip, tolerance: float, mend: str) -> ProjectedChip:
-    if not solver.error.max() <= tolerance:
-        if solver.tails:
-            mend = (
-                "So far past saturation, the moments at which it fills and starts to empty rest on a front's faint "
-                "ends, which are approximated on a chip. The level in between does not."
-            )
-        warn(
-            f"The projected model stopped at an estimated error of {solver.error.max():.1e} on sensor "
-            f"{solver.error.argmax() + 1}, against a tolerance of {tolerance:g}. {mend}"
-        )
+def chip_solver_from_file(path: Path, case: Case, tolerance: float) -> ProjectedChip:
+    """Make a chip's solver from the surrogate at `path`, which is never refined. Warn if it misses the tolerance.
+
+    Raises:
+        InputError: If the file cannot be read, or does not serve the case.
+    """
+    surrogate = load(path)
+    check_serves(path, surrogate, case)
+    solver = ProjectedChip(case, tolerance, surrogate)
+    advice = f"If that sensor matters, make {path} again from this case, or use --model fem."
+    _warn_if_inaccurate(solver, tolerance, advice)
     return solver
-
-
-def from_file(path: Path, tolerance: float, case: Case) -> Solver:
-    check_serves(path, own := load(path), case)
-    if not own.fine:
-        return Projected(case, tolerance)
-    mend = f"If that sensor matters, make {path} again from this case, or use --model fem."
-    return _doubt(ProjectedChip(case, tolerance, own), tolerance, mend)
 
 
 @dataclass(frozen=True)
 class Cached:
-    """Makes a chip's solver from a reduction in the cache, which it builds or refines if it must.
+    """A `SolverFactory` for chips. It takes a surrogate from the cache, and builds or refines one if it must.
 
-    All ranks of `comm` call it together. `rates` are flow rates that one reduction should also serve.
+    All ranks of `comm` call it together.
     """
 
     tolerance: float
-    comm: Any = None
-    rates: tuple[float, ...] = ()
+    comm: Any = None  # an MPI communicator, or None for all ranks
+    further_rates: tuple[float, ...] = ()  # flow rates in m^3/s that a new surrogate should also serve
 
     def __call__(self, case: Case) -> ProjectedChip:
-        return self.judged(case)[1]
+        _, solver = self.surrogate_and_solver(case)
+        return solver
 
-    def judged(self, case: Case, asked: Reach | None = None, insisted: bool = False) -> tuple[Surrogate, ProjectedChip]:
-        """One that is measured on this case. Unless it is `insisted` on, the reach may end at the case's rate."""
-        tolerance, reach = self.tolerance, asked or default_reach(case, self.rates)
-        own = self._found(case, asked) or self._first(case, reach, insisted)
-        while True:
-            solver = ProjectedChip(case, tolerance, own)
-            # Ranks may differ in the last bit.
-            error, of_mesh = self._agreed(partial(np.max, (solver.error, solver.mesh_error), axis=1))
-            worthwhile = tolerance / 2 < of_mesh < 5 * tolerance and error - of_mesh < 2 * tolerance
-            if error <= tolerance or not worthwhile or not can_refine(case, own, tolerance):
-                break
+    def surrogate_and_solver(
+        self, case: Case, required_range: Reach | None = None, may_narrow: bool = True
+    ) -> tuple[Surrogate, ProjectedChip]:
+        """Return a surrogate that serves the case, and the solver that has measured its error on that case.
+
+        The surrogate is refined for as long as that would help. If the error is still over the tolerance, this warns.
+
+        Args:
+            case: A case on a chip.
+            required_range: The range that the surrogate must serve. By default any cached one that serves the case will
+                do, and a new one gets the default range.
+            may_narrow: Whether a new surrogate's range may end at the case's flow rate, if a faster flow is refused.
+        """
+        surrogate = self._find_in_cache(case, required_range)
+        if surrogate is None:
+            surrogate = self._build_first(case, required_range or default_reach(case, self.further_rates), may_narrow)
+        solver = ProjectedChip(case, self.tolerance, surrogate)
+        while self._needs_finer_mesh(solver) and can_refine(case, surrogate, self.tolerance):
             try:
-                own = self._kept(build(case, own.reach, tolerance, self.comm, own))
-            except InputError:  # too large
+                surrogate = self._store(build(case, surrogate.reach, self.tolerance, self.comm, surrogate))
+            except InputError:  # the finer mesh is too large
                 break
-        return own, _doubt(solver, tolerance, "Use --model fem if that sensor matters.")
+            solver = ProjectedChip(case, self.tolerance, surrogate)
+        _warn_if_inaccurate(solver, self.tolerance, "Use --model fem if that sensor matters.")
+        return surrogate, solver
 
-    def _first(self, case: Case, reach: Reach, insisted: bool) -> Surrogate:
+    def _needs_finer_mesh(self, solver: ProjectedChip) -> bool:
+        """Say whether the solver misses the tolerance, in a way that a finer mesh could put right."""
+        tolerance = self.tolerance
+        # Ranks may differ in the last bit, and must all decide alike.
+        error, mesh_error = self._from_root(lambda: np.max((solver.error, solver.mesh_error), axis=1))
+        mesh_is_to_blame = _LEAST_MESH_ERROR * tolerance < mesh_error < _MOST_MESH_ERROR * tolerance
+        return error > tolerance and mesh_is_to_blame and error - mesh_error < _MOST_OTHER_ERROR * tolerance
+
+    def _build_first(self, case: Case, valid_range: Reach, may_narrow: bool) -> Surrogate:
+        """Build and store a surrogate. If that is refused, try one whose range ends at the case's own flow rate."""
+        flow_rate = case.channel.flow_rate
         try:
-            return self._kept(build(case, reach, self.tolerance, self.comm))
+            return self._store(build(case, valid_range, self.tolerance, self.comm))
         except InputError:
             # The flow may be steady at the case's own rate, and not at a higher one.
-            if insisted or not 0 < case.channel.flow_rate < reach.flow_rates[1]:
+            if not (may_narrow and 0 < flow_rate < valid_range.flow_rates[1]):
                 raise
-        slower: Span = default_reach(case).flow_rates[0], case.channel.flow_rate
-        return self._kept(build(case, replace(reach, flow_rates=slower), self.tolerance, self.comm))
+        slowest, _ = default_reach(case).flow_rates
+        narrowed = replace(valid_range, flow_rates=(slowest, flow_rate))
+        return self._store(build(case, narrowed, self.tolerance, self.comm))
 
-    def _agreed[T](self, work: Callable[[], T]) -> T:
-        comm = self.comm or world()
-        return comm.bcast(on_root(comm, work)) if comm and comm.size > 1 else work()
+    def _find_in_cache(self, case: Case, required_range: Reach | None) -> Surrogate | None:
+        """Return the finest cached surrogate that serves, if any. A damaged one is left to be built again."""
 
-    def _found(self, case: Case, asked: Reach | None) -> Surrogate | None:
-        """The finest of those that serve. A damaged one is left to be built again."""
+        def serves(header: Surrogate) -> bool:
+            in_range = header.reach.contains(required_range) if required_range else not header.reach.violation(case)
+            return header.target_error <= self.tolerance and in_range
 
         def search() -> Surrogate | None:
-            serving = []
+            candidates = []
             for path in sorted(cache_folder().glob(f"surrogates/{_digest(chamber_keys(case))}-*.npz")):
                 with suppress(InputError):
-                    own = read_surrogate(path, whole=False)
-                    if own.grade <= self.tolerance and (own.reach.holds(asked) if asked else not own.reach.lacks(case)):
-                        serving.append((own.grade, path))
-            for _, path in sorted(serving):
+                    header = read_surrogate(path, header_only=True)
+                    if serves(header):
+                        candidates.append((header.target_error, path))
+            for _, path in sorted(candidates):
                 with suppress(InputError):
                     return load(path)
             return None
 
-        return self._agreed(search)
+        return self._from_root(search)
 
-    def _kept(self, own: Surrogate) -> Surrogate:
-        def keep() -> Surrogate:
-            folder = cache_folder() / "surrogates"
-            path = folder / f"{_digest(own.chamber)}-{_digest([own.grade, vars(own.reach)])}.npz"
+    def _store(self, surrogate: Surrogate) -> Surrogate:
+        """Write a surrogate to the cache, and return it as later searches will find it. A failure is only logged."""
+
+        def write() -> Surrogate:
+            content = [surrogate.target_error, vars(surrogate.reach)]
+            path = cache_folder() / "surrogates" / f"{_digest(surrogate.chamber)}-{_digest(content)}.npz"
             try:
-                write_surrogate(path, own)
+                write_surrogate(path, surrogate)
             except InputError as error:
                 logging.getLogger("flowsense").info("The reduction was not cached: %s", error)
-                return own
+                return surrogate
             make_room(path, _CACHE_BYTES)
             return load(path)
 
-        return self._agreed(keep)
+        return self._from_root(write)
+
+    def _from_root[T](self, work: Callable[[], T]) -> T:
+        """Do the work on the first rank only, and give every rank its result."""
+        comm = self.comm or world()
+        if comm and comm.size > 1:
+            return comm.bcast(on_root(comm, work))
+        return work()
+
+
+def _warn_if_inaccurate(solver: ProjectedChip, tolerance: float, advice: str) -> None:
+    if solver.error.max() <= tolerance:
+        return
+    if solver.uses_arrival_law:
+        # No affordable mesh would help, so the warning explains instead.
+        advice = (
+            "So far past saturation, the moments at which it fills and starts to empty rest on a front's faint "
+            "ends, which are approximated on a chip. The level in between does not."
+        )
+    warn(shortfall_message(solver.error, tolerance, advice))
 
 
 def _digest(content: object) -> str:
-    return hashlib.sha256(json.dumps([VERSION, _RECIPE, content], sort_keys=True).encode()).hexdigest()[:16]
+    """Return a short digest for a file's name, which changes with the package's version and the cache's."""
+    return hashlib.sha256(json.dumps([VERSION, _CACHE_VERSION, content], sort_keys=True).encode()).hexdigest()[:16]

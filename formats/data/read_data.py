@@ -11,7 +11,7 @@ from ...model.errors import InputError
 from ...model.response import Curve, Data, Response
 from .archives import Allowance, unpacked
 from .read_options import ReadOptions
-from .readers import biacore, carterra, gator, octet, octet_fits, pairs, table, titration, unread
+from .readers import biacore, carterra, gator, octet, octet_fits, pairs, table, titration, unsupported
 from .readers.reader import Reader
 from .sample_sheet import listed
 from .selection import choose, without_asides
@@ -20,7 +20,7 @@ from .tables.curves import read_sheets
 from .tables.memory import as_sheet
 
 #: Asked in this order. The general table reader takes whatever is left, so it stays last.
-READERS: tuple[Reader, ...] = (octet, biacore, gator, octet_fits, carterra, unread, pairs, titration, table)
+READERS: tuple[Reader, ...] = (octet, biacore, gator, octet_fits, carterra, unsupported, pairs, titration, table)
 _DATA_SUFFIXES = (".frd", ".csv", ".tsv", ".txt", ".dat", ".asc", ".xls", ".xlsx", ".xlsm", ".xlsb", ".ods")
 
 

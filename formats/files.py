@@ -1,4 +1,4 @@
-"""Reading text in the encodings that people save, and writing without leaving half a file."""
+"""Reads text in the encodings that people save, and writes files without ever leaving half of one."""
 
 import codecs
 import os
@@ -10,39 +10,51 @@ from pathlib import Path
 
 from ..model.errors import InputError
 
-_MARKS = (
+#: Byte-order marks and their encodings. UTF-32's come first, since one of them starts like UTF-16's.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+#: Text with no mark is taken for UTF-16 if over a quarter of its first so many bytes are zero. In UTF-16, half the
+#: bytes of plain Latin text are.
+_SNIFFED_BYTES = 2000
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
-    """The file's content. One of more than `limit` bytes is refused unread."""
+    """Return a file's content. Raises InputError if it cannot be read, or has more than `limit` bytes."""
     try:
         with path.open("rb") as file:
-            # A pipe reports no size, so the read is bounded too.
-            if os.fstat(file.fileno()).st_size <= limit and len(raw := file.read(limit + 1)) <= limit:
-                return raw
+            if os.fstat(file.fileno()).st_size <= limit:
+                # A pipe reports no size, so the read is bounded too.
+                raw = file.read(limit + 1)
+                if len(raw) <= limit:
+                    return raw
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
     raise InputError(f"{path}: is over the size limit of {limit / 1e6:g} MB. Split it or thin it out.")
 
 
 def _likely_encodings(raw: bytes) -> list[str]:
-    for mark, encoding in _MARKS:
+    """Return the encodings to try for these bytes, in order."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return [encoding]
-    head = raw[:2000]
+    head = raw[:_SNIFFED_BYTES]
     if head.count(0) > len(head) // 4:
-        return ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
+        zeros_come_second = head[1::2].count(0) > head[::2].count(0)
+        return ["utf-16-le" if zeros_come_second else "utf-16-be"]
     return ["utf-8", "windows-1252"]
 
 
 def decode(raw: bytes, path: Path, encoding: str | None = None) -> tuple[str, str]:
-    """The text with plain line ends, and the encoding that it had."""
+    """Return a file's bytes as text with plain line ends, and the encoding that they had.
+
+    With no `encoding`, it is told from a byte-order mark or from the bytes themselves. `path` names the file in the
+    InputError that is raised if they are no text.
+    """
     candidates = [encoding] if encoding else _likely_encodings(raw)
     for candidate in candidates:
         try:
@@ -60,7 +72,10 @@ def decode(raw: bytes, path: Path, encoding: str | None = None) -> tuple[str, st
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """Yield a scratch path, which replaces `path` only once it is written whole."""
+    """Yield a scratch path to write to, which replaces `path` only if the block ends without an error.
+
+    Missing folders are made. An OSError, in the block too, is raised as an InputError.
+    """
     scratch = path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -76,12 +91,17 @@ def atomic(path: Path) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write text as UTF-8 with plain line ends, whole or not at all. Raises InputError if it cannot be written."""
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="\n")
 
 
 def check_replaceable(path: Path, is_ours: Callable[[Path], bool], kind: str) -> None:
-    """Before long work: that `path` can be written, and holds nothing but an earlier file of this `kind`."""
+    """Raise InputError unless `path` can be written, and is absent, empty, or an earlier file of the same kind.
+
+    Call it before long work, so that the result is not lost. `is_ours` tells whether an existing file is of that kind,
+    and `kind` names it in the message. Missing folders are made.
+    """
     if path.is_dir():
         raise InputError(f"{path}: is a folder. Give --out the name of a file.")
     if path.exists() and path.stat().st_size and not is_ours(path):

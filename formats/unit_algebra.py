@@ -1,9 +1,13 @@
-"""The size and dimensions of a unit such as "mol/(m^2 s)". The tests hold it to pint, which is slow to load."""
+"""Parses a unit such as "mol/(m^2 s)" into its size and dimensions.
+
+The pint library does this too, but is slow to load. The tests check that the two agree.
+"""
 
 import re
 from collections import deque
 from typing import NamedTuple
 
+# In the three tables below, each string lists the spellings of one prefix or unit, with spaces between them.
 _PREFIXES = {
     name: 10.0**power
     for names, power in {
@@ -12,8 +16,9 @@ _PREFIXES = {
     }.items()
     for name in names.split()
 }  # fmt: skip
+#: The units of size 1, each of which is a dimension. Mass is in grams, so that prefixes apply to it as to the rest.
 _BASES = ("meter m metre", "second s sec", "mole mol", "gram g", "ampere A amp", "volt V", "count", "degree deg")
-# A full catalogue would turn typing slips into units like the mil.
+#: Each other unit as a multiple of earlier ones. A full catalogue would turn typing slips into units like the mil.
 _DERIVED = {
     "dimensionless": (1, "1"),
     "percent": (0.01, "1"),
@@ -34,68 +39,99 @@ _DERIVED = {
     "ohm": (1, "V/A"),
     "RU": (1, "pg/mm^2"),
 }
-_WORDS = (
-    (r"\s+", " "),
+#: Patterns and their replacements, which in this order turn words into signs.
+_WORDS_TO_SIGNS = (
+    (r"\s+", " "),  # a tab, or several spaces
     ("%", " percent "),
-    (" per |//", "/"),
-    (r"(\w+) squared|(?:square|sq) (\w+)", r"\1\2^2"),
-    (r"(\w+) cubed|cubic (\w+)", r"\1\2^3"),
+    (" per |//", "/"),  # "m per s"
+    (r"(\w+) squared|(?:square|sq) (\w+)", r"\1\2^2"),  # "m squared", "sq m"
+    (r"(\w+) cubed|cubic (\w+)", r"\1\2^3"),  # "cubic m"
 )
+# A name, a power or a single sign: "mol/m^2" has "mol", "/", "m" and "^2".
+_TOKEN = re.compile(r"[A-Za-z_]+|\^[-+]?\d|\S")
 
 
 class Unit(NamedTuple):
+    """A unit, as its size in base units and its power of each of them, in the order of `_BASES`."""
+
     size: float
     powers: tuple[int, ...] = (0,) * len(_BASES)
 
-    def times(self, other: "Unit", power: int = 1) -> "Unit":
-        powers = tuple(own + power * theirs for own, theirs in zip(self.powers, other.powers, strict=True))
-        return Unit(self.size * other.size**power, powers)
+    def times(self, factor: "Unit", power: int = 1) -> "Unit":
+        """Return this unit multiplied by `factor` raised to `power`. A power of -1 divides."""
+        powers = tuple(left + power * right for left, right in zip(self.powers, factor.powers, strict=True))
+        return Unit(self.size * factor.size**power, powers)
 
 
 _ONE = Unit(1.0)
-_UNITS = {name: Unit(1.0, tuple(int(own == names) for own in _BASES)) for names in _BASES for name in names.split()}
 
 
 def parse(text: str) -> Unit:
-    """Products go from left to right, with or without a sign. Raises ValueError."""
-    for pattern, replacement in _WORDS:
+    """Return the unit that a text spells, or raise ValueError if it spells none.
+
+    Products and quotients go from left to right, and a space multiplies as "*" does.
+    """
+    for pattern, replacement in _WORDS_TO_SIGNS:
         text = re.sub(pattern, replacement, text)
-    tokens = deque([*re.findall(r"[A-Za-z_]+|\^[-+]?\d|\S", text), ")"])
+    # The whole text is parsed as if it were in brackets.
+    tokens = deque([*_TOKEN.findall(text), ")"])
     try:
-        found = _product(tokens)
+        unit = _parse_product(tokens)
     except (IndexError, ArithmeticError):
         raise ValueError(text) from None
-    if tokens or not found.size:
+    if tokens or not unit.size:
         raise ValueError(text)
-    return found
+    return unit
 
 
-def _product(tokens: deque[str]) -> Unit:
-    """Up to and with the closing bracket."""
-    found = _factor(tokens)
+def _parse_product(tokens: deque[str]) -> Unit:
+    """Take factors from the tokens up to the closing bracket, and take that too."""
+    product = _parse_factor(tokens)
     while tokens[0] != ")":
         sign = tokens.popleft() if tokens[0] in "*/" else "*"
-        found = found.times(_factor(tokens), 1 if sign == "*" else -1)
+        product = product.times(_parse_factor(tokens), 1 if sign == "*" else -1)
     tokens.popleft()
-    return found
+    return product
 
 
-def _factor(tokens: deque[str]) -> Unit:
-    found = _product(tokens) if (token := tokens.popleft()) == "(" else _ONE if token == "1" else _named(token)
-    found = _ONE.times(found, int(tokens.popleft()[1:])) if tokens[0].startswith("^") else found
-    # A bracket clings to what it follows, as in 1/M(s).
-    return found.times(_factor(tokens)) if tokens[0] == "(" else found
+def _parse_factor(tokens: deque[str]) -> Unit:
+    """Take a name, a 1 or a product in brackets from the tokens, with any power after it."""
+    token = tokens.popleft()
+    if token == "(":
+        unit = _parse_product(tokens)
+    elif token == "1":
+        unit = _ONE
+    else:
+        unit = _look_up(token)
+    if tokens[0].startswith("^"):
+        power = int(tokens.popleft().removeprefix("^"))
+        unit = _ONE.times(unit, power)
+    # A bracket clings to what it follows, so 1/M(s) is 1/(M s).
+    if tokens[0] == "(":
+        unit = unit.times(_parse_factor(tokens))
+    return unit
 
 
-def _named(name: str) -> Unit:
-    """A name in the table wins over a prefix, and that over a plural."""
+def _look_up(name: str) -> Unit:
+    """Return the unit of a name. One in the table wins over a prefix, and that over a plural: "ms" is no metres."""
     for plural in ("", "s"):
         for prefix, size in {"": 1.0, **_PREFIXES}.items():
             stem = name[len(prefix) : len(name) - len(plural)]
+            # A unit of one letter has no plural.
             if name == prefix + stem + plural and stem in _UNITS and len(stem) > len(plural):
                 return Unit(size).times(_UNITS[stem])
     raise ValueError(name)
 
 
-for _names, (_size, _text) in _DERIVED.items():
-    _UNITS |= dict.fromkeys(_names.split(), Unit(_size).times(parse(_text)))
+def _define_units() -> None:
+    """Fill `_UNITS` in place, since each derived unit is parsed in terms of those before it."""
+    for base in _BASES:
+        powers = tuple(1 if dimension == base else 0 for dimension in _BASES)
+        _UNITS.update(dict.fromkeys(base.split(), Unit(1.0, powers)))
+    for names, (size, definition) in _DERIVED.items():
+        _UNITS.update(dict.fromkeys(names.split(), Unit(size).times(parse(definition))))
+
+
+#: Every known unit, by each of its spellings.
+_UNITS: dict[str, Unit] = {}
+_define_units()

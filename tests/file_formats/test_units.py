@@ -87,9 +87,10 @@ def test_units_mean_what_they_mean_to_pint():
     registry, random = pint.UnitRegistry(None), Random(1)
     lines = (Path(__file__).parent.parent / "files" / "units.txt").read_text().splitlines()
     registry.load_definitions(lines)
-    spellings = [[own.strip() for own in line.split("=")] for line in lines[1:]]
-    names = [own for name, _, *others in spellings for own in (name, *others) if own != "_"]
-    prefixes, units = ["", *(own[:-1] for own in names if own[-1] == "-")], [own for own in names if own[-1] != "-"]
+    spellings = [[part.strip() for part in line.split("=")] for line in lines[1:]]
+    names = [spelling for name, _, *others in spellings for spelling in (name, *others) if spelling != "_"]
+    prefixes = ["", *(name[:-1] for name in names if name[-1] == "-")]
+    units = [name for name in names if name[-1] != "-"]
     singles = [prefix + unit + plural for prefix in prefixes for unit in units for plural in ("", "s")]
     forms = ("{}/{} {}", "1/({} {})/{}", "{}^-2*{} per {} squared", "{}/{}({})", "cubic {}/({}/{})^2")
     for text in [*singles, *(form.format(*random.sample(units, 3)) for form in forms * 60)]:
@@ -99,5 +100,7 @@ def test_units_mean_what_they_mean_to_pint():
             with pytest.raises(ValueError):
                 parse(text)
             continue
-        powers = tuple(theirs.dimensionality[own[1]] for own in spellings if own[1].startswith("["))
+        powers = tuple(
+            theirs.dimensionality[definition[1]] for definition in spellings if definition[1].startswith("[")
+        )
         assert parse(text) == (pytest.approx(theirs.magnitude, rel=1e-12, abs=0), powers), text

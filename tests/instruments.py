@@ -26,7 +26,7 @@ def tip_steps(nanomolar, rng, capacity=1.0, sample="Ag", ligand="mAb", kd=KD, lo
     plan = (("BASELINE", "PBS", None), ("LOADING", ligand, 100 * loaded), ("BASELINE", "PBS", None))
     plan += (("ASSOC", sample, nanomolar), ("DISASSOC", "PBS", None))
     edges = np.searchsorted(times, [0, 20, 60, 120, 240, 420])
-    return [(*own, times[a:b], values[a:b]) for own, a, b in zip(plan, edges, edges[1:], strict=False)]
+    return [(*step, times[a:b], values[a:b]) for step, a, b in zip(plan, edges, edges[1:], strict=False)]
 
 
 def frd(sensor, cycles, role="LIGAND", by_mass=False):
@@ -46,7 +46,7 @@ def frd(sensor, cycles, role="LIGAND", by_mass=False):
             f"{samples('AssayXData', times + offset)}{samples('AssayYData', values)}</Step>"
         )
 
-    steps = "\n".join(step(*own, 420 * k) for k, cycle in enumerate(cycles) for own in cycle)
+    steps = "\n".join(step(*stay, 420 * k) for k, cycle in enumerate(cycles) for stay in cycle)
     return (
         '<?xml version="1.0" encoding="UTF-8"?>\n<ExperimentResults><ExperimentInfo>'
         f"<SensorName>{sensor}</SensorName><SensorRole>{role}</SensorRole></ExperimentInfo>"
@@ -70,7 +70,7 @@ def gator_folder(folder="gator"):
     rng, wells = np.random.default_rng(1), {}
     for k, level in enumerate((400, 100, 25, 0, 400), 1):
         steps = tip_steps(level, rng, loaded=k < 5)
-        times, values = (np.concatenate([own[n] for own in steps]) for n in (3, 4))
+        times, values = (np.concatenate([step[n] for step in steps]) for n in (3, 4))
         rows = "".join(f"{y:.6f},{t:g},48000,False\n" for t, y in zip(times + 1e-3, values, strict=True))
         (folder / f"Assay_1_Channel{k}.csv").write_text("FinalValue,Time,SMax\n" + rows)
         wells |= {8 + k: f"5,{30 * (k < 5)},150,{200 * (k < 5)},,mAb", 24 + k: f"1,{level / 20},50,{level},,Ag"}

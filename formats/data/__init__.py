@@ -1,1 +1,1 @@
-"""Measured data: instruments' exports, tables, archives and sample sheets."""
+"""Reads measured data: instruments' exports, tables, archives and sample sheets. Start at `read_data.py`."""

@@ -1,4 +1,4 @@
-"""Measured data, from whichever reader a file belongs to, or from memory."""
+"""Reads measured data from memory, or from files by whichever reader recognises each."""
 
 import os
 from collections import Counter
@@ -9,102 +9,134 @@ from typing import Any
 
 from ...model.errors import InputError
 from ...model.response import Curve, Data, Response
-from .archives import Allowance, unpacked
+from .archives import UnpackingBudget, unpack
 from .read_options import ReadOptions
 from .readers import biacore, carterra, gator, octet, octet_fits, pairs, table, titration, unsupported
 from .readers.reader import Reader
 from .sample_sheet import listed
-from .selection import choose, without_asides
+from .selection import choose_curves
 from .source import NoCurvesError, Source
-from .tables.curves import read_sheets
+from .tables.curves import read_sheets, without_set_aside
 from .tables.memory import as_sheet
 
-#: Asked in this order. The general table reader takes whatever is left, so it stays last.
+#: The readers are asked in this order. The general table reader takes whatever is left, so it stays last.
 READERS: tuple[Reader, ...] = (octet, biacore, gator, octet_fits, carterra, unsupported, pairs, titration, table)
+#: In a folder or an archive, only files with these endings are read.
 _DATA_SUFFIXES = (".frd", ".csv", ".tsv", ".txt", ".dat", ".asc", ".xls", ".xlsx", ".xlsm", ".xlsb", ".ods")
+#: Up to this many files of a folder each keep the note on what was read. More share one.
+_MAX_FILES_NOTED = 3
 
 
 def read_data(source: Any, options: ReadOptions | None = None) -> Data:
-    """Read an instrument's export, a table, a folder or archive of these, a data frame, a dict of columns, or arrays.
+    """Read measured curves from a file, a folder or an archive, or from memory.
 
-    Arrays are a pair (times, values[time, sensor]), or one array whose first column is time.
+    Args:
+        source: The path of an instrument's export, of a table as text or a workbook, or of a folder, zip or gzip of
+            these. Or a data frame, a dict of columns by their headings, a pair (times, values[time, sensor]), or one
+            array whose first column is time. Arrays' times are in s. A `Response`, or `Data` that were read before,
+            will also do.
+        options: What the source leaves open, such as units, the decimal mark, or which curves to use.
+
+    Returns:
+        The curves, with times in s and signals in the unit that the source states, and notes on all that was assumed
+        or left out. A table of concentration against response gives `titrations` in place of curves.
+
+    Raises:
+        InputError: If the source cannot be read, holds no curves, or is ambiguous, or if a curve that is to be used
+            has a fault. The message says where, and what to do.
     """
     return read_all([source], options)
 
 
 def read_all(sources: Sequence[Any], options: ReadOptions | None = None) -> Data:
-    """Several sources as one. Numbers in `options.curves` and `options.sensors` count within each."""
+    """Read several sources, each as `read_data` does, and return them as one.
+
+    Numbers in `options.curves` and `options.sensors` count within each source.
+    """
     options = options or ReadOptions()
-    return merged(choose([_read(source, options) for source in sources], options))
+    parts = [_read_source(source, options) for source in sources]
+    return _merge(choose_curves(parts, options))
 
 
-def _read(source: Any, options: ReadOptions) -> Data:
+def _read_source(source: Any, options: ReadOptions) -> Data:
     if isinstance(source, Data):
         return source
     if isinstance(source, Response):
         return Data("response", tuple(source.curves()))
     if not isinstance(source, str | os.PathLike):
         return read_sheets("data", [as_sheet(source)], options)
-    whole = Source(str(source), Path(source), options.encoding)
-    files = unpacked(whole, Allowance())
+    name = str(source)
+    files = unpack(Source(name, Path(source), options.encoding), UnpackingBudget())
     if len(files) == 1:
-        return _reader(files[0]).read(files[0], options)
-    return _read_bundle(whole.name, files, options)
+        return _reader_for(files[0]).read(files[0], options)
+    return _read_folder(name, files, options)
 
 
-def _reader(file: Source) -> Reader:
-    return next(reader for reader in READERS if reader.owns(file))
+def _reader_for(file: Source) -> Reader:
+    return next(reader for reader in READERS if reader.recognises(file))
 
 
-def _read_bundle(name: str, files: list[Source], options: ReadOptions) -> Data:
-    """A file that holds no curves is passed over, but one with a fault is not."""
-    found, passed, reason = list[Data](), list[str](), ""
-    # Beside an Octet's own files, its software's exports would repeat the curves.
-    suffixes = (".frd",) if any(file.path.suffix.lower() == ".frd" for file in files) else _DATA_SUFFIXES
+def _read_folder(name: str, files: list[Source], options: ReadOptions) -> Data:
+    """Read the files of a folder or an archive. One that holds no curves is passed over, but a faulty one is not."""
+    has_octet_files = any(file.suffix == ".frd" for file in files)
+    parts = []
+    passed_over = []
+    reason = ""  # why the last data file was passed over, or failing that, the first file of any kind
     for file in files:
+        if file.suffix not in _DATA_SUFFIXES:
+            passed_over.append(file.path.name)
+            reason = reason or f"{file.name}: has none of the endings {' '.join(_DATA_SUFFIXES)}."
+            continue
         try:
-            if file.path.suffix.lower() not in _DATA_SUFFIXES:
-                raise NoCurvesError(f"{file.name}: has none of the endings {' '.join(_DATA_SUFFIXES)}.")
-            reader = _reader(file)
-            if file.path.suffix.lower() not in suffixes and reader in (octet_fits, pairs):
+            reader = _reader_for(file)
+            # Beside an Octet's own files, its software's exports would repeat the curves.
+            if has_octet_files and file.suffix != ".frd" and reader in (octet_fits, pairs):
                 raise NoCurvesError
-            found.append(reader.read(file, options))
+            parts.append(reader.read(file, options))
         except NoCurvesError as error:
-            passed.append(file.path.name)
-            reason = str(error) if file.path.suffix.lower() in _DATA_SUFFIXES or not reason else reason
-    if not found:
+            passed_over.append(file.path.name)
+            reason = str(error)
+    if not parts:
         raise InputError(f"{name}: holds no file of curves. {reason}".strip())
-    if any(data.curves for data in found):
-        passed += [Path(data.source).name for data in found if not data.curves]
-        found = [data for data in found if data.curves]
-    data = merged(found)
-    passed = [own for own in passed if own not in (gator.STEPS, gator.WELLS)]
-    notes = [f"Passed over the files that hold no curves, or repeat them: {listed(passed)}."] * bool(passed)
-    if len(found) > 3:
-        usable = without_asides(data.curves)
-        lead = f"Read {len(found)} files in {name}, with {len(usable)} curves. The first: {data.notes[0]}"
-        data = replace(data, notes=(lead, *(note for note in data.notes if not note.startswith("Read " + name))))
-    return replace(data, source=name, notes=(*data.notes, *notes))
+    # Titrations count only in a folder that has no curves.
+    if any(part.curves for part in parts):
+        passed_over += [Path(part.source).name for part in parts if not part.curves]
+        parts = [part for part in parts if part.curves]
+
+    data = _merge(parts)
+    notes = list(data.notes)
+    if len(parts) > _MAX_FILES_NOTED:
+        curve_count = len(without_set_aside(data.curves))
+        summary = f"Read {len(parts)} files in {name}, with {curve_count} curves. The first: {notes[0]}"
+        notes = [summary, *(note for note in notes if not note.startswith("Read " + name))]
+    passed_over = [file_name for file_name in passed_over if file_name not in (gator.STEPS_FILE, gator.WELLS_FILE)]
+    if passed_over:
+        notes.append(f"Passed over the files that hold no curves, or repeat them: {listed(passed_over)}.")
+    return replace(data, source=name, notes=tuple(notes))
 
 
-def merged(parts: Sequence[Data]) -> Data:
-    """Each curve keeps its `file`. A name that several files use gets the file's before it."""
+def _merge(parts: Sequence[Data]) -> Data:
+    """Join data. Each curve records its `file`, and a name that several files use gets the file's name before it."""
     if len(parts) == 1:
         return parts[0]
-    counts = Counter(name for data in parts for name in {curve.name for curve in data.curves})
-    stems, sources = Counter(_stem(data.source) for data in parts), Counter(data.source for data in parts)
+    files_using_name = Counter(name for part in parts for name in {curve.name for curve in part.curves})
+    stem_counts = Counter(_stem(part.source) for part in parts)
+    source_counts = Counter(part.source for part in parts)
     curves: list[Curve] = []
-    for number, data in enumerate(parts, 1):
-        file = f"{data.source} {number}" if sources[data.source] > 1 else data.source
-        stem = _stem(file) if stems[_stem(data.source)] == 1 else f"{Path(file).parent.name} {_stem(file)}".strip()
-        for curve in data.curves:
-            name = f"{stem} {curve.name}" if counts[curve.name] > 1 else curve.name
+    for number, part in enumerate(parts, 1):
+        file = f"{part.source} {number}" if source_counts[part.source] > 1 else part.source
+        prefix = _stem(file)
+        if stem_counts[_stem(part.source)] > 1:  # then the folder may tell the files apart
+            prefix = f"{Path(file).parent.name} {prefix}".strip()
+        for curve in part.curves:
+            name = f"{prefix} {curve.name}" if files_using_name[curve.name] > 1 else curve.name
             curves.append(replace(curve, name=name, file=curve.file or file))
-    notes = dict.fromkeys(note for data in parts for note in data.notes)
-    titrations = tuple(own for data in parts for own in data.titrations)
+    notes = dict.fromkeys(note for part in parts for note in part.notes)
+    titrations = tuple(series for part in parts for series in part.titrations)
     return Data(f"{parts[0].source} and {len(parts) - 1} more", tuple(curves), tuple(notes), titrations)
 
 
 def _stem(source: str) -> str:
+    """Return a file's name without a data file's ending. Any other dot is part of the name, as in "2.5 nM"."""
     path = Path(source.removesuffix(".gz"))
     return path.stem if path.suffix.lower() in _DATA_SUFFIXES else path.name

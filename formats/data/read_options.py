@@ -1,4 +1,7 @@
-"""The flags that settle what a data file leaves open."""
+"""The options that settle what a data file leaves open.
+
+The docstring of `ReadOptions` is also the commands' help for these flags.
+"""
 
 from dataclasses import dataclass
 from typing import Literal

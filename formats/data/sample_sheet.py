@@ -1,7 +1,7 @@
-"""Sample sheets: a row for each run, with its concentration, sample, contact time or flow rate."""
+"""Reads sample sheets, which have a row for each run with its concentration, sample, contact time or flow rate."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,25 +9,39 @@ from ...model.errors import InputError
 from ...model.quantities import CONCENTRATION
 from ..units import to_si
 from .source import Source
-from .tables.cells import clean, decimal_mark, is_missing, is_numeric, number
+from .tables.cells import clean, decimal_mark, is_missing, is_numeric, parse_number
 from .tables.headings import Heading, parse_heading
 from .tables.sheets import Row, is_comment, open_sheets
 from .tables.stated import with_unit
 
-# A column of samples names the runs only if there is no other that does.
+#: The headings of a column that names the runs, best first. A column of samples does so only if no other does.
 _KEY_COLUMNS = ("curve", "run", "name", "cycle", "well", "file", "sample")
-_COLUMNS = {
-    "concentration": re.compile(r"(analyte )?conc.*"),
-    "contact time": re.compile(r"(contact|association|injection) ?time"),
-    "flow rate": re.compile(r"flow ?(rate)?"),
-    "sample": re.compile(r"(sample|analyte)( ?(id|name))?"),
+#: What a sheet can say of a run, and the headings of each such column, in lower case and without a unit.
+_ROLE_HEADINGS = {
+    "concentration": re.compile(r"(analyte )?conc.*"),  # "conc.", "analyte concentration"
+    "contact time": re.compile(r"(contact|association|injection) ?time"),  # "association time"
+    "flow rate": re.compile(r"flow ?(rate)?"),  # "flow", "flowrate"
+    "sample": re.compile(r"(sample|analyte)( ?(id|name))?"),  # "sample id"
 }
-_UNITS = {"contact time": "s", "flow rate": "m^3/s"}
+# A heading and its unit: "Conc (nM)", "contact time in s", "flow rate / uL/min".
+_HEADING_WITH_UNIT = re.compile(r"(.*?) ?(?:[\[(](.*)[\])]|(?<=time|rate)(?: in | ?/ ?|,? )(\S+))", re.I)
+# A concentration's heading with a unit that is not in brackets: "conc in nM", "Concentration, nM".
+_CONCENTRATION_WITH_UNIT = re.compile(r"conc\S*(?: in | ?/ ?|,? )(\S+)", re.I)
+# Zero, with anything for its unit: "0", "0.0 nM", "0e+00 M".
+_ZERO = re.compile(r"0(\.0*)?(e[-+]?0+)?( .*)?", re.I)
+# The ending of a file's name: ".csv", ".xlsx".
+_FILE_SUFFIX = re.compile(r"\.[a-zA-Z]{3,4}$")
+#: How many names a message lists.
+_MAX_LISTED = 12
 
 
 @dataclass(frozen=True)
-class Entry:
-    """One row. The concentration is text with its unit, and the rest is in SI."""
+class SheetEntry:
+    """What one row of a sample sheet says of its run. A cell that is absent or blank is None.
+
+    `place` names the file and the line, for messages. `concentration` is text with its unit, since converting it may
+    need a molar mass. `contact_time` is in s, and `flow_rate` in m^3/s.
+    """
 
     place: str
     concentration: str | None = None
@@ -36,145 +50,214 @@ class Entry:
     flow_rate: float | None = None
 
 
-def listed(names: list[str]) -> str:
-    return ", ".join(f"'{name}'" for name in names[:12]) + ", ..." * (len(names) > 12)
+@dataclass(frozen=True)
+class SampleSheet:
+    """A sample sheet, matched to runs. `entries` has one for each run, in order, or None if the run is not listed."""
+
+    entries: Sequence[SheetEntry | None]
+    warnings: Sequence[str] = ()
+
+    @property
+    def names_samples(self) -> bool:
+        """Whether the sheet gives the sample of any run."""
+        return any(entry and entry.sample for entry in self.entries)
+
+
+def listed(names: Sequence[str]) -> str:
+    """Return names in quotes and with commas between them, for a message. A long list is cut short."""
+    text = ", ".join(f"'{name}'" for name in names[:_MAX_LISTED])
+    return f"{text}, ..." if len(names) > _MAX_LISTED else text
 
 
 def as_concentration(given: str | float, molar_mass: float | None, place: str) -> float:
+    """Return a concentration in mol/m^3, from text with a unit or from a number that is in mol/m^3 already.
+
+    `molar_mass`, in kg/mol, converts a concentration by mass. `place` says where the value was given, and starts the
+    message of the InputError that is raised if it is no concentration.
+    """
+    if isinstance(given, str) and _ZERO.fullmatch(given):
+        return 0.0
     try:
-        if isinstance(given, str) and re.fullmatch(r"0(\.0*)?(e[-+]?0+)?( .*)?", given, re.I):
-            return 0.0  # in any unit
-        level = to_si(given, CONCENTRATION, molar_mass) if isinstance(given, str) else float(given)
+        concentration = to_si(given, CONCENTRATION, molar_mass) if isinstance(given, str) else float(given)
     except InputError as error:
-        mend = ", or put [nM] in a sheet's header" * ("has no unit" in str(error))
-        raise InputError(f"{place}: {str(error).replace(CONCENTRATION, 'nM')}{mend}") from None
-    if not 0 <= level < float("inf"):
+        advice = ", or put [nM] in a sheet's header" if "has no unit" in str(error) else ""
+        raise InputError(f"{place}: {str(error).replace(CONCENTRATION, 'nM')}{advice}") from None
+    if not 0 <= concentration < float("inf"):
         raise InputError(f"{place}: '{given}' is no concentration. It must be zero or more.")
-    return level
+    return concentration
 
 
-def read_sample_sheet(
-    path: Path, runs: list[str], warnings: list[str], spent: Collection[str] = ()
-) -> list[Entry | None]:
-    """The entry of each named run, or None. A row may also name one of the curves that were `spent` as references."""
+def read_sample_sheet(path: Path, run_names: list[str], reference_names: Collection[str] = ()) -> SampleSheet:
+    """Read a sample sheet from delimited text or a workbook, and match its rows to the named runs.
+
+    A row may also name one of `reference_names`, the curves that were used up as references, and then has no effect.
+    Raises InputError if the sheet has no header, a cell cannot be read, or a row does not name exactly one run.
+    """
+    headings, key_columns, body = _find_table(path)
+    if not body:
+        raise InputError(f"{path}: lists no runs. Add a row for each standard.")
+    for row in body:
+        if any(row.cells[len(headings) :]):
+            raise InputError(f"{path}: line {row.line} has more cells than the header. Use decimal points.")
+    key_column, run_indices = _choose_key_column(path, body, key_columns, run_names, reference_names)
+    columns = _columns_by_role(headings, key_column)
+
+    quantity_columns = [column for role, column in columns.items() if role != "sample"]
+    mark = decimal_mark((row.line, row.cells[column]) for row in body for column in quantity_columns)
+    entries: list[SheetEntry | None] = [None] * len(run_names)
+    for row, run_index in zip(body, run_indices, strict=True):
+        entry = _read_entry(row.cells, headings, columns, mark, f"{path}: line {row.line}")
+        if run_index is not None:
+            entries[run_index] = entry
+
+    warnings = []
+    if unknown := _unknown_columns(headings, body, known={key_column, *columns.values()}):
+        warnings.append(
+            f"{path}: the columns {listed(unknown)} are not understood, and have no effect. "
+            f"A sheet may have: curve, {', '.join(_ROLE_HEADINGS)}."
+        )
+    return SampleSheet(entries, warnings)
+
+
+def _find_table(path: Path) -> tuple[list[Heading], list[int], list[Row]]:
+    """Return the headings, the columns that may name the runs, and the rows below, cleaned and padded with blanks."""
     for sheet in open_sheets(Source(str(path), path)):
-        rows = [row for row in sheet.rows() if not all(map(is_missing, row[1]))]
-        for k, (_, cells) in enumerate(rows):
-            headings = [_heading(cell) for cell in cells]
-            keys = [n for name in _KEY_COLUMNS for n, own in enumerate(headings) if own.name == name]
-            if keys and _roles(headings, keys[0]):
-                body = [
-                    (line, [*map(clean, own), *[""] * len(cells)]) for line, own in rows[k + 1 :] if not is_comment(own)
-                ]
-                return _entries(path, headings, keys, body, runs, warnings, spent)
+        rows = [row for row in sheet.rows() if not all(map(is_missing, row.cells))]
+        for index, header in enumerate(rows):
+            headings = [_parse_sheet_heading(cell) for cell in header.cells]
+            key_columns = [
+                column for name in _KEY_COLUMNS for column, heading in enumerate(headings) if heading.name == name
+            ]
+            if key_columns and _columns_by_role(headings, key_columns[0]):
+                padding = [""] * len(headings)
+                below = [row for row in rows[index + 1 :] if not is_comment(row.cells)]
+                return headings, key_columns, [Row(row.line, [*map(clean, row.cells), *padding]) for row in below]
     raise InputError(
         f"{path}: needs a header with the column 'curve' and one or more of 'concentration', 'sample', "
         "'contact time' and 'flow rate'."
     )
 
 
-def _heading(cell: str) -> Heading:
+def _parse_sheet_heading(cell: str) -> Heading:
+    """Return a heading's name in lower case, and its unit. It knows more units than a table of curves has."""
     text = " ".join(clean(cell).replace("_", " ").split())
-    if match := re.fullmatch(r"(.*?) ?(?:[\[(](.*)[\])]|(?<=time|rate)(?: in | ?/ ?|,? )(\S+))", text, re.I):
-        return Heading(match[1].lower(), match[2] or match[3], False)
+    if match := _HEADING_WITH_UNIT.fullmatch(text):
+        return Heading(match[1].lower(), match[2] or match[3], is_time=False)
     heading = parse_heading(cell)
-    unit = heading.unit or (re.fullmatch(r"conc\S*(?: in | ?/ ?|,? )(\S+)", text, re.I) or [None, None])[1]
-    return Heading(heading.name.replace("_", " ").lower(), unit, False)
+    unit = heading.unit
+    if not unit:
+        match = _CONCENTRATION_WITH_UNIT.fullmatch(text)
+        unit = match[1] if match else None
+    return Heading(heading.name.replace("_", " ").lower(), unit, is_time=False)
 
 
-def _roles(headings: list[Heading], key: int) -> dict[str, int]:
-    found = {
-        role: next((n for n, own in enumerate(headings) if n != key and pattern.fullmatch(own.name)), None)
-        for role, pattern in _COLUMNS.items()
+def _columns_by_role(headings: list[Heading], key_column: int) -> dict[str, int]:
+    """Return the first column of each role that the sheet has, apart from the column that names the runs."""
+    columns = {}
+    for role, pattern in _ROLE_HEADINGS.items():
+        for column, heading in enumerate(headings):
+            if column != key_column and pattern.fullmatch(heading.name):
+                columns[role] = column
+                break
+    return columns
+
+
+def _unknown_columns(headings: list[Heading], body: list[Row], known: set[int]) -> list[str]:
+    """Return the names of the columns that hold something and have no role."""
+    return [
+        heading.name or f"column {column + 1}"
+        for column, heading in enumerate(headings)
+        if column not in known and any(row.cells[column] for row in body)
+    ]
+
+
+def _read_entry(
+    cells: list[str], headings: list[Heading], columns: dict[str, int], mark: str, place: str
+) -> SheetEntry:
+    quantities = {
+        role: _quantity_text(cells[column], headings[column].unit, mark, place)
+        for role, column in columns.items()
+        if role != "sample"
     }
-    return {role: n for role, n in found.items() if n is not None}
+    sample = cells[columns["sample"]] if "sample" in columns else ""
+    return SheetEntry(
+        place,
+        concentration=quantities.get("concentration"),
+        sample=sample or None,
+        contact_time=_positive_quantity(quantities.get("contact time"), "s", "s", f"{place}, contact time"),
+        flow_rate=_positive_quantity(quantities.get("flow rate"), "m^3/s", "uL/min", f"{place}, flow rate"),
+    )
 
 
-def _entries(
-    path: Path,
-    headings: list[Heading],
-    keys: list[int],
-    body: list[Row],
-    runs: list[str],
-    warnings: list[str],
-    spent: Collection[str],
-) -> list[Entry | None]:
-    if not body:
-        raise InputError(f"{path}: lists no runs. Add a row for each standard.")
-    if wide := next((line for line, cells in body if any(cells[len(headings) :])), None):
-        raise InputError(f"{path}: line {wide} has more cells than the header. Use decimal points.")
-    faults = []
-    for key in keys:
-        try:
-            places = _places(path, [(line, cells[key]) for line, cells in body], runs, spent)
-            break
-        except InputError as error:
-            faults.append(error)
-    else:
-        raise faults[0]
-    roles = _roles(headings, key)
-    filled = (n for n in range(len(headings)) if n != key and any(cells[n] for _, cells in body))
-    if unknown := [headings[n].name or f"column {n + 1}" for n in filled if n not in roles.values()]:
-        warnings.append(
-            f"{path}: the columns {listed(unknown)} are not understood, and have no effect. "
-            f"A sheet may have: curve, {', '.join(_COLUMNS)}."
-        )
-    numbers = ((line, cells[n]) for line, cells in body for role, n in roles.items() if role != "sample")
-    mark, entries = decimal_mark(numbers), dict[int, Entry]()
-    for (line, cells), run in zip(body, places, strict=True):
-        place = f"{path}: line {line}"
-        texts = {
-            role: _quantity(cells[n], headings[n].unit, mark, place) for role, n in roles.items() if role != "sample"
-        }
-        sample = cells[roles["sample"]] or None if "sample" in roles else None
-        contact, flow = (_positive(texts.get(role), unit, f"{place}, {role}") for role, unit in _UNITS.items())
-        if run is not None:
-            entries[run] = Entry(place, texts.get("concentration"), sample, contact, flow)
-    return [entries.get(k) for k in range(len(runs))]
-
-
-def _quantity(cell: str, unit: str | None, mark: str, place: str) -> str | None:
+def _quantity_text(cell: str, heading_unit: str | None, mark: str, place: str) -> str | None:
+    """Return a cell as text with its unit, which a bare number takes from its heading. A blank gives None."""
     if is_missing(cell):
         return None
-    if unit and is_numeric(cell):
+    if heading_unit and is_numeric(cell):
         try:
-            return with_unit(repr(number(cell, mark)), unit)
+            return with_unit(repr(parse_number(cell, mark)), heading_unit)
         except ValueError:
             raise InputError(f"{place}: '{cell}' is not a plain number. Use a decimal point.") from None
     return cell
 
 
-def _positive(text: str | None, unit: str, place: str) -> float | None:
+def _positive_quantity(text: str | None, si_unit: str, lab_unit: str, place: str) -> float | None:
+    """Return a quantity in `si_unit`, and refuse one that is not above zero. Messages suggest `lab_unit`."""
+    if text is None:
+        return None
     try:
-        value = None if text is None else to_si(text.lower(), unit)
+        value = to_si(text.lower(), si_unit)
     except InputError as error:
-        example = "s" if unit == "s" else "uL/min"
-        raise InputError(f"{place}: {str(error).replace(unit, example)}, or put [{example}] in the header.") from None
-    if value is not None and not value > 0:
+        fault = str(error).replace(si_unit, lab_unit)
+        raise InputError(f"{place}: {fault}, or put [{lab_unit}] in the header.") from None
+    if not value > 0:
         raise InputError(f"{place}: '{text}' must be more than zero.")
     return value
 
 
-def _places(path: Path, keys: list[tuple[int, str]], runs: list[str], spent: Collection[str]) -> list[int | None]:
-    """The run that each row names, by its whole name or by words that only it has."""
+def _choose_key_column(
+    path: Path, body: list[Row], key_columns: list[int], run_names: list[str], reference_names: Collection[str]
+) -> tuple[int, list[int | None]]:
+    """Return the first of the columns whose cells all name runs, and each row's run. Else raise the first's fault."""
+    faults = []
+    for column in key_columns:
+        try:
+            return column, _match_rows(path, body, column, run_names, reference_names)
+        except InputError as error:
+            faults.append(error)
+    raise faults[0]
 
-    def words(text: str) -> str:
-        return f" {' '.join(text.lower().replace(':', ' ').split())} "
 
-    spelt, places = [words(run) for run in runs], list[int | None]()
-    for line, key in keys:
-        for own in (words(key), words(re.sub(r"\.[a-zA-Z]{3,4}$", "", key))):
-            matches = [k for k, run in enumerate(spelt) if own == run] or [
-                k for k, run in enumerate(spelt) if own in run
-            ]
-            if matches:
-                break
-        if not matches and any(own in words(name) for name in spent):
-            places.append(None)
-        elif len(matches) != 1 or matches[0] in places:
+def _match_rows(
+    path: Path, body: list[Row], key_column: int, run_names: list[str], reference_names: Collection[str]
+) -> list[int | None]:
+    """Return the index of the run that each row names, or None for a row that names a reference.
+
+    A row names a run by its whole name, or by words that only it has. A file's ending may follow them.
+    """
+    run_words = [_as_words(name) for name in run_names]
+    run_indices: list[int | None] = []
+    for row in body:
+        key = row.cells[key_column]
+        stem_words = _as_words(_FILE_SUFFIX.sub("", key))
+        matches = _runs_with(_as_words(key), run_words) or _runs_with(stem_words, run_words)
+        if not matches and any(stem_words in _as_words(name) for name in reference_names):
+            run_indices.append(None)
+        elif len(matches) != 1 or matches[0] in run_indices:
             raise InputError(
-                f"{path}: line {line}: '{key}' must name just one run, and once. The runs are: {listed(runs)}."
+                f"{path}: line {row.line}: '{key}' must name just one run, and once. The runs are: {listed(run_names)}."
             )
         else:
-            places.append(matches[0])
-    return places
+            run_indices.append(matches[0])
+    return run_indices
+
+
+def _as_words(text: str) -> str:
+    """Return the words in lower case with a space on each side, so that `in` finds only whole words."""
+    return f" {' '.join(text.lower().replace(':', ' ').split())} "
+
+
+def _runs_with(words: str, run_words: list[str]) -> list[int]:
+    """Return the indices of the runs whose names are these words, or else of those whose names have them."""
+    exact = [index for index, name in enumerate(run_words) if words == name]
+    return exact or [index for index, name in enumerate(run_words) if words in name]

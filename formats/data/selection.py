@@ -1,4 +1,4 @@
-"""The curves that a user chose among those that were read. Only these are judged."""
+"""Keeps the curves that a user chose among those that were read. Only a fault in one of those is an error."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,52 +6,89 @@ from dataclasses import replace
 from ...model.errors import InputError
 from ...model.response import Curve, Data
 from .read_options import ReadOptions
-from .tables.curves import SetAside
+from .tables.curves import SetAside, without_set_aside
+
+#: How many curves a message offers to choose from.
+_MAX_OFFERED = 30
 
 
-def without_asides(curves: Sequence[Curve]) -> list[Curve]:
-    return [curve for curve in curves if not isinstance(curve, SetAside)]
+def choose_curves(parts: Sequence[Data], options: ReadOptions) -> list[Data]:
+    """Return each part with only the curves that `options.curves` asks for, numbered as `options.sensors` says.
 
-
-def choose(parts: Sequence[Data], options: ReadOptions) -> list[Data]:
-    """A name need be found in only one of the parts."""
-    wanted = [str(own) for own in options.curves]
-    matches = [
-        {text: _matching([c.name for c in data.curves or data.titrations], text) for text in wanted} for data in parts
-    ]
+    If none are asked for, all are kept but those that the reader set aside. A name need be found in only one of the
+    parts. Raises InputError if it is in none, or if a curve that is kept has a fault.
+    """
+    wanted = [str(name_or_number) for name_or_number in options.curves]
     for text in wanted:
-        if not any(own[text] for own in matches):
-            names = [curve.name for data in parts for curve in data.curves or data.titrations]
-            listing = "; ".join(f"{k} '{name}'" for k, name in enumerate(names[:30], 1))
-            raise InputError(f"{parts[0].source}: --curves '{text}' matches none of: {listing}.")
-    chosen = [list(dict.fromkeys(k for own in found.values() for k in own)) if wanted else None for found in matches]
-    return [_chosen(data, own, options) for data, own in zip(parts, chosen, strict=True)]
+        if not any(_matching(_names(part), text) for part in parts):
+            names = [name for part in parts for name in _names(part)]
+            offered = "; ".join(f"{number} '{name}'" for number, name in enumerate(names[:_MAX_OFFERED], 1))
+            raise InputError(f"{parts[0].source}: --curves '{text}' matches none of: {offered}.")
+    chosen_parts = []
+    for part in parts:
+        chosen = _keep_wanted(part, wanted) if wanted else _keep_usable(part)
+        chosen_parts.append(_with_sensors(chosen, options.sensors))
+    return chosen_parts
+
+
+def _names(data: Data) -> list[str]:
+    return [series.name for series in data.curves or data.titrations]
 
 
 def _matching(names: list[str], text: str) -> list[int]:
+    """Return the indices that a text picks: by a number from 1, or by a whole name, or else by a part of a name."""
     if text.isdecimal():
-        return [k for k in range(len(names)) if k + 1 == int(text)]
-    matches = [k for k, name in enumerate(names) if text.lower() in name.lower()]
-    return [k for k in matches if names[k].lower() == text.lower()] or matches
+        return [int(text) - 1] if 1 <= int(text) <= len(names) else []
+    containing = [index for index, name in enumerate(names) if text.lower() in name.lower()]
+    exact = [index for index in containing if names[index].lower() == text.lower()]
+    return exact or containing
 
 
-def _chosen(data: Data, chosen: list[int] | None, options: ReadOptions) -> Data:
-    curves, notes = list(data.curves), list(data.notes)
-    if chosen is not None:
-        notes.append(f"Used {len(chosen)} of the {len(curves or data.titrations)} curves, as --curves asks.")
-        if not curves:
-            return replace(data, notes=tuple(notes), titrations=tuple(data.titrations[k] for k in chosen))
-        curves = [curves[k] for k in chosen]
-    for curve in curves:
-        if isinstance(curve, SetAside) and curve.fault:
-            raise InputError(curve.reason)
-        if isinstance(curve, SetAside) and chosen is None:
-            notes.append(f"Left out '{curve.name}', which {curve.reason} (see --curves).")
-    if chosen is None and curves and not (curves := without_asides(curves)):
+def _keep_wanted(data: Data, wanted: list[str]) -> Data:
+    """Keep the curves, or the titrations, that the texts pick, in the order of the texts."""
+    names = _names(data)
+    indices = list(dict.fromkeys(index for text in wanted for index in _matching(names, text)))
+    notes = (*data.notes, f"Used {len(indices)} of the {len(names)} curves, as --curves asks.")
+    if not data.curves:
+        return replace(data, notes=notes, titrations=tuple(data.titrations[index] for index in indices))
+    curves = [data.curves[index] for index in indices]
+    _refuse_faulty(curves)
+    return replace(data, curves=_as_plain_curves(curves), notes=notes)
+
+
+def _keep_usable(data: Data) -> Data:
+    """Leave out the curves that the reader set aside, with a note on each."""
+    _refuse_faulty(data.curves)
+    usable = without_set_aside(data.curves)
+    if data.curves and not usable:
         raise InputError(f"{data.source}: has no signal, but only times and temperatures. Check --time-column.")
-    if options.sensors and curves:
-        if len(options.sensors) != len(curves):
-            raise InputError(f"{data.source}: --sensors gives {len(options.sensors)} numbers for {len(curves)} curves.")
-        curves = [replace(curve, sensor=number - 1) for curve, number in zip(curves, options.sensors, strict=True)]
-    plain = (Curve(c.name, c.times, c.values, c.unit, c.sensor, c.stated, c.file) for c in curves)
-    return replace(data, curves=tuple(plain), notes=tuple(notes))
+    notes = [
+        f"Left out '{curve.name}', which {curve.reason} (see --curves)."
+        for curve in data.curves
+        if isinstance(curve, SetAside)
+    ]
+    return replace(data, curves=_as_plain_curves(usable), notes=(*data.notes, *notes))
+
+
+def _refuse_faulty(curves: Sequence[Curve]) -> None:
+    for curve in curves:
+        if isinstance(curve, SetAside) and curve.is_faulty:
+            raise InputError(curve.reason)
+
+
+def _as_plain_curves(curves: Sequence[Curve]) -> tuple[Curve, ...]:
+    """Return copies of the class `Curve` itself, so that one which was asked for is no longer `SetAside`."""
+    return tuple(
+        Curve(curve.name, curve.times, curve.values, curve.unit, curve.sensor, curve.stated, curve.file)
+        for curve in curves
+    )
+
+
+def _with_sensors(data: Data, sensor_numbers: Sequence[int]) -> Data:
+    """Give each curve its sensor, if the user numbered them. These numbers count from 1."""
+    if not sensor_numbers or not data.curves:
+        return data
+    if len(sensor_numbers) != len(data.curves):
+        raise InputError(f"{data.source}: --sensors gives {len(sensor_numbers)} numbers for {len(data.curves)} curves.")
+    curves = (replace(curve, sensor=number - 1) for curve, number in zip(data.curves, sensor_numbers, strict=True))
+    return replace(data, curves=tuple(curves))

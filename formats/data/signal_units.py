@@ -1,4 +1,4 @@
-"""The units in which instruments report, set against a case."""
+"""Relates the units in which instruments report to the signal that a case simulates."""
 
 import numpy as np
 
@@ -10,24 +10,35 @@ from ..units import factor
 
 
 def resolve_unit(case: Case, unit: str | None = None) -> SignalUnit:
-    """What a unit means for this case, by default its own signal unit. Refuses one that the case cannot scale."""
-    own = case.readout.unit
-    unit = unit or own
+    """Return what a signal's unit, such as "RU", means for a case. By default it is the unit of the case's readout.
+
+    Raises InputError if the case cannot be scaled to it: a rate against a density, a mass with no molar mass, or a
+    ratio for a signal that starts at zero.
+    """
+    readout_unit = case.readout.unit
+    unit = unit or readout_unit
     if unit == RATIO:
-        (ratio := SignalUnit(RATIO)).implied_gain(case)
+        ratio = SignalUnit(RATIO)
+        ratio.implied_gain(case)  # raises if the signal starts at zero
         return ratio
+    # Any molar mass serves to test a unit's dimensions.
     if case.network.rate and factor(unit, DENSITY, molar_mass=1.0):
         raise InputError(f"surface.signal is a rate, and {unit} is a density; use a unit like {case.signal_unit} or nA")
     if not case.network.rate and factor(unit, FLUX, molar_mass=1.0):
         raise InputError(f'{unit} is a rate, and surface.signal is a density; write it like signal = {{ rate = "W" }}')
-    size = factor(unit, case.signal_unit, case.molar_mass)
-    if size is None and factor(unit, case.signal_unit, molar_mass=1.0):
+    size_in_si = factor(unit, case.signal_unit, case.molar_mass)
+    if size_in_si is None and factor(unit, case.signal_unit, molar_mass=1.0):
         raise InputError(f'a signal in {unit} needs the analyte\'s mass; add analyte.molar_mass = "50 kDa"')
-    return SignalUnit(unit, size and 1 / size, None if own == RATIO else factor(own, unit))
+    per_density = 1 / size_in_si if size_in_si else size_in_si
+    per_readout = None if readout_unit == RATIO else factor(readout_unit, unit)
+    return SignalUnit(unit, per_density, per_readout)
 
 
 def shown_signal(case: Case, signals: np.ndarray) -> tuple[np.ndarray, str]:
-    """Signals as [time, sensor] in the instrument's unit if the case says how to get there, and that unit."""
+    """Convert simulated signals, as [time, sensor] in SI, to the instrument's unit, and return them with that unit.
+
+    If the case does not give the instrument's gain, they stay as they are, in the case's SI unit.
+    """
     gain, offset = resolve_unit(case).gain_and_offset(case)
     if gain is None:
         return signals, case.signal_unit

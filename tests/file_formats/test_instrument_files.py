@@ -12,7 +12,7 @@ from instruments import FILES, carterra_rows, frd, gator_folder, occupancy, octe
 from support import measured
 
 import flowsense as fs
-from flowsense.formats.data import archives as bundles
+from flowsense.formats.data import archives
 from flowsense.model.response import Injection
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -31,7 +31,7 @@ def test_an_octet_sensor_states_its_cycles():
     assert (second.stated.concentration, second.stated.origin, second.unit) == ("20 nM", 540, "nm")
     assert second.stated.injections == (Injection(0, 120, "20 nM"),)
     assert second.times[[0, -1]].tolist() == [-60, 299.5]
-    assert second.values == pytest.approx(np.concatenate([own[4] for own in cycles[1][2:]]), abs=1e-6)
+    assert second.values == pytest.approx(np.concatenate([step[4] for step in cycles[1][2:]]), abs=1e-6)
     assert read(frd("B4", cycles, "REFERENCE"), "b.frd").curves[0].stated.reference
 
 
@@ -52,7 +52,7 @@ def test_xml_that_declares_entities_is_refused():
 
 def test_a_gator_folder_states_wells_and_roles():
     curves = fs.read_data(gator_folder()).curves
-    assert [(own.stated.concentration, own.stated.reference) for own in curves[2:]] == [
+    assert [(curve.stated.concentration, curve.stated.reference) for curve in curves[2:]] == [
         ("25 nM", False),
         ("0 nM", False),
         ("400 nM", True),
@@ -64,7 +64,7 @@ def test_a_gator_folder_states_wells_and_roles():
 def test_carterras_layouts_give_the_same_curves():
     rows = carterra_rows(2)
     expected = fs.read_data(write_rows("rows.csv", rows)).curves
-    assert [own.stated.sample for own in expected] == ["Spot 1-Ag"] * 4 + ["Spot 2-Ag"] * 4
+    assert [curve.stated.sample for curve in expected] == ["Spot 1-Ag"] * 4 + ["Spot 2-Ag"] * 4
     assert expected[2].values == pytest.approx(100 * occupancy(expected[2].times, 100, kd=0.002), abs=1)
     columns = [[cell for row in rows[1:] for cell in (row[0], None)], ["X", "Y"] * 8]
     columns += [[cell for row in rows[1:] for cell in row[k : k + 2]] for k in range(1, len(rows[0]), 2)]
@@ -75,8 +75,12 @@ def test_carterras_layouts_give_the_same_curves():
         for row in table:
             sheet.append(row)
         book.save("book.xlsx")
-        for own, other in zip(fs.read_data("book.xlsx").curves, expected, strict=True):
-            assert (own.name, own.stated, own.values.tolist()) == (other.name, other.stated, other.values.tolist())
+        for curve, from_text in zip(fs.read_data("book.xlsx").curves, expected, strict=True):
+            assert (curve.name, curve.stated, curve.values.tolist()) == (
+                from_text.name,
+                from_text.stated,
+                from_text.values.tolist(),
+            )
 
 
 def test_curves_by_row_are_never_read_as_columns():
@@ -88,18 +92,18 @@ def test_curves_by_row_are_never_read_as_columns():
         [row[1:] for row in (header, *rows)],
         [header, ["", *["s", "RU"] * 11], *rows, ["Total", *[1] * 22]],
     ):
-        assert [own.values.tolist() for own in fs.read_data(write_rows("rows.csv", table)).curves] == expected
+        assert [curve.values.tolist() for curve in fs.read_data(write_rows("rows.csv", table)).curves] == expected
 
 
 def test_archives_and_folders_give_what_their_files_do():
-    expected = [(own.name, own.values.tolist()) for own in fs.read_data(gator_folder()).curves]
+    expected = [(curve.name, curve.values.tolist()) for curve in fs.read_data(gator_folder()).curves]
     Path("gator/photo.jpg").write_bytes(b"\xff\xd8\xff")
     Path("gator/sheet.csv").write_text("curve,concentration [nM],contact time [s]\na,1,60\n")
     shutil.make_archive("run", "zip", ".", "gator")
     Path("run.zip.gz").write_bytes(gzip.compress(Path("run.zip").read_bytes()))
     for source in ("gator", "run.zip", "run.zip.gz"):
         data = fs.read_data(source)
-        assert [(own.name, own.values.tolist()) for own in data.curves] == expected
+        assert [(curve.name, curve.values.tolist()) for curve in data.curves] == expected
         assert "'photo.jpg', 'sheet.csv'" in data.notes[-1]
 
 
@@ -114,11 +118,11 @@ def test_files_of_a_folder_name_their_runs():
     Path("runs").mkdir()
     for level in (10, 2):
         Path(f"runs/{level} nM.csv").write_text("time,signal\n0,0\n1,1\n")
-    assert [own.name for own in fs.read_data("runs").curves] == ["2 nM signal", "10 nM signal"]
+    assert [curve.name for curve in fs.read_data("runs").curves] == ["2 nM signal", "10 nM signal"]
 
 
 def test_what_an_archive_may_unpack_to_is_capped(monkeypatch):
-    monkeypatch.setattr(bundles, "MAX_BYTES", 1000)
+    monkeypatch.setattr(archives, "MAX_BYTES", 1000)
     Path("one.gz").write_bytes(gzip.compress(b"0" * 1001))
     with zipfile.ZipFile("many.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         for k in range(3):
@@ -155,11 +159,11 @@ def test_what_is_recognised_but_not_read_is_named(name, content, says):
 
 def test_headings_that_end_in_x_and_y_are_pairs_unless_there_is_a_time():
     curves = read("5 nM X (s),5 nM Y (RU),9 nM X (s),9 nM Y (RU)\n0,1,0.5,2\n1,3,1.5,4\n").curves
-    assert [(own.name, own.unit, own.times.tolist()) for own in curves] == [
+    assert [(curve.name, curve.unit, curve.times.tolist()) for curve in curves] == [
         ("5 nM", "RU", [0, 1]),
         ("9 nM", "RU", [0.5, 1.5]),
     ]
-    assert [own.name for own in read("time,Drug X,Drug Y\n0,1,2\n1,3,4\n").curves] == ["Drug X", "Drug Y"]
+    assert [curve.name for curve in read("time,Drug X,Drug Y\n0,1,2\n1,3,4\n").curves] == ["Drug X", "Drug Y"]
     assert read("X1,X2,Y1,Y2\n0,5,1,2\n1,6,3,4\n").curves[1].times.tolist() == [5, 6]
 
 
@@ -172,7 +176,7 @@ def test_a_unit_typed_in_a_cell_is_named(rows):
 def test_columns_that_count_time_or_give_a_temperature_are_no_curves():
     rows = "".join(f"{6 * k},{k / 10},{k + 1},{np.sqrt(k):.3f},25.{k}\n" for k in range(8))
     data = read("time,clock,scan,sample [RU],Temp\n" + rows)
-    assert [own.name for own in data.curves] == ["sample"]
+    assert [curve.name for curve in data.curves] == ["sample"]
     assert sum("counts time" in note for note in data.notes) == 2
     assert read("time,clock,scan,sample [RU],Temp\n" + rows, curves=("4",)).curves[0].name == "Temp"
 
@@ -195,12 +199,12 @@ def test_only_the_chosen_curves_are_judged():
     ],
 )
 def test_a_concentration_above_the_header_is_kept(above, stated):
-    assert [own.stated.concentration for own in read(f"{above}\ntime;a;b\n0;1;2\n1;2;3\n").curves] == stated
+    assert [curve.stated.concentration for curve in read(f"{above}\ntime;a;b\n0;1;2\n1;2;3\n").curves] == stated
 
 
 def test_public_exports():
-    assert [own.name for own in fs.read_data(measured("octet_raw.xls")).curves] == [f"{row}2" for row in "ABCDEFGH"]
-    levels = [float(own.stated.concentration.split()[0]) for own in fs.read_data(measured("sensiq_cbs.txt")).curves]
+    assert [curve.name for curve in fs.read_data(measured("octet_raw.xls")).curves] == [f"{row}2" for row in "ABCDEFGH"]
+    levels = [float(curve.stated.concentration.split()[0]) for curve in fs.read_data(measured("sensiq_cbs.txt")).curves]
     assert levels == [0, 5e-5, 0, 0]
 
 
@@ -244,7 +248,7 @@ def test_a_damaged_file_ends_in_curves_or_an_input_error(name):
             archive.write(FILES / "well_A.txt", "run/A.txt")
             archive.write(FILES / "sensor.frd", "run/B.frd")
     elif name == "a.frd":
-        steps = [(*own[:3], own[3][:3], own[4][:3]) for own in tip_steps(5, np.random.default_rng(0))]
+        steps = [(*step[:3], step[3][:3], step[4][:3]) for step in tip_steps(5, np.random.default_rng(0))]
         path.write_text(frd("A1", [steps, steps], by_mass=True), "utf-8")
     elif name == "book.xlsx":
         book = openpyxl.Workbook()
@@ -260,7 +264,7 @@ def test_a_damaged_file_ends_in_curves_or_an_input_error(name):
         try:
             data = fs.read_data(source)
             assert data.curves or data.titrations
-            assert all(np.isfinite(own.times + own.values).all() and own.times.size for own in data.curves)
+            assert all(np.isfinite(curve.times + curve.values).all() and curve.times.size for curve in data.curves)
             outcomes.add("read")
         except fs.InputError:
             outcomes.add("refused")

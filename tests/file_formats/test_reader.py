@@ -14,7 +14,7 @@ import flowsense as fs
 from flowsense.formats.data import read_data
 from flowsense.formats.data.tables.headings import concentration_in
 from flowsense.model.response import Curve, Data, Stated
-from flowsense.workbench.preprocessing.runs import group_runs
+from flowsense.workbench.preprocessing.grouping import group_runs, single_curve_runs
 
 TIMES, FIRST, SECOND = [0, 30, 90], [1.5, 2.25, 3], [4, 5.5, -6.125]
 CLEAN = "time [s],sensor_1 [RU],sensor_2 [RU]\n0,1.5,4\n30,2.25,5.5\n90,3,-6.125\n"
@@ -144,9 +144,10 @@ def test_time_zero_and_curve_choice():
     data = read(CLEAN, time_zero="0.5 min", curves=("sensor_2",), sensors=(4,))
     assert data.curves[0].times.tolist() == [-30, 0, 60]
     case = make_case(analyte={"diffusivity": "1e-10 m^2/s", "concentration": "1 nM", "molar_mass": "50 kDa"})
-    assert [curve.sensor for curve in group_runs(case, data, [])[0].curves] == [3]
+    grouped = group_runs(single_curve_runs(data), case, data.source)
+    assert [curve.sensor for curve in grouped.runs[0].curves] == [3]
     with pytest.raises(fs.InputError, match=r"2 curves for the case's 4 sensors.*--sensors"):
-        group_runs(case, read(FORMS["minutes"]), [])
+        group_runs(single_curve_runs(read(FORMS["minutes"])), case, "data")
 
 
 @pytest.mark.parametrize(
@@ -201,7 +202,7 @@ def test_a_biacore_export_states_its_cycles_samples_and_concentrations():
     names = ("Cycle: 5  dtt 2.5 mM  12.5 nM", "Cycle: 6  IgG  25 µg/ml", "Cycle: 7  IgG  100 µ", "Cycle: 8  buffer")
     header = "\t".join(f"{name}_{axis}" for name in names for axis in "XY")
     curves = read(header + "\n" + "0\t1\t" * 4 + "\n" + "1\t2\t" * 4, "windows-1252").curves
-    assert [(own.stated.cycle, own.stated.sample, own.stated.concentration) for own in curves] == [
+    assert [(curve.stated.cycle, curve.stated.sample, curve.stated.concentration) for curve in curves] == [
         (5, "dtt 2.5 mM", "12.5 nM"),
         (6, "IgG", "25 μg/ml"),
         (7, "IgG", None),
@@ -213,7 +214,7 @@ def test_a_new_reader_is_asked_first_and_what_it_states_reaches_the_fit(monkeypa
     case = make_case(WASH)
     values = fs.simulate(case.with_concentration(4e-6), "compartments").values[:, 0]
     curve = Curve("in 2.5 mM salt", case.times, values, "mol/m^2", stated=Stated(concentration="4 nM"))
-    new = SimpleNamespace(owns=lambda source: source.raw == b"ours", read=lambda source, _: Data("run", (curve,)))
+    new = SimpleNamespace(recognises=lambda source: source.raw == b"ours", read=lambda source, _: Data("run", (curve,)))
     monkeypatch.setattr(read_data, "READERS", (new, *read_data.READERS))
     Path("run").write_text("ours")
     found = fs.calibrate(case, "run", "compartments", fit=["f1"], starts=1)

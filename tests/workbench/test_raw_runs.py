@@ -33,7 +33,7 @@ def values(found, *names):
 
 def table(curves, noise=0.1, seed=0, times=T):
     rng = np.random.default_rng(seed)
-    return {"time [s]": times} | {name: own + rng.normal(0, noise, len(times)) for name, own in curves.items()}
+    return {"time [s]": times} | {name: signal + rng.normal(0, noise, len(times)) for name, signal in curves.items()}
 
 
 @pytest.mark.parametrize(
@@ -82,7 +82,7 @@ def test_a_misfit_names_its_flag(name, options, says):
 
 def test_local_capacities_carry_over_and_a_steady_state():
     found = calibrate("local_rmax.csv", local=["B"])
-    assert [own.value for own in found.local["Rmax"].values()] == pytest.approx([70, 100, 140], rel=0.01)
+    assert [capacity.value for capacity in found.local["Rmax"].values()] == pytest.approx([70, 100, 140], rel=0.01)
     assert values(calibrate("no_regeneration.csv", carry_over=True, **THREE), "ka", "kd") == pytest.approx(
         [100, 1e-3], rel=0.02
     )
@@ -131,8 +131,8 @@ def test_kd_is_known_where_the_rates_are_too_fast_to_see():
     curves = {f"{c} nM": 100 * occupancy(T, c, ka=1e8, kd=10) for c in (12, 50, 200, 800)}
     found = fs.calibrate(film(1e7, 1, transport=1.0, parameters=["ka", "kd", "B"], mask="1 s"), table(curves))
     assert set(found.undetermined) == {"ka", "kd"}
-    for own in (found.derived["KD"], found.steady_state.KD):
-        assert holds(own.interval, 1e-4) and own.interval == pytest.approx((1e-4, 1e-4), rel=0.03)
+    for constant in (found.derived["KD"], found.steady_state.KD):
+        assert holds(constant.interval, 1e-4) and constant.interval == pytest.approx((1e-4, 1e-4), rel=0.03)
     assert found.steady_state.reached > 0.99
 
 
@@ -146,7 +146,7 @@ def test_long_noisy_curves_lose_nothing_to_their_means():
     ]
     jacobian = (np.array(slopes[1:]) - slopes[0]).T / 1e-3
     bound = 1.96 * 2.0 * np.sqrt(np.diag(np.linalg.inv(jacobian.T @ jacobian)))
-    widths = [np.log(own.interval[1] / own.interval[0]) / 2 for own in found.parameters.values()]
+    widths = [np.log(parameter.interval[1] / parameter.interval[0]) / 2 for parameter in found.parameters.values()]
     assert widths == pytest.approx(bound, rel=0.25) and found.rms_residual == pytest.approx(2, rel=0.03)
     assert len(found.fitted[0].times) == len(times)
 
@@ -163,7 +163,7 @@ def test_a_reference_and_then_a_blank_are_subtracted():
     assert len(found.measured) == 2 and len(found.raw) == 8
     fs.save_case(found.case, "calibrated.toml")
     estimates = fs.estimate_each(fs.load_case("calibrated.toml"), table(curves, 0.02, 1))
-    assert [own.concentration for own in estimates] == pytest.approx([1e-5, 1e-4], rel=0.02)
+    assert [estimate.concentration for estimate in estimates] == pytest.approx([1e-5, 1e-4], rel=0.02)
     with pytest.raises(fs.InputError, match="'Fc=3' is in none"):
         fs.calibrate(CASE, table(curves), reference="Fc=3")
     assert "none to subtract" in fs.estimate(found.case, table({"well": 100 * occupancy(T, 50)})).warnings[0]
@@ -198,17 +198,21 @@ def test_a_delay_is_found_with_the_bulk_jump_that_it_moves(delay):
     assert values(found, "delay") == pytest.approx([delay], abs=0.3)
     fs.save_case(found.case, "late.toml")
     for fit in (None, ["none"]):
-        own = fs.estimate(fs.load_case("late.toml"), table({"well": curves["100 nM"]}, seed=1), fit=fit)
-        assert holds(own.interval, 1e-4) and own.interval[1] < 1.03e-4 and ("delay" in own.parameters) == (not fit)
+        estimate = fs.estimate(fs.load_case("late.toml"), table({"well": curves["100 nM"]}, seed=1), fit=fit)
+        assert (
+            holds(estimate.interval, 1e-4)
+            and estimate.interval[1] < 1.03e-4
+            and ("delay" in estimate.parameters) == (not fit)
+        )
 
 
 def test_a_rise_time_is_fitted_and_a_sharp_one_is_no_fault():
     slow = with_parameters(CASE, {"rise_time": 6.0})
     curves = {f"{c} nM": fs.simulate(slow.with_concentration(c * 1e-6), "projected").values[:, 0] for c in (50, 400)}
-    data = table({name: own * 5e10 for name, own in curves.items()}, times=CASE.times)
+    data = table({name: clean * 5e10 for name, clean in curves.items()}, times=CASE.times)
     assert values(fs.calibrate(CASE, data, fit=["rise_time"], starts=1), "rise_time") == pytest.approx([6], rel=0.03)
-    own = fs.estimate_each(CASE, data, fit=["rise_time"])[0]
-    assert [own.concentration, own.parameters["rise_time"].value] == pytest.approx([5e-5, 6], rel=0.05)
+    estimate = fs.estimate_each(CASE, data, fit=["rise_time"])[0]
+    assert [estimate.concentration, estimate.parameters["rise_time"].value] == pytest.approx([5e-5, 6], rel=0.05)
     assert not calibrate("control.csv", fit=["rise_time"], starts=1).warnings
 
 
@@ -231,8 +235,8 @@ def test_runs_on_one_surface_are_estimated_in_turn():
         share = occupancy(T, level, kd=1e-3, start=left * np.exp(-1e-3 * 20))
         curves[name], left = 100 * (share - share[0]), share[-1]
     found = fs.estimate_each(case, table(curves), carry_over=True, offsets=["baseline"])
-    assert [own.status for own in found] == ["measured", "blank", "measured", "measured"]
-    assert all(holds(own.interval, c * 1e-6) for own, c in zip(found, (30, 0, 20, 200), strict=True))
+    assert [estimate.status for estimate in found] == ["measured", "blank", "measured", "measured"]
+    assert all(holds(estimate.interval, c * 1e-6) for estimate, c in zip(found, (30, 0, 20, 200), strict=True))
     assert found[2].interval == pytest.approx((2e-5, 2e-5), rel=0.03)
 
 
@@ -247,8 +251,8 @@ def test_a_sheet_gives_each_run_its_flow_and_names_what_it_does_not_know():
     assert values(found, *names) == pytest.approx([1e3, 0.01, 2e-6], rel=0.03)
     assert len(found.warnings) == 1 and "'lot' are not understood" in found.warnings[0]
     Path("sheet.csv").write_text("curve,flow rate,sample\nr0,5 uL/min,serum\n")
-    (own,) = fs.estimate_each(found.case, table(curves, times=TIMES), samples="sheet.csv")
-    assert (own.sample, own.concentration) == ("serum", pytest.approx(1e-5, rel=0.01))
+    (estimate,) = fs.estimate_each(found.case, table(curves, times=TIMES), samples="sheet.csv")
+    assert (estimate.sample, estimate.concentration) == ("serum", pytest.approx(1e-5, rel=0.01))
 
 
 def test_a_chamber_takes_flow_rates_and_a_capacity_for_each_sensor():
@@ -257,21 +261,21 @@ def test_a_chamber_takes_flow_rates_and_a_capacity_for_each_sensor():
     sites, ka, data = case.network.density("B"), case.network.constants["f1"], {"time [s]": case.times}
     surface = document(WASH)["surface"] | {"sensor_2": {"initial": {"B": f"{2 * sites} mol/m^2"}}}
     for run, rate in (("slow", 10), ("fast", 60)):
-        own = make_case(WASH, sensors=sensors, surface=surface, flow={"rate": f"{rate} uL/min"})
-        data |= {f"{run} sensor_{k + 1}": v for k, v in enumerate(fs.simulate(own, "projected").values.T)}
+        run_case = make_case(WASH, sensors=sensors, surface=surface, flow={"rate": f"{rate} uL/min"})
+        data |= {f"{run} sensor_{k + 1}": v for k, v in enumerate(fs.simulate(run_case, "projected").values.T)}
     level = case.concentration * 1e6
     Path("sheet.csv").write_text(f"run,concentration [nM],flow rate [uL/min]\nslow,{level},10\nfast,{level},60\n")
     found = fs.calibrate(case, data, fit=["f1"], local=["B"], samples="sheet.csv", starts=1)
     assert values(found, "f1") == pytest.approx([ka], rel=0.01)
-    assert [own.value / sites for own in found.local["B"].values()] == pytest.approx([1, 2, 1, 2], rel=0.01)
+    assert [fitted.value / sites for fitted in found.local["B"].values()] == pytest.approx([1, 2, 1, 2], rel=0.01)
 
 
 def test_a_plate_has_a_result_for_each_sample_even_a_dead_one():
     rows = carterra_rows(3)
     rows += [[f"[Empty {c} nM] [NotFitted]", *(x for t in rows[1][1::2] for x in (t, 0))] for c in (10, 20)]
     plate = fs.calibrate(CASE, write_rows("plate.csv", rows), starts=1)
-    assert [own.name for own in plate.results] == ["Spot 1-Ag", "Spot 2-Ag", "Spot 3-Ag", "Empty"]
-    assert [values(own, "kd")[0] for own in plate.results[:3]] == pytest.approx([0.002, 0.004, 0.006], rel=0.02)
+    assert [result.name for result in plate.results] == ["Spot 1-Ag", "Spot 2-Ag", "Spot 3-Ag", "Empty"]
+    assert [values(result, "kd")[0] for result in plate.results[:3]] == pytest.approx([0.002, 0.004, 0.006], rel=0.02)
     assert "Not fitted" in plate.results[3].warnings[0] and "Spot 3-Ag" in str(plate)
     with pytest.raises(AttributeError, match=r"\.results"):
         _ = plate.parameters
@@ -279,7 +283,7 @@ def test_a_plate_has_a_result_for_each_sample_even_a_dead_one():
 
 def test_standards_with_a_name_each_stay_one_sample():
     names = [f"Cycle: {k}  Std{k}  {c} nM" for k, c in enumerate((25, 100, 400), 1)]
-    rows = np.column_stack([own for c in (25, 100, 400) for own in (T, 100 * occupancy(T, c))])
+    rows = np.column_stack([column for c in (25, 100, 400) for column in (T, 100 * occupancy(T, c))])
     header = "\t".join(f"{name}_{axis}" for name in names for axis in "XY")
     np.savetxt("export.txt", rows, delimiter="\t", header=header, comments="")
     assert values(fs.calibrate(CASE, "export.txt", starts=1), "kd") == pytest.approx([0.01], rel=1e-3)
@@ -312,7 +316,7 @@ def test_a_samples_name_loses_its_own_concentration_and_keeps_an_additives(name,
 
 def test_an_additive_taken_for_the_analyte_gives_a_ka_that_is_warned_of():
     found = fs.calibrate(CASE, table({"mAb DTT 5 mM [RU]": 100 * occupancy(T, 100)}), starts=1)
-    assert any("slower than any usual binding" in own and "5 mM" in own for own in found.warnings)
+    assert any("slower than any usual binding" in warning and "5 mM" in warning for warning in found.warnings)
     assert not fs.calibrate(CASE, table({"mAb 100 nM [RU]": 100 * occupancy(T, 100)}), starts=1).warnings
 
 
@@ -331,4 +335,4 @@ def test_a_misfit_of_pooled_series_points_to_splitting_them():
 def test_a_lone_run_whose_name_has_two_concentrations_takes_the_cases():
     found = fs.calibrate(CASE, table({"mAb 10 nM DTT 5 mM [RU]": 100 * occupancy(T, 10)}), starts=1)
     assert found.concentrations == (CASE.concentration,)
-    assert any("the case's own" in own for own in found.notes)
+    assert any("the case's own" in note for note in found.notes)

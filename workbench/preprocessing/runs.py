@@ -1,8 +1,7 @@
-"""From curves to injections: which sensor each curve is, and how each run went."""
+"""What a run's file and name state about its concentration and injections, and the inlets that describe those."""
 
-from collections import Counter
+import re
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,139 +9,107 @@ import numpy as np
 
 from ...estimation.data.run import Run
 from ...formats.data.sample_sheet import as_concentration
-from ...formats.data.signal_units import resolve_unit
-from ...formats.data.tables.headings import concentration_in, concentrations_in, sensor_in
-from ...formats.units import factor
-from ...model.case import Case
+from ...formats.data.tables.headings import concentration_in, concentrations_in
 from ...model.errors import InputError
 from ...model.protocol import Inlet
-from ...model.quantities import RATIO
-from ...model.response import Curve, Data
+
+#: A pause between injections of up to this many seconds is taken to come from the instrument's clock. Empirical.
+_CLOCK_JITTER = 0.05
+# Zero, in any unit or none: "0", "0 nM", "0,00 ug/mL", "0e+00M".
+_ZERO = re.compile(r"0([.,]0*)?(e[-+]?0+)? ?[a-zμµ/]*", re.I)
 
 
-def group_runs(case: Case, data: Data, notes: list[str]) -> list[Run]:
-    """With one sensor, each curve is a run. With more, the curves of a file that differ only in their sensor are."""
-    files: dict[str, list[Curve]] = {}
-    for curve in data.curves:
-        files.setdefault(curve.file or data.source, []).append(curve)
-    runs, seen = [run for file, curves in files.items() for run in _runs(case, file, curves, notes)], Counter[str]()
-    for k, run in enumerate(runs):
-        seen[run.name] += 1
-        runs[k] = replace(run, name=run.name + f" ({seen[run.name]})" * (seen[run.name] > 1))
-    return runs
+def is_zero(concentration: str | None) -> bool:
+    """Return whether a text, such as "0 nM", is a concentration of zero."""
+    return bool(_ZERO.fullmatch((concentration or "").strip()))
 
 
-def _runs(case: Case, file: str, curves: list[Curve], notes: list[str]) -> list[Run]:
-    count, parsed = case.sensor_count, [sensor_in(curve.name) for curve in curves]
-    sensors = [
-        named if curve.sensor is None else curve.sensor for curve, (named, _) in zip(curves, parsed, strict=True)
-    ]
-    if count == 1 and not any(rest == "" and sensor for sensor, (_, rest) in zip(sensors, parsed, strict=True)):
-        return [Run(curve.name, (replace(curve, sensor=0),)) for curve in curves]
-    if all(sensor is None for sensor in sensors):
-        if len(curves) != count:
-            raise InputError(
-                f"{file}: has {len(curves)} curves for the case's {count} sensors, and their names do not "
-                "say which is which. Name them sensor_1, sensor_2, ..., or pass --sensors (and --curves)."
-            )
-        sensors = list(range(count))
-        notes.append(f"Took the curves for sensors 1 to {count}, in order (see --sensors).")
+def stated_concentration(run: Run, sole_file: str, molar_mass: float | None) -> float | None:
+    """Return the concentration that the data state for a run, in mol/m^3, or None if they state none.
 
-    runs: dict[str, list[Curve]] = {}
-    for curve, sensor, (named, rest) in zip(curves, sensors, parsed, strict=True):
-        if sensor is None:
-            notes.append(f"Left out '{curve.name}', which names no sensor.")
-        elif not 0 <= sensor < count:
-            raise InputError(
-                f"{file}: '{curve.name}' is sensor {sensor + 1}, but the case has sensors 1 to {count}. "
-                "Choose curves with --curves, or number them with --sensors."
-            )
-        else:
-            run = runs.setdefault("" if named is None else rest, [])
-            if any(other.sensor == sensor for other in run):
-                raise InputError(f"{file}: has two curves for sensor {sensor + 1}. Choose with --curves.")
-            run.append(replace(curve, sensor=sensor))
-    return [Run(name or Path(file).stem, tuple(own)) for name, own in runs.items()]
-
-
-def in_one_unit(case: Case, data: Data, notes: list[str]) -> list[Curve]:
-    stated = [curve.unit for curve in data.curves if curve.unit]
-    unit = stated[0] if stated else case.readout.unit
-    if len(stated) < len(data.curves):
-        notes.append(f"Took signals whose header gives no unit for {unit} (see --signal-unit).")
-    try:
-        resolve_unit(case, unit)
-    except InputError as error:
-        raise InputError(f"{case.source}: {error}") from None
-    curves = []
-    for curve in data.curves:
-        own = curve.unit or unit
-        scale = 1.0 if own == unit else None if RATIO in (own, unit) else factor(own, unit)
-        if scale is None:
-            raise InputError(f"{data.source}: '{curve.name}' is in {own}, and others in {unit}. Choose with --curves.")
-        curves.append(replace(curve, values=curve.values * scale, unit=unit))
-    return curves
-
-
-def stated_level(run: Run, source: str, molar_mass: float | None) -> float | None:
-    """From what the file says of the run, or else from its name, or else from the name of a file that it has alone."""
-    if stated := run.curves[0].stated.concentration:
+    It comes from what the file says of the run, or else from the run's name, or else from the name of `sole_file`.
+    That is the path of a file which holds only this run, or else empty. `molar_mass`, in kg/mol, converts a
+    concentration by mass. Raises InputError if one is stated but cannot be read.
+    """
+    if text := run.curves[0].stated.concentration:
         try:
-            return as_concentration(stated, molar_mass, f"The concentration of '{run.name}'")
+            return as_concentration(text, molar_mass, f"The concentration of '{run.name}'")
         except InputError as error:
             raise InputError(f"{error}. Or pass --concentrations, or a sheet with --samples.") from None
-    level = concentration_in(run.name, molar_mass)
-    return concentration_in(Path(source).stem, molar_mass) if level is None and source else level
+    concentration = concentration_in(run.name, molar_mass)
+    if concentration is None and sole_file:
+        return concentration_in(Path(sole_file).stem, molar_mass)
+    return concentration
+
+
+def states_zero(run: Run) -> bool:
+    """Return whether the data state that a run has no analyte."""
+    try:
+        return stated_concentration(run, "", molar_mass=1.0) == 0
+    except InputError:
+        return False
 
 
 def by_mass(run: Run) -> bool:
-    """A name that also has a molar concentration is not, since its mass is most likely an additive's."""
-    with suppress(InputError):
-        stated = run.curves[0].stated.concentration
+    """Return whether the data state a run's concentration by mass, as in ug/mL.
+
+    A name that also has a molar concentration does not count, since its mass is most likely an additive's.
+    """
+    stated = run.curves[0].stated.concentration
+    try:
         texts = [stated] if stated else concentrations_in(run.name)
-        return bool(texts) and all("g/" in own.lower() for own in texts)
-    return False
+    except InputError:
+        return False
+    return bool(texts) and all("g/" in text.lower() for text in texts)
 
 
 def stated_inlet(run: Run) -> Inlet | None:
-    """The shape of the injections that the file states."""
-    if not (injections := run.curves[0].stated.injections):
+    """Return the injections that a run's file states, as an inlet of concentration 1, or None if it states none."""
+    injections = run.curves[0].stated.injections
+    if not injections:
         return None
     if injections[0].start < 0:
         raise InputError(f"'{run.name}': --time-zero is after the start that its file states. Drop the flag.")
     levels = [1.0]
     if len(injections) > 1:
-        if not all(own.concentration for own in injections):
+        if not all(injection.concentration for injection in injections):
             raise InputError(f"'{run.name}' has several injections, and its file lacks a concentration for some.")
-        levels = [as_concentration(str(own.concentration), 1.0, f"'{run.name}'") for own in injections]
-    return pulses([(own.start, own.stop) for own in injections], levels if any(levels) else [1.0] * len(levels))
+        # Only the ratios matter, so any molar mass serves.
+        levels = [as_concentration(str(injection.concentration), 1.0, f"'{run.name}'") for injection in injections]
+    if not any(levels):
+        levels = [1.0] * len(levels)
+    return pulses([(injection.start, injection.stop) for injection in injections], levels)
 
 
 def pulses(spans: Sequence[tuple[float, float | None]], levels: Sequence[float]) -> Inlet:
-    steps: dict[float, float] = {}
+    """Return an inlet of concentration 1 with an injection over each span, and buffer between them.
+
+    A span is a start and a stop in s, and one whose stop is None goes on. `levels` gives the injections'
+    concentrations, of which only the ratios matter.
+    """
+    level_from: dict[float, float] = {}
     for (start, stop), level in zip(spans, levels, strict=True):
-        # A pause that only the instrument's clock has made is none.
-        steps = {time: own for time, own in steps.items() if time < start - 0.05} | {start: level}
-        steps |= {} if stop is None else {stop: 0.0}
-    return replace(Inlet.from_levels(list(steps), list(steps.values())), concentration=1.0)
+        level_from = {time: earlier for time, earlier in level_from.items() if time < start - _CLOCK_JITTER}
+        level_from[start] = level
+        if stop is not None:
+            level_from[stop] = 0.0
+    return replace(Inlet.from_levels(list(level_from), list(level_from.values())), concentration=1.0)
 
 
-def with_contact_time(inlet: Inlet, contact: float, place: str) -> Inlet:
-    """Each injection keeps its start, and lasts that long."""
-    fed = [(start, level) for start, level in zip(inlet.starts, inlet.fractions, strict=True) if level]
-    if not fed or (np.diff([start for start, _ in fed]) < contact).any():
-        raise InputError(f"{place}: a contact time of {contact:g} s does not fit between the case's injections.")
-    found = pulses([(start, start + contact) for start, _ in fed], [level for _, level in fed])
-    return replace(found, initial=inlet.initial)
+def with_contact_time(inlet: Inlet, contact_time: float, place: str) -> Inlet:
+    """Return an inlet whose injections keep their starts, and each last `contact_time` seconds.
+
+    `place` says where that time was given, for the InputError that is raised if the injections would overlap.
+    """
+    starts = [start for start, fraction in zip(inlet.starts, inlet.fractions, strict=True) if fraction]
+    levels = [fraction for fraction in inlet.fractions if fraction]
+    if not starts or (np.diff(starts) < contact_time).any():
+        raise InputError(f"{place}: a contact time of {contact_time:g} s does not fit between the case's injections.")
+    retimed = pulses([(start, start + contact_time) for start in starts], levels)
+    return replace(retimed, initial=inlet.initial)
 
 
 def with_levels(inlet: Inlet, levels: Sequence[float]) -> Inlet:
-    """With these for its injections, in order."""
-    each = iter(levels)
-    return replace(inlet, fractions=tuple(next(each) / max(levels) if own else 0.0 for own in inlet.fractions))
-
-
-def states_zero(run: Run) -> bool:
-    with suppress(InputError):
-        return stated_level(run, "", 1.0) == 0
-    return False
+    """Return the inlet with its injections, in order, at the ratios of `levels`."""
+    fractions = (level / max(levels) for level in levels)
+    return replace(inlet, fractions=tuple(next(fractions) if fraction else 0.0 for fraction in inlet.fractions))

@@ -1,9 +1,9 @@
-"""Which runs of a plate belong to one sample."""
+"""Splits the runs of a plate into samples, each of which is then fitted by itself."""
 
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from math import isclose
+from typing import NamedTuple
 
 from ...estimation.data.run import Run
 from ...formats.data.tables.headings import concentrations_in, without_concentration
@@ -11,81 +11,132 @@ from ...formats.units import to_si
 from ...model.errors import InputError
 from ...model.quantities import CONCENTRATION
 
-_PLACE = re.compile(r"(?<![^\W_])((well )?[A-P]\d\d?|(cycle|run|inj(ection)?)[ :=_]*\d+)(?![^\W_])", re.I)
+# Where or when a run was measured: "B7", "well A12", "Cycle: 5", "inj_3".
+_WELL_OR_CYCLE = re.compile(r"(?<![^\W_])((well )?[A-P]\d\d?|(cycle|run|inj(ection)?)[ :=_]*\d+)(?![^\W_])", re.I)
+#: A concentration in a sample's name is the run's if they agree to this share. Empirical: it lets rounding pass.
+_NAME_TOLERANCE = 0.02
+
+type RunsBySample = dict[str, list[Run]]
 
 
-def _names_its_level(name: str, run: Run) -> bool:
-    """Whether the last concentration in a name is the analyte's, and not that of an additive."""
-    stated = run.curves[0].stated.concentration
-    with suppress(InputError):
-        for text in concentrations_in(name)[-1:]:
-            named = to_si(text, CONCENTRATION, 1.0)
-            if "/" in text:  # by mass, which the run's molar level cannot be set against
-                return stated is None or isclose(named, to_si(stated, CONCENTRATION, 1.0), rel_tol=0.02)
-            return run.concentration is not None and isclose(named, run.concentration, rel_tol=0.02)
-    return False
+class Split(NamedTuple):
+    """The runs to fit together, by the name of their sample, and notes that tell the user how they were split."""
+
+    samples: RunsBySample
+    notes: list[str]
 
 
-def stated_sample(run: Run) -> str:
-    """People often type the concentration into a sample's name."""
-    stated = run.curves[0].stated
-    name = stated.sample or ""
-    name = without_concentration(name) if _names_its_level(name, run) else name
-    return run.sample or " - ".join(filter(None, (name, stated.ligand)))
+def split_by_sample(runs: Sequence[Run], split: bool | None) -> Split:
+    """Split runs into samples if `split` is True, or keep them together if it is False.
 
-
-def _grouped(runs: Sequence[Run], names: Sequence[str]) -> dict[str, list[Run]]:
-    """A group of nothing but blanks is no sample."""
-    groups: dict[str, list[Run]] = {}
-    for run, name in zip(runs, names, strict=True):
-        groups.setdefault(name, []).append(run)
-    return {name: own for name, own in groups.items() if any(run.concentration != 0 for run in own)}
-
-
-def _is_series(runs: Sequence[Run]) -> bool:
-    levels = {run.concentration for run in runs} - {0}
-    return len(levels) > 1 or any(len(run.curves[0].stated.injections) > 1 for run in runs)
-
-
-def _named(runs: Sequence[Run]) -> dict[str, list[Run]]:
-    """By names less their concentrations; and less their wells and cycles, if only that makes series of them."""
-    names = [without_concentration(run.name) for run in runs]
-    groups, shorter = (
-        _grouped(runs, own)
-        for own in (names, [" ".join(_PLACE.sub(" ", name).split()).strip("_-,; ") for name in names])
-    )
-    return shorter if not all(map(_is_series, groups.values())) and all(map(_is_series, shorter.values())) else groups
-
-
-def named_series(runs: Sequence[Run]) -> list[str]:
-    """The samples, if the names show several that each have a series."""
-    groups = _named(runs)
-    return list(groups) if len(groups) > 1 and all(map(_is_series, groups.values())) else []
-
-
-def by_sample(runs: Sequence[Run], split: bool | None, notes: list[str]) -> dict[str, list[Run]]:
-    """Unless `split` says, runs are split where the data plainly hold several samples.
-
-    The standards of one series often have a name each, so names alone are no sign of that.
+    If it is None, they are split where the data plainly hold several samples. Runs that stay together stand under
+    the name of their sample, or under "" if they have several.
     """
-    names = [stated_sample(run) for run in runs]
-    if split and not any(names):
-        groups = _named(runs)
+    notes = []
+    sample_names = [stated_sample(run) for run in runs]
+    if not split:
+        groups = _grouped(runs, sample_names)
+    elif any(sample_names):
+        names = [name or without_concentration(run.name) for name, run in zip(sample_names, runs, strict=True)]
+        groups = _grouped(runs, names)
     else:
-        groups = _grouped(
-            runs, [name or without_concentration(run.name) * bool(split) for name, run in zip(names, runs, strict=True)]
-        )
-    if split is None and not any(names) and (series := named_series(runs)):
-        notes.append(f"Fitted all runs together, though their names show {len(series)} series (see --split).")
+        groups = _grouped_by_run_name(runs)
+
     if split is None:
-        stated = [run.curves[0].stated for own in groups.values() for run in own]
-        screen = len({run.concentration for run in runs} - {0}) == 1 and all(own.tip for own in stated)
-        split = screen or len({own.ligand for own in stated}) > 1 or sum(map(_is_series, groups.values())) > 1
+        series = [] if any(sample_names) else named_series(runs)
+        if series:
+            notes.append(f"Fitted all runs together, though their names show {len(series)} series (see --split).")
+        split = _are_plainly_several_samples(runs, groups)
+
     if len(groups) < 2 or not split:
         if len(groups) > 1:
             notes.append(f"Fitted all runs together, though they name {len(groups)} samples (see --split).")
-        return {next(iter(groups)) if len(groups) == 1 else "": list(runs)}
-    if idle := len(runs) - sum(map(len, groups.values())):
-        notes.append(f"Left out {idle} blanks that belong to no sample (see --blank).")
+        common_name = next(iter(groups)) if len(groups) == 1 else ""
+        return Split({common_name: list(runs)}, notes)
+    if stray_blanks := len(runs) - sum(map(len, groups.values())):
+        notes.append(f"Left out {stray_blanks} blanks that belong to no sample (see --blank).")
     notes.append(f"Fitted each of {len(groups)} samples by itself (see --no-split).")
-    return {name or "unnamed": own for name, own in groups.items()}
+    return Split({name or "unnamed": group for name, group in groups.items()}, notes)
+
+
+def by_sample(runs: Sequence[Run], split: bool | None, notes: list[str]) -> RunsBySample:
+    """Return the samples that `split_by_sample` finds, and append its notes to `notes`."""
+    samples, split_notes = split_by_sample(runs, split)
+    notes += split_notes
+    return samples
+
+
+def stated_sample(run: Run) -> str:
+    """Return the name of a run's sample: the sample sheet's, or else "sample - ligand" as its file states, or ""."""
+    stated = run.curves[0].stated
+    name = stated.sample or ""
+    # People often type the concentration into a sample's name.
+    if _names_run_concentration(name, run):
+        name = without_concentration(name)
+    return run.sample or " - ".join(filter(None, (name, stated.ligand)))
+
+
+def named_series(runs: Sequence[Run]) -> list[str]:
+    """Return the samples that the runs' names show, if there are several and each has a concentration series."""
+    groups = _grouped_by_run_name(runs)
+    return list(groups) if len(groups) > 1 and _are_all_series(groups) else []
+
+
+def _are_plainly_several_samples(runs: Sequence[Run], groups: RunsBySample) -> bool:
+    """Return whether the groups are a screen of tips at one concentration, or have several ligands or series.
+
+    The standards of one series often have a name each, so names alone are no sign of several samples.
+    """
+    statements = [run.curves[0].stated for group in groups.values() for run in group]
+    is_screen = len(_nonzero_concentrations(runs)) == 1 and all(stated.tip for stated in statements)
+    ligands = {stated.ligand for stated in statements}
+    series = [group for group in groups.values() if _is_series(group)]
+    return is_screen or len(ligands) > 1 or len(series) > 1
+
+
+def _names_run_concentration(name: str, run: Run) -> bool:
+    """Return whether the last concentration in a name is the analyte's, and not that of an additive."""
+    stated = run.curves[0].stated.concentration
+    try:
+        texts = concentrations_in(name)
+        if not texts:
+            return False
+        named = to_si(texts[-1], CONCENTRATION, 1.0)
+        if "/" in texts[-1]:  # by mass, which cannot be compared with the run's molar concentration
+            return stated is None or isclose(named, to_si(stated, CONCENTRATION, 1.0), rel_tol=_NAME_TOLERANCE)
+    except InputError:
+        return False
+    return run.concentration is not None and isclose(named, run.concentration, rel_tol=_NAME_TOLERANCE)
+
+
+def _grouped(runs: Sequence[Run], names: Sequence[str]) -> RunsBySample:
+    """Group the runs by these names, one for each run. A group of nothing but blanks is no sample, and is dropped."""
+    groups: RunsBySample = {}
+    for run, name in zip(runs, names, strict=True):
+        groups.setdefault(name, []).append(run)
+    return {name: group for name, group in groups.items() if _nonzero_concentrations(group)}
+
+
+def _grouped_by_run_name(runs: Sequence[Run]) -> RunsBySample:
+    """Group runs by their names less the concentration, and less the well or cycle if only that makes series."""
+    names = [without_concentration(run.name) for run in runs]
+    groups = _grouped(runs, names)
+    if _are_all_series(groups):
+        return groups
+    short_names = [" ".join(_WELL_OR_CYCLE.sub(" ", name).split()).strip("_-,; ") for name in names]
+    wider_groups = _grouped(runs, short_names)
+    return wider_groups if _are_all_series(wider_groups) else groups
+
+
+def _nonzero_concentrations(runs: Sequence[Run]) -> set[float | None]:
+    """Return the runs' concentrations other than zero. An unknown one counts, as None."""
+    return {run.concentration for run in runs} - {0}
+
+
+def _is_series(runs: Sequence[Run]) -> bool:
+    """Return whether runs cover several concentrations, between them or within a single cycle."""
+    return len(_nonzero_concentrations(runs)) > 1 or any(len(run.curves[0].stated.injections) > 1 for run in runs)
+
+
+def _are_all_series(groups: RunsBySample) -> bool:
+    return all(_is_series(group) for group in groups.values())

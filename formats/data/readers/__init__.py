@@ -1,1 +1,1 @@
-"""One reader for each format of measured data."""
+"""Has one module for each format of measured data. `reader.py` says what such a module must offer."""

@@ -1,9 +1,14 @@
-"""Carterra's exports, as text or workbooks: a curve in each row under Label, X1, Y1, ..., or in two columns."""
+"""Reads Carterra's exports, as text or workbooks.
+
+They have either a curve in each row, under the headings Label, X1, Y1, X2, Y2 and so on, or two columns for each
+curve, under its label and then X and Y.
+"""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,135 +16,206 @@ from ....model.errors import InputError
 from ....model.response import Curve, Data, Stated
 from ..read_options import ReadOptions
 from ..source import Source
-from ..tables.cells import clean, decimal_mark, is_missing, is_numeric, number, plain_numbers
-from ..tables.columns import SUMMARIES, one_by_one
-from ..tables.curves import SetAside, checked_unit, in_order, naming, read_sheets, summary, time_zero
+from ..tables.cells import DECIMAL_MARKS, clean, decimal_mark, is_missing, is_numeric
+from ..tables.columns import SUMMARY_WORDS, parse_numbers
+from ..tables.curves import SetAside, checked_unit, given_time_zero, naming, read_sheets, sorted_by_time, summary_note
 from ..tables.headings import TIME_UNITS, without_concentration
-from ..tables.sheets import Row, Sheet, cell_at, is_comment, openings, with_header
+from ..tables.sheets import PREVIEW_ROWS, Row, Sheet, cell_at, is_blank, previews, rows_below, with_header
 
-_TAGGED = re.compile(r"\[(.*)\] *\[(not ?)?fitted\]", re.I | re.S)
-_LABEL = re.compile(r"label|name|curve", re.I)
-_AXIS = re.compile(r"([xy]) ?(\d{1,7})", re.I)
-
-
-def _axes(header: list[str]) -> dict[tuple[str, int], int]:
-    """The column of each X and Y, by its number."""
-    return {(found[1].lower(), int(found[2])): n for n, cell in enumerate(header) if (found := _AXIS.fullmatch(cell))}
-
-
-def _label(header: list[str], below: list[Row]) -> int | None:
-    """The column that names the curves."""
-    others = [n for n, cell in enumerate(header) if not _AXIS.fullmatch(cell)]
-    named = (
-        n for n in others if _LABEL.fullmatch(header[n]) or any(_TAGGED.fullmatch(cell_at(own, n)) for _, own in below)
-    )
-    texts = (n for n in others[:1] if n == 0 and any(re.search("[a-df-z]", cell_at(own, 0), re.I) for _, own in below))
-    return next(named, next(texts, None))
+_DEFAULT_UNIT = "RU"
+# A label that says whether its curve is measured or fitted: "[Spot 1-Ag 25 nM] [NotFitted]", "[...] [Fitted]".
+_TAGGED_LABEL = re.compile(r"\[(?P<name>.*)\] *\[(?P<measured>not ?)?fitted\]", re.I | re.S)
+# The heading of the column of labels: "Label".
+_LABEL_HEADING = re.compile(r"label|name|curve", re.I)
+# The heading of one sample's time or value: "X1", "Y 12".
+_AXIS_HEADING = re.compile(r"(?P<axis>[xy]) ?(?P<point>\d{1,7})", re.I)
+# A letter that no number has, as the "e" of "1e-3" would be.
+_TEXT_LETTER = re.compile("[a-df-z]", re.I)
+# A concentration that is only numbered: "Conc 3", but not "Conc 3 nM".
+_NUMBERED_CONCENTRATION = re.compile(r"conc\.? *\d+(?![\d.,]| *[fpnuμm]?M)", re.I)
+#: With no labels, curves are taken to lie in rows only if there are at least so many pairs of X and Y, and the
+#: preview has fewer than so many rows. Both are empirical.
+_MIN_UNLABELLED_PAIRS = 10
+_MAX_UNLABELLED_ROWS = 30
 
 
-def _header(rows: list[Row]) -> tuple[Row, bool] | None:
-    """The row of headings, and whether curves lie in rows."""
-    for k, row in enumerate(rows):
-        cells, below, pairs = [cell for cell in row[1] if cell], rows[k + 1 :], len(_axes(row[1])) // 2
-        # X1, Y1 and so on may head columns too, but then have no labels, and more rows than pairs.
-        if pairs > 1 and (_label(row[1], below) is not None or (pairs > max(len(below), 9) and len(rows) < 30)):
-            return row, True
-        if all(map(_TAGGED.fullmatch, cells)) and below and {own.lower() for own in below[0][1] if own} == {"x", "y"}:
-            return row, False
-    return None
+class _Table(NamedTuple):
+    """A sheet that holds an export, its row of headings or labels, and which of the two forms it has."""
+
+    sheet: Sheet
+    header: Row
+    curves_in_rows: bool
 
 
-def owns(source: Source) -> bool:
-    return any(_header(rows) for _, rows in openings(source))
+def recognises(source: Source) -> bool:
+    """Return whether any sheet of the file has the header of a Carterra export."""
+    return any(_find_table(sheet, rows) for sheet, rows in previews(source))
 
 
 def read(source: Source, options: ReadOptions) -> Data:
-    found = [(sheet, header) for sheet, rows in openings(source) if (header := _header(rows))]
-    found = [own for own in found if own[0].worksheet and options.sheet in (None, own[0].worksheet)] or found[:1]
-    curves, notes = list[Curve](), list[str]()
+    """Return the measured curves of every worksheet, or of `options.sheet`, by default in RU."""
+    candidates = [table for sheet, rows in previews(source) if (table := _find_table(sheet, rows))]
+    in_worksheets = [table for table in candidates if table.sheet.worksheet]
+    # The candidates of a text file are one table, split by different delimiters.
+    tables = [table for table in in_worksheets if options.sheet in (None, table.sheet.worksheet)] or candidates[:1]
+    curves: list[Curve] = []
+    notes: list[str] = []
     with naming(source.name):
-        if options.sheet and found[0][0].worksheet not in (None, options.sheet):
-            raise InputError(f"has no curves in a worksheet '{options.sheet}'. Try '{found[0][0].worksheet}'.")
-        for sheet, ((line, cells), by_row) in found:
-            if by_row:
-                own = list(_rows(source.name, sheet, line, cells, options, notes))
-            else:
-                own = _columns(source.name, sheet, line, cells, options, notes)
-            prefix = f"{sheet.worksheet} " * (len(found) > 1)
-            curves += _named(own, prefix, notes)
+        first_worksheet = tables[0].sheet.worksheet
+        if options.sheet and first_worksheet not in (None, options.sheet):
+            raise InputError(f"has no curves in a worksheet '{options.sheet}'. Try '{first_worksheet}'.")
+        for table in tables:
+            read_form = _read_rows if table.curves_in_rows else _read_columns
+            labelled = read_form(source.name, table, options, notes)
+            prefix = f"{table.sheet.worksheet} " if len(tables) > 1 else ""
+            curves += _named_by_label(labelled, prefix, notes)
         if not curves:
             raise InputError("has no measured values under its header. Export the data again.")
-    kind = f"a Carterra export in {', '.join(sheet.description for sheet, _ in found)}"
-    return Data(source.name, tuple(curves), (summary(source.name, kind, curves), *dict.fromkeys(notes)))
+    kind = f"a Carterra export in {', '.join(table.sheet.description for table in tables)}"
+    return Data(source.name, tuple(curves), (summary_note(source.name, kind, curves), *dict.fromkeys(notes)))
 
 
-def _named(curves: list[Curve], prefix: str, notes: list[str]) -> Iterator[Curve]:
-    """A label, less its concentration, names the spot and its sample."""
-    tags = [_TAGGED.fullmatch(curve.name) for curve in curves]
-    measured, seen = {tag[1] for tag in tags if tag and tag[2]}, dict[str, int]()
+def _find_table(sheet: Sheet, rows: list[Row]) -> _Table | None:
+    """Return the export that starts among a sheet's first rows, or None."""
+    for index, row in enumerate(rows):
+        below = rows[index + 1 :]
+        pair_count = len(_axis_columns(row.cells)) // 2
+        # X1, Y1 and so on may head columns too, but then have no labels, and more rows than pairs.
+        is_wide = pair_count >= _MIN_UNLABELLED_PAIRS and pair_count > len(below) and len(rows) < _MAX_UNLABELLED_ROWS
+        if pair_count > 1 and (is_wide or _label_column(row.cells, below) is not None):
+            return _Table(sheet, row, curves_in_rows=True)
+        is_row_of_labels = all(_TAGGED_LABEL.fullmatch(cell) for cell in row.cells if cell)
+        if is_row_of_labels and below and {cell.lower() for cell in below[0].cells if cell} == {"x", "y"}:
+            return _Table(sheet, row, curves_in_rows=False)
+    return None
+
+
+def _axis_columns(header: list[str]) -> dict[tuple[str, int], int]:
+    """Return the column of each heading such as X3, under the key ("x", 3)."""
+    columns = {}
+    for column, cell in enumerate(header):
+        if match := _AXIS_HEADING.fullmatch(cell):
+            columns[match["axis"].lower(), int(match["point"])] = column
+    return columns
+
+
+def _label_column(header: list[str], below: list[Row]) -> int | None:
+    """Return the column that names the curves: by its heading or its tagged labels, or else the first if it is text."""
+    candidates = [column for column, cell in enumerate(header) if not _AXIS_HEADING.fullmatch(cell)]
+    for column in candidates:
+        if _LABEL_HEADING.fullmatch(header[column]):
+            return column
+        if any(_TAGGED_LABEL.fullmatch(cell_at(row.cells, column)) for row in below):
+            return column
+    if 0 in candidates and any(_TEXT_LETTER.search(cell_at(row.cells, 0)) for row in below):
+        return 0
+    return None
+
+
+def _named_by_label(curves: list[Curve], prefix: str, notes: list[str]) -> Iterator[Curve]:
+    """Yield the curves under their labels without the tags, and leave out a fitted one whose measured one is there.
+
+    A label, less its concentration, names the spot and its sample.
+    """
+    tags = [_TAGGED_LABEL.fullmatch(curve.name) for curve in curves]
+    measured_names = {tag["name"] for tag in tags if tag and tag["measured"]}
+    name_counts: Counter[str] = Counter()
     for curve, tag in zip(curves, tags, strict=True):
-        if tag and not tag[2] and tag[1] in measured:
+        if tag and not tag["measured"] and tag["name"] in measured_names:
             notes.append("Left out the fitted twins of measured curves.")
             continue
-        name = prefix + " ".join((tag[1] if tag else curve.name).split())
-        spot = without_concentration(re.sub(r"conc\.? *\d+(?![\d.,]| *[fpnuμm]?M)", "", name, flags=re.I))
-        seen[name] = seen.get(name, 0) + 1
-        name += f" ({seen[name]})" * (seen[name] > 1)
-        yield replace(curve, name=name, stated=Stated(sample=spot or None, probe=spot or None))
+        label = tag["name"] if tag else curve.name
+        name = prefix + " ".join(label.split())
+        spot = without_concentration(_NUMBERED_CONCENTRATION.sub("", name)) or None
+        name_counts[name] += 1
+        if name_counts[name] > 1:
+            name = f"{name} ({name_counts[name]})"
+        yield replace(curve, name=name, stated=Stated(sample=spot, probe=spot))
 
 
-def _columns(
-    source: str, sheet: Sheet, line: int, cells: list[str], options: ReadOptions, notes: list[str]
-) -> list[Curve]:
-    below = next(row for row in sheet.rows() if row[0] > line and any(map(clean, row[1])))
-    starts = [n for n, cell in enumerate(below[1]) if clean(cell).lower() == "x"]
-    header = [""] * (max(len(below[1]), starts[-1] + 2))
-    for k, n in enumerate(starts):
-        header[n : n + 2] = f"curve{k}_X", f"curve{k}_Y"
-    data = read_sheets(source, [with_header(sheet, below[0], header)], replace(options, time_column=None))
-    notes += data.notes[1:]
-    labels = {
-        f"curve{k}": cell_at(cells, n) or cell_at(cells, n + 1) or f"column {n + 2}" for k, n in enumerate(starts)
-    }
-    return [replace(own, name=labels.get(own.name, own.name), unit=own.unit or "RU") for own in data.curves]
+def _read_columns(source: str, table: _Table, options: ReadOptions, notes: list[str]) -> list[Curve]:
+    """Read the form with two columns for each curve, by giving the general reader headings that it knows."""
+    axis_row = next(row for row in table.sheet.rows() if row.line > table.header.line and not is_blank(row.cells))
+    x_columns = [column for column, cell in enumerate(axis_row.cells) if clean(cell).lower() == "x"]
+    headings = [""] * max(len(axis_row.cells), x_columns[-1] + 2)
+    labels = {}
+    for index, column in enumerate(x_columns):
+        placeholder = f"curve{index}"
+        headings[column] = f"{placeholder}_X"
+        headings[column + 1] = f"{placeholder}_Y"
+        label = cell_at(table.header.cells, column) or cell_at(table.header.cells, column + 1)
+        labels[placeholder] = label or f"column {column + 2}"
+    data = read_sheets(source, [with_header(table.sheet, axis_row.line, headings)], replace(options, time_column=None))
+    notes += data.notes[1:]  # the first is a summary, and `read` writes one for all the worksheets
+    return [
+        replace(curve, name=labels.get(curve.name, curve.name), unit=curve.unit or _DEFAULT_UNIT)
+        for curve in data.curves
+    ]
 
 
-def _rows(
-    source: str, sheet: Sheet, line: int, header: list[str], options: ReadOptions, notes: list[str]
-) -> Iterator[Curve]:
-    axes = _axes(header)
-    points = sorted({point for _, point in axes})
-    if len(axes) != 2 * len(points):
-        raise InputError(f"line {line}: each X needs a Y of the same number, and no other. Export the data again.")
-    if (scale := TIME_UNITS.get((options.time_unit or "s").lower())) is None:
+def _read_rows(source: str, table: _Table, options: ReadOptions, notes: list[str]) -> list[Curve]:
+    """Read the form with a curve in each row. A row with a fault gives a `SetAside`."""
+    header_line, headings = table.header
+    columns = _sample_columns(table.header)
+    unit_seconds = TIME_UNITS.get((options.time_unit or "s").lower())
+    if unit_seconds is None:
         raise InputError(f"--time-unit '{options.time_unit}' is unknown. Use ms, s, min or h.")
-    columns = [axes[axis, point] for axis in "xy" for point in points]
-    rows = [row for row in sheet.rows() if row[0] > line and not is_comment(row[1]) and any(map(clean, row[1]))]
-    label = _label(header, rows[:40])
-    if others := [own for n, own in enumerate(header) if own and n != label and not _AXIS.fullmatch(own)]:
-        notes.append(f"Left out the columns {', '.join(others)}.")
-    mark = {"point": ".", "comma": ",", None: None}[options.decimal]
-    if mark is None and sheet.commas:
-        mark = decimal_mark((at, cell_at(cells, n)) for at, cells in rows for n in columns)
-    mark, zero, unit = mark or ".", time_zero(options) or 0.0, checked_unit(None, options, line) or "RU"
-    for at, cells in rows:
-        name = ("" if label is None else clean(cell_at(cells, label))) or f"line {at}"
-        texts = [cell_at(cells, n) for n in columns]
-        if name.lower() in SUMMARIES or not any(map(is_numeric, texts)):
-            notes.append(f"Left out line {at}, which has no samples.")
+    rows = rows_below(table.sheet, header_line)
+    label_column = _label_column(headings, rows[:PREVIEW_ROWS])
+    unused = [
+        heading
+        for column, heading in enumerate(headings)
+        if heading and column != label_column and not _AXIS_HEADING.fullmatch(heading)
+    ]
+    if unused:
+        notes.append(f"Left out the columns {', '.join(unused)}.")
+    mark = DECIMAL_MARKS[options.decimal]
+    if mark is None and table.sheet.cells_may_hold_commas:
+        mark = decimal_mark((line, cell_at(cells, column)) for line, cells in rows for column in columns)
+    time_zero = given_time_zero(options) or 0.0
+    unit = checked_unit(None, options, header_line) or _DEFAULT_UNIT
+
+    curves = []
+    for row in rows:
+        label = "" if label_column is None else clean(cell_at(row.cells, label_column))
+        name = label or f"line {row.line}"
+        if name.lower() in SUMMARY_WORDS or not any(is_numeric(cell_at(row.cells, column)) for column in columns):
+            notes.append(f"Left out line {row.line}, which has no samples.")
             continue
         try:
-            if not all(map(is_missing, cells[len(header) :])):
-                raise InputError(f"line {at}: has more cells than the header. Put a label with commas in quotes.")
-            if (numbers := plain_numbers(texts, mark)) is None:
-                place = partial(lambda at, k: f"line {at}, column {columns[k] + 1} '{header[columns[k]]}'", at)
-                numbers = one_by_one(texts, partial(number, mark=mark), place)
-            times, values = numbers.reshape(2, -1)
-            if not (keep := np.isfinite(times + values)).any():
-                raise InputError(f"line {at}: has no pair of a time and a value. Mend or remove that row.")
-            if (np.isfinite(times) != np.isfinite(values)).any():
-                notes.append("Left out samples that lack a time or a value.")
-            times, values = in_order(times[keep], values[keep], np.full(keep.sum(), at), name, notes)
-            yield Curve(name, times * scale - zero, values, unit)
+            times, values = _parse_row(row, name, headings, columns, mark or ".", notes)
+            curves.append(Curve(name, times * unit_seconds - time_zero, values, unit))
         except InputError as error:
-            yield SetAside(name, np.zeros(1), np.zeros(1), reason=f"{source}: {error}", fault=True)
+            curves.append(SetAside(name, np.zeros(1), np.zeros(1), reason=f"{source}: {error}", is_faulty=True))
+    return curves
+
+
+def _sample_columns(header: Row) -> list[int]:
+    """Return the columns X1 ... Xn, and then Y1 ... Yn."""
+    axis_columns = _axis_columns(header.cells)
+    points = sorted({point for _, point in axis_columns})
+    if len(axis_columns) != 2 * len(points):
+        raise InputError(
+            f"line {header.line}: each X needs a Y of the same number, and no other. Export the data again."
+        )
+    return [axis_columns[axis, point] for axis in "xy" for point in points]
+
+
+def _parse_row(
+    row: Row, name: str, headings: list[str], columns: list[int], mark: str, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the times and values in a row's `columns`, in order of time, and in the file's units."""
+
+    def place(index: int) -> str:
+        return f"line {row.line}, column {columns[index] + 1} '{headings[columns[index]]}'"
+
+    if not all(map(is_missing, row.cells[len(headings) :])):
+        raise InputError(f"line {row.line}: has more cells than the header. Put a label with commas in quotes.")
+    cells = [cell_at(row.cells, column) for column in columns]
+    times, values = parse_numbers(cells, mark, place).reshape(2, -1)
+    complete = np.isfinite(times + values)
+    if not complete.any():
+        raise InputError(f"line {row.line}: has no pair of a time and a value. Mend or remove that row.")
+    if (np.isfinite(times) != np.isfinite(values)).any():
+        notes.append("Left out samples that lack a time or a value.")
+    return sorted_by_time(times[complete], values[complete], np.full(complete.sum(), row.line), name, notes)

@@ -1,4 +1,7 @@
-"""From the steps that a dipped sensor went through, to one curve for each sample that it saw."""
+"""Cuts the steps that a dipped sensor went through into one curve for each sample that it saw.
+
+The readers of Octet and Gator files share this. Both instruments do biolayer interferometry (BLI).
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,83 +13,133 @@ from ....model.errors import InputError
 from ....model.response import Curve, Injection, Stated
 from ..tables.headings import concentrations_in, without_concentration
 
-type Kind = Literal["baseline", "loading", "association", "dissociation", "other"]
-UNIT = "nm"
+type StepKind = Literal["baseline", "loading", "association", "dissociation", "other"]
+#: BLI reports the shift of an interference pattern, in this unit.
+BLI_UNIT = "nm"
+#: Injections' times in s are rounded to so many decimals, since the instrument keeps its clock in single precision.
+_CLOCK_DECIMALS = 2
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """A stay in one well, with its samples. Times are on the instrument's clock."""
+    """A sensor's stay in one well, with the samples that were taken meanwhile.
 
-    kind: Kind
+    Times are in s on the instrument's clock, and values in nm. `well_name` is what the operator called the well's
+    content, and `concentration` is text with its unit, or None if the file gives none.
+    """
+
+    kind: StepKind
     start: float
     stop: float
     times: np.ndarray
     values: np.ndarray
-    content: str = ""
+    well_name: str = ""
     concentration: str | None = None
 
     @property
-    def amount(self) -> float | None:
+    def concentration_number(self) -> float | None:
+        """The concentration without its unit."""
         return None if self.concentration is None else float(self.concentration.split()[0])
 
     @property
-    def name(self) -> str:
-        """Operators often type the concentration into a well's name too."""
+    def substance(self) -> str:
+        """The well's name without its concentration, which operators often type into it too."""
         try:
-            typed = concentrations_in(self.content)[-1:]
+            typed = concentrations_in(self.well_name)
         except InputError:
-            return self.content
-        repeated = typed and self.amount in (None, float(typed[0].split()[0]))
-        return without_concentration(self.content) if repeated else self.content
+            return self.well_name
+        if typed and self.concentration_number in (None, float(typed[-1].split()[0])):
+            return without_concentration(self.well_name)
+        return self.well_name
 
 
 def cycle_curves(
-    probe: str, steps: Sequence[Step], zero: float | None, reference: bool = False, first: int = 1
+    probe: str, steps: Sequence[Step], time_zero: float | None, is_reference: bool = False, first_cycle: int = 1
 ) -> list[Curve]:
-    """Each runs from the baseline before an injection to the end of its dissociation.
+    """Return a curve for each cycle of a sensor, from the baseline before its injection to the end of its dissociation.
 
-    Time 0 is the start of the injection, or `zero` on the instrument's clock. Cycles count from `first`.
+    `probe` names the sensor, and `is_reference` says that the file marks it as one. A curve's time 0 is the start of
+    its first injection, or else `time_zero`, in s on the instrument's clock. Cycles count from `first_cycle`.
     """
-    curves, spans = [], list(_cycles(steps))
-    for number, (start, stop) in enumerate(spans, first):
-        own = steps[start - (start > 0 and steps[start - 1].kind == "baseline") : stop]
-        injected = [step for step in own if step.kind == "association"]
-        origin = injected[0].start if zero is None else zero
+    cycles = list(_find_cycles(steps))
+    names_show_cycle = len(cycles) > 1 or first_cycle > 1
+    curves = []
+    for number, (start, stop) in enumerate(cycles, first_cycle):
+        has_baseline = start > 0 and steps[start - 1].kind == "baseline"
+        cycle_steps = steps[start - 1 : stop] if has_baseline else steps[start:stop]
+        associations = [step for step in cycle_steps if step.kind == "association"]
         loading = next((step for step in reversed(steps[:start]) if step.kind == "loading"), None)
-        bare = reference or (loading is not None and loading.amount == 0)
-        ligand = loading.name or None if loading else None
-        top = max(injected, key=lambda step: step.amount or 0.0)
-        level = top.concentration or next(iter(_typed(top.content)), None)
-        words = [probe, f"cycle {number}" * (len(spans) > 1 or first > 1), "reference" * bare]
-        words += [" - ".join(filter(None, (top.name, ligand))), level or ""]
-        # The instrument keeps its clock in single precision.
-        injections = [
-            Injection(round(s.start - origin, 2), round(s.stop - origin, 2), s.concentration) for s in injected
-        ]
-        stated = Stated(number, top.name or None, level, ligand, probe, bare, tuple(injections), origin, tip=True)
-        times, values = np.concatenate([s.times for s in own]) - origin, np.concatenate([s.values for s in own])
+        origin = associations[0].start if time_zero is None else time_zero
+        stated = _stated(probe, number, associations, loading, origin, is_reference)
+
+        times = np.concatenate([step.times for step in cycle_steps]) - origin
+        values = np.concatenate([step.values for step in cycle_steps])
         if not (np.isfinite(times).all() and np.isfinite(values).all()) or (np.diff(times) < 0).any():
             raise InputError(f"cycle {number} has samples that are out of order, or no numbers. Export the run again.")
-        curves.append(Curve(" ".join(filter(None, words)), times, values, UNIT, stated=stated))
+        curves.append(Curve(_curve_name(stated, names_show_cycle), times, values, BLI_UNIT, stated=stated))
     return curves
 
 
-def _typed(content: str) -> list[str]:
-    return found if len(found := concentrations_in(content)) == 1 else []
+def _stated(
+    probe: str, cycle: int, associations: list[Step], loading: Step | None, origin: float, is_reference: bool
+) -> Stated:
+    """Return what a cycle's steps state. Its sample and concentration are those of its strongest injection."""
+    strongest = max(associations, key=lambda step: step.concentration_number or 0.0)
+    ligand = loading.substance if loading else ""
+    loaded_nothing = loading is not None and loading.concentration_number == 0
+    injections = tuple(
+        Injection(
+            round(step.start - origin, _CLOCK_DECIMALS), round(step.stop - origin, _CLOCK_DECIMALS), step.concentration
+        )
+        for step in associations
+    )
+    return Stated(
+        cycle=cycle,
+        sample=strongest.substance or None,
+        concentration=strongest.concentration or _only_concentration_in(strongest.well_name),
+        ligand=ligand or None,
+        probe=probe,
+        reference=is_reference or loaded_nothing,
+        injections=injections,
+        origin=origin,
+        tip=True,
+    )
 
 
-def _cycles(steps: Sequence[Step]) -> Iterator[tuple[int, int]]:
-    """Injections of one sample with only buffer between them are one cycle, as in single-cycle kinetics."""
-    start, stop = None, 0
-    for k, step in enumerate(steps):
-        if start is not None and step.kind == "dissociation" and k == stop:
-            stop = k + 1
+def _curve_name(stated: Stated, show_cycle: bool) -> str:
+    """Return a name such as "A1 cycle 2 Ag - mAb 100 nM"."""
+    words = [stated.probe]
+    if show_cycle:
+        words.append(f"cycle {stated.cycle}")
+    if stated.reference:
+        words.append("reference")
+    words.append(" - ".join(filter(None, (stated.sample, stated.ligand))))
+    words.append(stated.concentration)
+    return " ".join(filter(None, words))
+
+
+def _only_concentration_in(well_name: str) -> str | None:
+    concentrations = concentrations_in(well_name)
+    return concentrations[0] if len(concentrations) == 1 else None
+
+
+def _find_cycles(steps: Sequence[Step]) -> Iterator[tuple[int, int]]:
+    """Yield, for each cycle, the index of its first association and the index after its last step.
+
+    Injections of one sample with only buffer between them are one cycle, as in single-cycle kinetics.
+    """
+    start = None
+    stop = 0
+    for index, step in enumerate(steps):
+        if step.kind == "dissociation" and start is not None and index == stop:
+            stop = index + 1
         elif step.kind == "association" and len(step.times):
-            waited = all(own.kind in ("baseline", "dissociation") for own in steps[stop:k])
-            if start is not None and not (waited and step.name == steps[start].name):
+            only_buffer_since = all(between.kind in ("baseline", "dissociation") for between in steps[stop:index])
+            if start is None:
+                start = index
+            elif not (only_buffer_since and step.substance == steps[start].substance):
                 yield start, stop
-                start = None
-            start, stop = k if start is None else start, k + 1
+                start = index
+            stop = index + 1
     if start is not None:
         yield start, stop

@@ -1,8 +1,8 @@
-"""The .frd file that an Octet writes for each sensor: XML, with each step's samples in base64."""
+"""Reads the .frd file that an Octet writes for each sensor. It is XML, with each step's samples in base64."""
 
 import base64
 import re
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,53 +11,73 @@ from ....model.response import Data
 from ..read_options import ReadOptions
 from ..source import NoCurvesError, Source
 from ..tables.cells import clean
-from ..tables.curves import naming, summary, time_zero
+from ..tables.curves import given_time_zero, naming, summary_note
 from ..tables.headings import concentration_unit
-from .cycles import Kind, Step, cycle_curves
+from .cycles import Step, StepKind, cycle_curves
 
-_KINDS: dict[str, Kind] = {
+if TYPE_CHECKING:
+    from xml.etree.ElementTree import Element
+
+_STEP_KINDS: dict[str, StepKind] = {
     "BASELINE": "baseline",
     "LOADING": "loading",
     "ASSOC": "association",
     "DISASSOC": "dissociation",
 }
+# The file's root element, perhaps with a namespace's prefix: "<ExperimentResults>".
+_ROOT_TAG = re.compile(r"<(\w+:)?ExperimentResults[\s>]")
+# The declaration at the start: '<?xml version="1.0" encoding="UTF-8"?>'.
+_XML_DECLARATION = re.compile(r"\A\s*<\?xml[^>]*\?>")
+# The types of well, in upper case, that renew a sensor: "REGENERATION", "NEUTRALIZATION".
+_REGENERATION_WELL = re.compile("REGEN|NEUTRAL")
+# Those that hold no analyte: "BUFFER", "REFERENCE".
+_BUFFER_WELL = re.compile("BUFFER|REF")
+#: How many characters of a bad value a message quotes.
+_MAX_QUOTED = 40
 
 
-def owns(source: Source) -> bool:
-    return source.head.lstrip().startswith("<") and bool(re.search(r"<(\w+:)?ExperimentResults[\s>]", source.head))
+def recognises(source: Source) -> bool:
+    """Return whether the file is XML with an Octet's root element."""
+    return source.head.lstrip().startswith("<") and bool(_ROOT_TAG.search(source.head))
 
 
 def read(source: Source, options: ReadOptions) -> Data:
+    """Return a curve in nm for each of the sensor's cycles, with the sample, ligand and injections that it states."""
     with naming(source.name):
-        root = _parse(source)
-        probe, role = _text(root, "SensorName") or source.path.stem, _text(root, "SensorRole").upper()
-        elements, steps = root.findall(".//{*}Step"), list[Step]()
+        root = _parse_xml(source)
+        probe = _text(root, "SensorName") or source.path.stem
+        is_reference = "REF" in _text(root, "SensorRole").upper()
         # A quantitation has no types of step, and nothing but samples.
-        quantitation = root.find(".//{*}KineticsData") is None
-        for number, element in enumerate(elements, 1):
+        is_quantitation = root.find(".//{*}KineticsData") is None
+        step_elements = root.findall(".//{*}Step")
+        steps = []
+        for number, element in enumerate(step_elements, 1):
             with naming(f"step {number}"):
-                if step := _step(element, quantitation):
+                if step := _read_step(element, is_quantitation):
                     steps.append(step)
-        curves = cycle_curves(probe, steps, time_zero(options), "REF" in role)
+        curves = cycle_curves(probe, steps, given_time_zero(options), is_reference)
         if not curves:
             raise NoCurvesError(
-                f"has no association among its {len(elements)} steps. Set that step's type in the Octet software, "
+                f"has no association among its {len(step_elements)} steps. Set that step's type in the Octet software, "
                 "or export the raw data as text."
             )
     notes = [
-        summary(source.name, f"the Octet sensor {probe}", curves),
+        summary_note(source.name, f"the Octet sensor {probe}", curves),
         "Took each association from the file's steps, with the baseline before it and the dissociation after it.",
     ]
-    status = ((k, _text(own, "StepStatus")) for k, own in enumerate(elements, 1))
-    notes += [f"{source.name}: the instrument marks step {k} as {own}." for k, own in status if own.upper() not in "OK"]
+    for number, element in enumerate(step_elements, 1):
+        status = _text(element, "StepStatus")
+        if status.upper() not in "OK":  # a step with no status passes too
+            notes.append(f"{source.name}: the instrument marks step {number} as {status}.")
     return Data(source.name, tuple(curves), tuple(notes))
 
 
-def _parse(source: Source) -> Any:
+def _parse_xml(source: Source) -> "Element":
+    """Return the root element. A document type is refused, since its entities could expand without limit."""
     with needing("defusedxml"):
         from defusedxml import DefusedXmlException, ElementTree
     # The text is decoded already, whatever the declaration says.
-    text = re.sub(r"\A\s*<\?xml[^>]*\?>", "", source.decoded[0])
+    text = _XML_DECLARATION.sub("", source.text)
     try:
         return ElementTree.fromstring(text, forbid_dtd=True)
     except DefusedXmlException:
@@ -66,59 +86,74 @@ def _parse(source: Source) -> Any:
         raise InputError(f"is damaged XML ({error}). Copy it from the instrument again.") from None
 
 
-def _text(element: Any, tag: str) -> str:
+def _text(element: "Element", tag: str) -> str:
+    """Return the tidied text of the first such tag within an element, in any namespace, or "" if there is none."""
     return " ".join(clean(element.findtext(f".//{{*}}{tag}") or "").split())
 
 
-def _number(element: Any, tag: str) -> float | None:
-    """The instrument writes -1 for a value that was not given."""
+def _number(element: "Element", tag: str) -> float | None:
+    """Return a tag's number, or None if it is absent or negative. The instrument writes -1 for one not given."""
     text = _text(element, tag)
     try:
         value = float(text.replace(",", ".") or -1)
     except ValueError:
         value = np.nan
     if not np.isfinite(value):
-        raise InputError(f"{tag} '{text[:40]}' is no number. Mend it in the Octet software.")
+        raise InputError(f"{tag} '{text[:_MAX_QUOTED]}' is no number. Mend it in the Octet software.")
     return value if value >= 0 else None
 
 
-def _samples(step: Any, tag: str) -> np.ndarray:
-    if (element := step.find(f".//{{*}}{tag}")) is None:
+def _samples(step: "Element", tag: str) -> np.ndarray:
+    """Return the samples in a tag, which holds little-endian single-precision numbers in base64."""
+    element = step.find(f".//{{*}}{tag}")
+    if element is None:
         return np.empty(0)
     try:
-        samples = np.frombuffer(base64.b64decode("".join((element.text or "").split()), validate=True), "<f4")
+        encoded = "".join((element.text or "").split())
+        samples = np.frombuffer(base64.b64decode(encoded, validate=True), "<f4")
         if len(samples) != int(element.get("Points", len(samples))):
             raise ValueError(f"{len(samples)} samples in place of {element.get('Points')}")
     except ValueError as error:
         raise InputError(f"{tag} is damaged ({error}). Copy the file from the instrument again.") from None
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore"):  # a NaN is refused later, with a better message
         return samples.astype(float)
 
 
-def _step(element: Any, quantitation: bool) -> Step | None:
-    """None for a step that the run never reached."""
-    kind: Kind = _KINDS.get(_text(element, "StepType").upper(), "other")
-    if quantitation and kind == "other" and not re.search("REGEN|NEUTRAL", _text(element, "WellType").upper()):
+def _read_step(element: "Element", is_quantitation: bool) -> Step | None:
+    """Return a step with its samples, or None if the run never reached it."""
+    kind: StepKind = _STEP_KINDS.get(_text(element, "StepType").upper(), "other")
+    if is_quantitation and kind == "other" and not _REGENERATION_WELL.search(_text(element, "WellType").upper()):
         kind = "association"
     if kind == "other":
+        # Such a step only ends a cycle, so its samples are not needed.
         return Step(kind, 0.0, 0.0, np.empty(0), np.empty(0))
-    times, values = _samples(element, "AssayXData"), _samples(element, "AssayYData")
+    times = _samples(element, "AssayXData")
+    values = _samples(element, "AssayYData")
     if len(times) != len(values) or not np.isfinite(times).all():
         raise InputError(f"its {len(times)} times do not go with its {len(values)} values. Export the run again.")
     if not len(times):
         return None
-    lasted = _number(element, "ActualTime") or _number(element, "AssayTime")
-    stop = times[0] + lasted if lasted else times[-1]
-    level = _concentration(element) if kind in ("association", "loading") else None
-    return Step(kind, float(times[0]), float(stop), times, values, _text(element, "SampleID"), level)
+    duration = _number(element, "ActualTime") or _number(element, "AssayTime")
+    stop = times[0] + duration if duration else times[-1]
+    concentration = _concentration(element) if kind in ("association", "loading") else None
+    return Step(kind, float(times[0]), float(stop), times, values, _text(element, "SampleID"), concentration)
 
 
-def _concentration(step: Any) -> str | None:
-    molar, mass, weight = (_number(step, tag) for tag in ("MolarConcentration", "Concentration", "MolecularWeight"))
-    value, tag = (molar, "MolarConcUnits") if molar or (molar == 0 and not mass) else (mass, "ConcentrationUnits")
-    if value is None:
-        return "0 nM" if re.search("BUFFER|REF", _text(step, "WellType").upper()) else None
-    unit = concentration_unit(written := _text(step, tag)) or written
-    if weight and tag == "ConcentrationUnits" and unit in ("μg/ml", "ug/ml"):
-        return f"{1e3 * value / weight:.6g} nM"  # the weight is in kDa
-    return f"{value:g} {unit}".strip()
+def _concentration(step: "Element") -> str | None:
+    """Return the concentration in a step's well as text, molar where the file allows, or None if it gives none."""
+    molar = _number(step, "MolarConcentration")
+    by_mass = _number(step, "Concentration")
+    kilodaltons = _number(step, "MolecularWeight")
+    if molar or (molar == 0 and not by_mass):
+        return f"{molar:g} {_unit(step, 'MolarConcUnits')}".strip()
+    if by_mass is None:
+        return "0 nM" if _BUFFER_WELL.search(_text(step, "WellType").upper()) else None
+    unit = _unit(step, "ConcentrationUnits")
+    if kilodaltons and unit in ("μg/ml", "ug/ml"):
+        return f"{1e3 * by_mass / kilodaltons:.6g} nM"  # 1 ug/mL of 1 kDa is 1000 nM
+    return f"{by_mass:g} {unit}".strip()
+
+
+def _unit(step: "Element", tag: str) -> str:
+    written = _text(step, tag)
+    return concentration_unit(written) or written

@@ -1,4 +1,7 @@
-"""One name over each pair of times and values, and no other header. Octet's raw .xls export is such a text."""
+"""Reads tables with one name over each pair of times and values, and no other header.
+
+Octet's raw export is such a text, although its name ends in .xls.
+"""
 
 import re
 from dataclasses import replace
@@ -9,39 +12,63 @@ from ..source import Source
 from ..tables.cells import is_numeric
 from ..tables.curves import read_sheets
 from ..tables.headings import parse_heading
-from ..tables.sheets import Sheet, cell_at, openings, with_header
-from .cycles import UNIT
+from ..tables.sheets import Row, Sheet, cell_at, previews, with_header
+from .cycles import BLI_UNIT
 
+# The well in which an Octet's sensor stood, perhaps after its tray: "A1", "t1B12".
 _WELL = re.compile(r"(t\d+)?[A-P]\d\d?", re.I)
 
 
-def _sheets(source: Source) -> list[Sheet]:
-    """With a heading for each column."""
-    found = []
-    for sheet, rows in openings(source):
-        first = next((k for k, (_, cells) in enumerate(rows) if sum(map(is_numeric, cells)) > 1), 0)
-        if not first or any(parse_heading(cell).time for _, cells in rows[:first] for cell in cells):
-            continue
-        (line, names), numbers = rows[first - 1], rows[first][1]
-        left = next(n for n, cell in enumerate(numbers) if cell)
-        pairs = [(cell_at(names, n), cell_at(names, n + 1)) for n in range(left, len(numbers), 2) if numbers[n]]
-        if all(name and not gap for name, gap in pairs) and is_numeric(cell_at(numbers, left + 2 * len(pairs) - 1)):
-            header = [
-                f"{own}_{axis}" for name, _ in pairs for own, axis in ((parse_heading(name).name, "X"), (name, "Y"))
-            ]
-            found.append(with_header(sheet, line, [""] * left + header))
-    return found
-
-
-def owns(source: Source) -> bool:
-    return bool(_sheets(source))
+def recognises(source: Source) -> bool:
+    """Return whether the file has a name over every second column of numbers, and no heading of a time."""
+    return bool(_paired_sheets(source))
 
 
 def read(source: Source, options: ReadOptions) -> Data:
-    sheets = [own for own in _sheets(source) if options.sheet in (None, own.worksheet)] or _sheets(source)
+    """Return a curve for each pair of columns. If all are named for wells, they are taken for an Octet's, in nm."""
+    sheets = _paired_sheets(source)
+    wanted_sheets = [sheet for sheet in sheets if options.sheet in (None, sheet.worksheet)] or sheets
     # Each pair has its own times, whichever one the flag names.
-    data = read_sheets(source.name, sheets, replace(options, time_column=None))
+    data = read_sheets(source.name, wanted_sheets, replace(options, time_column=None))
     if not all(_WELL.fullmatch(curve.name) or curve.name.lower() == "temperature" for curve in data.curves):
         return data
-    curves = (replace(c, unit=c.unit or UNIT, stated=Stated(probe=c.name, tip=True)) for c in data.curves)
-    return replace(data, curves=tuple(curves), notes=(*data.notes, "Took it for a raw Octet export, in nm."))
+    curves = tuple(
+        replace(curve, unit=curve.unit or BLI_UNIT, stated=Stated(probe=curve.name, tip=True)) for curve in data.curves
+    )
+    return replace(data, curves=curves, notes=(*data.notes, "Took it for a raw Octet export, in nm."))
+
+
+def _paired_sheets(source: Source) -> list[Sheet]:
+    """Return the file's sheets that have this form, each with a heading for every column."""
+    sheets = []
+    for sheet, rows in previews(source):
+        data_start = next((index for index, row in enumerate(rows) if _has_several_numbers(row)), None)
+        if data_start is None or data_start == 0:
+            continue
+        if any(parse_heading(cell).is_time for row in rows[:data_start] for cell in row.cells):
+            continue
+        name_row = rows[data_start - 1]
+        headings = _headings_for_pairs(name_row.cells, rows[data_start].cells)
+        if headings is not None:
+            sheets.append(with_header(sheet, name_row.line, headings))
+    return sheets
+
+
+def _has_several_numbers(row: Row) -> bool:
+    return sum(map(is_numeric, row.cells)) > 1
+
+
+def _headings_for_pairs(names: list[str], numbers: list[str]) -> list[str] | None:
+    """Return "A1_X", "A1_Y" and so on, or None unless each pair of numbers has a name over just its first column."""
+    first_column = next(column for column, cell in enumerate(numbers) if cell)
+    headings = [""] * first_column
+    for column in range(first_column, len(numbers), 2):
+        if not numbers[column]:
+            continue
+        name = cell_at(names, column)
+        if not name or cell_at(names, column + 1):
+            return None
+        # A unit in the name is the signal's, so the time's heading goes without it.
+        headings += [f"{parse_heading(name).name}_X", f"{name}_Y"]
+    last_pair_is_whole = is_numeric(cell_at(numbers, len(headings) - 1))
+    return headings if last_pair_is_whole else None

@@ -1,7 +1,8 @@
-"""A table of concentration against the response at equilibrium, which has no times."""
+"""Reads a table of concentration against the response at equilibrium, which has no times."""
 
 import re
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,108 +10,170 @@ from ....model.errors import InputError
 from ....model.response import Data, Titration
 from ..read_options import ReadOptions
 from ..source import NoCurvesError, Source
-from ..tables.cells import clean, decimal_mark, is_missing, is_numeric, number
-from ..tables.columns import one_by_one
+from ..tables.cells import (
+    DECIMAL_MARKS,
+    clean,
+    decimal_mark,
+    is_missing,
+    is_numeric,
+    parse_number,
+    starts_like_a_number,
+)
+from ..tables.columns import parse_each_cell
 from ..tables.curves import checked_unit, naming
 from ..tables.header import find_header
 from ..tables.headings import Heading, parse_heading
-from ..tables.sheets import Row, Sheet, cell_at, is_comment, openings
+from ..tables.sheets import Row, Sheet, cell_at, previews, rows_below
 from ..tables.stated import with_unit
 
-_CONCENTRATION = re.compile(r"(analyte |sample )?conc(entration)?\.?", re.I)
-_SAMPLE = re.compile(r"(sample|analyte|ligand|name)( ?(id|name))?", re.I)
-# Columns of numbers that are no response.
-_OTHER = re.compile(
+# The name of the column of concentrations: "Conc.", "analyte concentration".
+_CONCENTRATION_NAME = re.compile(r"(analyte |sample )?conc(entration)?\.?", re.I)
+# The name of a column that says which titration a row belongs to: "Sample ID", "ligand".
+_LABEL_NAME = re.compile(r"(sample|analyte|ligand|name)( ?(id|name))?", re.I)
+# The name of a column of numbers that are no response: "cycle", "MW", "", "Req SD", "fitted response".
+_NO_RESPONSE_NAME = re.compile(
     r"(curve|run|cycle|well|index|no\.?|n|rep(licate)?|mw|contact time|flow( rate)?|)|(.*\b)?"
     r"(sd|std(ev)?|sem?|err(or)?|cv|fit(ted)?|residuals?|temp(erature)?)\b.*",
     re.I,
 )
 
 
-def _table(source: Source, wanted: str | None = None) -> tuple[Sheet, int, list[Heading], int] | None:
-    for sheet, rows in openings(source):
-        for line, cells in rows if wanted in (None, sheet.worksheet) else ():
-            headings = [parse_heading(cell) for cell in cells]
-            column = next((n for n, own in enumerate(headings) if _CONCENTRATION.fullmatch(own.name)), None)
-            if column is not None and sum(map(bool, cells)) > 1 and not any(map(is_numeric, cells)):
-                return sheet, line, headings, column
-    return None
+class _Table(NamedTuple):
+    """A sheet whose header has a column of concentrations. That column counts from 0."""
+
+    sheet: Sheet
+    header_line: int
+    headings: list[Heading]
+    concentration_column: int
 
 
-def _has_times(sheet: Sheet) -> bool:
-    header = find_header(sheet, None)
-    return bool(header and header.has_data)
-
-
-def owns(source: Source) -> bool:
+def recognises(source: Source) -> bool:
+    """Return whether the file has a column of concentrations, and no sheet with a column of times."""
     try:
-        return _table(source) is not None and not any(_has_times(sheet) for sheet, _ in openings(source))
+        return _find_table(source) is not None and not any(_has_times(sheet) for sheet, _ in previews(source))
     except InputError:
         return False
 
 
 def read(source: Source, options: ReadOptions) -> Data:
+    """Return data with no curves, and a titration for each column of responses and each sample."""
+    notes: list[str] = []
     with naming(source.name):
-        if not (table := _table(source, options.sheet)):
+        table = _find_table(source, options.sheet)
+        if table is None:
             raise InputError(f"has no column of concentrations in a worksheet '{options.sheet}'. Check --sheet.")
-        sheet, line, headings, column = table
-        rows = [row for row in sheet.rows() if row[0] > line and not is_comment(row[1]) and any(map(clean, row[1]))]
-        notes, titrations = list[str](), list[Titration]()
-        while rows and sum(map(bool, map(clean, rows[-1][1]))) == 1 and not _has_number(rows[-1]):
-            notes.append(f"Left out the footer in line {rows.pop()[0]}.")
-        if wide := next((at for at, cells in rows if any(map(clean, cells[len(headings) :]))), None):
-            raise InputError(f"line {wide}: has more cells than the header. Use decimal points.")
-        labels = [n for n, own in enumerate(headings) if _SAMPLE.fullmatch(own.name) and not own.unit]
-        responses = [
-            n
-            for n, own in enumerate(headings)
-            if n not in (column, *labels) and not _OTHER.fullmatch(own.name)
-            if any(re.match(r"\W*\d", cell_at(cells, n)) for _, cells in rows)
-        ]
-        if not responses:
-            raise NoCurvesError("has concentrations, but no times or responses. A sample sheet goes after --samples.")
-        if others := [
-            own.name for n, own in enumerate(headings) if own.name and n not in (column, *labels, *responses)
-        ]:
-            notes.append(f"Left out the columns {', '.join(others)}.")
-        cells = ((at, cell_at(own, n)) for at, own in rows for n in (column, *responses))
-        mark = {"point": ".", "comma": ",", None: None}[options.decimal] or decimal_mark(cells)
-        groups: dict[str, list[Row]] = {}
-        for row in rows:
-            groups.setdefault(" - ".join(clean(cell_at(row[1], n)) for n in labels), []).append(row)
-        for label, own in groups.items():
-            for n in responses:
-                name = f"{label} {headings[n].name}".strip() if len(responses) > 1 else label or source.path.stem
-                titrations.append(_titration(name, own, headings, column, n, mark, options, notes))
-    count = sum(len(own.values) for own in titrations)
-    lead = f"Read {source.name} as a table of concentration against response: {count} points."
-    return Data(source.name, (), (lead, *dict.fromkeys(notes)), tuple(titrations))
+        rows = _data_rows(table, notes)
+        label_columns, response_columns = _assign_roles(table, rows, notes)
+        numeric_columns = (table.concentration_column, *response_columns)
+        mark = DECIMAL_MARKS[options.decimal] or decimal_mark(
+            (row.line, cell_at(row.cells, column)) for row in rows for column in numeric_columns
+        )
+        titrations = []
+        for label, sample_rows in _rows_by_label(rows, label_columns).items():
+            for column in response_columns:
+                if len(response_columns) > 1:
+                    name = f"{label} {table.headings[column].name}".strip()
+                else:
+                    name = label or source.path.stem
+                concentrations, values = _read_points(table, sample_rows, column, mark, notes)
+                unit = checked_unit(table.headings[column].unit, options, sample_rows[0].line - 1)
+                titrations.append(Titration(name, concentrations, values, unit))
+    point_count = sum(len(titration.values) for titration in titrations)
+    summary = f"Read {source.name} as a table of concentration against response: {point_count} points."
+    return Data(source.name, (), (summary, *dict.fromkeys(notes)), tuple(titrations))
 
 
-def _has_number(row: Row) -> bool:
-    return any(clean(cell)[:1].isdigit() for cell in row[1])
+def _find_table(source: Source, worksheet: str | None = None) -> _Table | None:
+    """Return the first table whose header names a concentration and something else, in any worksheet or that one."""
+    for sheet, rows in previews(source):
+        if worksheet not in (None, sheet.worksheet):
+            continue
+        for line, cells in rows:
+            headings = [parse_heading(cell) for cell in cells]
+            columns = [column for column, heading in enumerate(headings) if _CONCENTRATION_NAME.fullmatch(heading.name)]
+            filled = [cell for cell in cells if cell]
+            if columns and len(filled) > 1 and not any(map(is_numeric, filled)):
+                return _Table(sheet, line, headings, columns[0])
+    return None
 
 
-def _titration(
-    name: str,
-    rows: list[Row],
-    headings: list[Heading],
-    column: int,
-    response: int,
-    mark: str,
-    options: ReadOptions,
-    notes: list[str],
-) -> Titration:
-    def read(n: int) -> np.ndarray:
-        texts = [cell_at(cells, n) for _, cells in rows]
-        return one_by_one(texts, partial(number, mark=mark), lambda k: f"line {rows[k][0]}, column {n + 1}")
+def _has_times(sheet: Sheet) -> bool:
+    header = find_header(sheet, None)
+    return header is not None and header.has_data
 
-    values, unit = read(response), headings[column].unit
-    if unit:
-        levels = [with_unit(repr(float(own)), unit) if np.isfinite(own) else "" for own in read(column)]
-    else:
-        levels = ["" if is_missing(own := cell_at(cells, column)) else with_unit(own, None) for _, cells in rows]
-    if not (keep := np.isfinite(values) & np.array([bool(level) for level in levels])).all():
+
+def _data_rows(table: _Table, notes: list[str]) -> list[Row]:
+    """Return the rows under the header, without any footers, each of which gets a note."""
+    rows = rows_below(table.sheet, table.header_line)
+    while rows and _is_footer(rows[-1]):
+        footer = rows.pop()
+        notes.append(f"Left out the footer in line {footer.line}.")
+    for row in rows:
+        if any(map(clean, row.cells[len(table.headings) :])):
+            raise InputError(f"line {row.line}: has more cells than the header. Use decimal points.")
+    return rows
+
+
+def _is_footer(row: Row) -> bool:
+    """Return whether a row is a single cell of text."""
+    filled = [cell for cell in map(clean, row.cells) if cell]
+    return len(filled) == 1 and not filled[0][0].isdigit()
+
+
+def _assign_roles(table: _Table, rows: list[Row], notes: list[str]) -> tuple[list[int], list[int]]:
+    """Return the columns of labels and those of responses, and add a note on the others."""
+    label_columns = []
+    response_columns = []
+    unused_names = []
+    for column, heading in enumerate(table.headings):
+        if column == table.concentration_column:
+            continue
+        has_numbers = any(starts_like_a_number(cell_at(row.cells, column)) for row in rows)
+        if _LABEL_NAME.fullmatch(heading.name) and not heading.unit:
+            label_columns.append(column)
+        elif has_numbers and not _NO_RESPONSE_NAME.fullmatch(heading.name):
+            response_columns.append(column)
+        elif heading.name:
+            unused_names.append(heading.name)
+    if not response_columns:
+        raise NoCurvesError("has concentrations, but no times or responses. A sample sheet goes after --samples.")
+    if unused_names:
+        notes.append(f"Left out the columns {', '.join(unused_names)}.")
+    return label_columns, response_columns
+
+
+def _rows_by_label(rows: list[Row], label_columns: list[int]) -> dict[str, list[Row]]:
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        label = " - ".join(clean(cell_at(row.cells, column)) for column in label_columns)
+        groups.setdefault(label, []).append(row)
+    return groups
+
+
+def _read_points(
+    table: _Table, rows: list[Row], response_column: int, mark: str, notes: list[str]
+) -> tuple[tuple[str, ...], np.ndarray]:
+    """Return the concentrations, as text with their unit, and the responses of the rows that have both."""
+    responses = _parse_column(rows, response_column, mark)
+    concentrations = _concentration_texts(table, rows, mark)
+    complete = np.isfinite(responses) & np.array([bool(text) for text in concentrations])
+    if not complete.all():
         notes.append("Left out rows that lack a concentration or a response.")
-    kept = tuple(level for level, own in zip(levels, keep, strict=True) if own)
-    return Titration(name, kept, values[keep], checked_unit(headings[response].unit, options, rows[0][0] - 1))
+    return tuple(concentrations[index] for index in np.flatnonzero(complete)), responses[complete]
+
+
+def _concentration_texts(table: _Table, rows: list[Row], mark: str) -> list[str]:
+    """Return each row's concentration with the heading's unit or else its own, or "" where it is missing."""
+    column = table.concentration_column
+    if unit := table.headings[column].unit:
+        numbers = _parse_column(rows, column, mark)
+        return [with_unit(repr(float(number)), unit) if np.isfinite(number) else "" for number in numbers]
+    cells = [cell_at(row.cells, column) for row in rows]
+    return ["" if is_missing(cell) else with_unit(cell, None) for cell in cells]
+
+
+def _parse_column(rows: list[Row], column: int, mark: str) -> np.ndarray:
+    def place(index: int) -> str:
+        return f"line {rows[index].line}, column {column + 1}"
+
+    return parse_each_cell([cell_at(row.cells, column) for row in rows], partial(parse_number, mark=mark), place)

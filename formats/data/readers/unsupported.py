@@ -1,74 +1,112 @@
-"""Files that are recognised but not read. Each is named for what it is, with what to export instead."""
+"""Recognises files that cannot be read, so that the error can say what each is and what to export instead."""
 
 import re
+from typing import NamedTuple
 
 from ....model.response import Data
 from ..read_options import ReadOptions
 from ..source import NoCurvesError, Source
 from ..tables.headings import parse_heading
-from ..tables.sheets import openings
+from ..tables.sheets import Row, previews
 
-_BIACORE = "In the evaluation software, right-click the sensorgram and choose Export Curves, which writes text"
-_OCTET = "Give the run's .frd files, or the raw data or fitting results exported as text"
-_GATOR = "Give the run's whole folder"
-_CURVES = "Export the curves as text or as a workbook"
+
+class _Format(NamedTuple):
+    """What a file is, in words that follow "is", and a sentence on what to do about it."""
+
+    description: str
+    advice: str
+
+
+_BIACORE_ADVICE = "In the evaluation software, right-click the sensorgram and choose Export Curves, which writes text"
+_OCTET_ADVICE = "Give the run's .frd files, or the raw data or fitting results exported as text"
+_GATOR_ADVICE = "Give the run's whole folder"
+_EXPORT_ADVICE = "Export the curves as text or as a workbook"
+_UNPACK_ADVICE = "Unpack it, and give the folder"
 _BY_SUFFIX = {
-    ".blr": ("a Biacore result file", _BIACORE),
-    ".bme": ("a Biacore evaluation file", _BIACORE),
-    ".ble": ("a BIAevaluation project", _BIACORE),
-    ".fmf": ("an Octet method file, which holds no data", _OCTET),
-    ".efrd": ("an Octet analysis file", _OCTET),
-    ".asy": ("a Gator assay file, which holds no data", _GATOR),
-    ".cxw": ("a Creoptix project", _CURVES),
-    ".sprdata": ("a Carterra raw file", "Open it in the Kinetics software, and export the curves as a workbook"),
-    ".kitx": ("a Carterra analysis file", _CURVES),
-    ".qsd": ("a QSense raw file", _CURVES),
-    ".pzfx": ("a Prism project", _CURVES),
-    ".prism": ("a Prism project", _CURVES),
+    ".blr": _Format("a Biacore result file", _BIACORE_ADVICE),
+    ".bme": _Format("a Biacore evaluation file", _BIACORE_ADVICE),
+    ".ble": _Format("a BIAevaluation project", _BIACORE_ADVICE),
+    ".fmf": _Format("an Octet method file, which holds no data", _OCTET_ADVICE),
+    ".efrd": _Format("an Octet analysis file", _OCTET_ADVICE),
+    ".asy": _Format("a Gator assay file, which holds no data", _GATOR_ADVICE),
+    ".cxw": _Format("a Creoptix project", _EXPORT_ADVICE),
+    ".sprdata": _Format("a Carterra raw file", "Open it in the Kinetics software, and export the curves as a workbook"),
+    ".kitx": _Format("a Carterra analysis file", _EXPORT_ADVICE),
+    ".qsd": _Format("a QSense raw file", _EXPORT_ADVICE),
+    ".pzfx": _Format("a Prism project", _EXPORT_ADVICE),
+    ".prism": _Format("a Prism project", _EXPORT_ADVICE),
 }
-_BY_START = {
-    b"%PDF": ("a PDF document", _CURVES),
-    b"\x89PNG": ("a picture", _CURVES),
-    b"\xff\xd8\xff": ("a picture", _CURVES),
-    b"7z\xbc\xaf": ("a 7-Zip archive", "Unpack it, and give the folder"),
-    b"Rar!": ("a RAR archive", "Unpack it, and give the folder"),
+_BY_FIRST_BYTES = {
+    b"%PDF": _Format("a PDF document", _EXPORT_ADVICE),
+    b"\x89PNG": _Format("a picture", _EXPORT_ADVICE),
+    b"\xff\xd8\xff": _Format("a picture", _EXPORT_ADVICE),
+    b"7z\xbc\xaf": _Format("a 7-Zip archive", _UNPACK_ADVICE),
+    b"Rar!": _Format("a RAR archive", _UNPACK_ADVICE),
 }
-_RESULTS = re.compile(r"(ka|kon|kd|koff|kdis|rmax|chi.?2|full x\^2)( ?\(.*\))?")
+#: A tar archive has "ustar" at this offset.
+_TAR_SIGNATURE_OFFSET = 257
+# A section of one of a Gator's .ini files: "[SampleKinetics]".
+_GATOR_SECTION = re.compile(r"^\[(SampleKinetics|ExperimentLog|Experiment1)\]", re.M)
+# The heading of a fitted constant, in lower case: "ka (1/ms)", "rmax", "chi^2".
+_FITTED_CONSTANT = re.compile(r"(ka|kon|kd|koff|kdis|rmax|chi.?2|full x\^2)( ?\(.*\))?")
+#: The header of a table of results is looked for in so many rows. Empirical.
+_HEADER_SEARCH_ROWS = 10
 
 
-def _recognised(source: Source) -> tuple[str, str] | None:
-    if known := _BY_SUFFIX.get(source.path.suffix.lower()):
-        return known
-    if known := next((own for start, own in _BY_START.items() if source.raw.startswith(start)), None):
-        return known
-    if source.raw[257:262] == b"ustar":
-        return "a tar archive", "Unpack it, and give the folder"
-    if re.search(r"^\[(SampleKinetics|ExperimentLog|Experiment1)\]", source.head, re.M):
-        return "a Gator's settings, which hold no data", _GATOR
-    if source.head.lstrip().startswith(("<?xml", "<!DOCTYPE", "<html")):
-        return "XML or HTML of no known instrument", _CURVES
-    tables = [
-        [{parse_heading(cell).name.lower() for cell in cells} for _, cells in rows] for _, rows in openings(source)
-    ]
-    # A workbook may have such a table on one sheet, and its curves on another.
-    if len([sheet for sheet, _ in openings(source) if sheet.worksheet]) > 1:
-        return None
-    for names in (names for rows in tables for names in rows[:10]):
-        if "report point" in names or {"absresp", "relresp"} <= names:
-            more = "For a steady-state fit, keep only a column of concentrations and one of responses"
-            return "a table of report points, with one value for each cycle and no curves", f"{_BIACORE}. {more}"
-        if sum(bool(_RESULTS.fullmatch(name)) for name in names) > 1 and not any(
-            parse_heading(name).time for rows in tables for names in rows for name in names
-        ):
-            return "a table of fitted constants, with no curves", _CURVES
-    return None
-
-
-def owns(source: Source) -> bool:
-    return _recognised(source) is not None
+def recognises(source: Source) -> bool:
+    """Return whether the file is of a kind that is known to hold no curves that can be read."""
+    return _identify(source) is not None
 
 
 def read(source: Source, options: ReadOptions) -> Data:
-    known = _recognised(source)
-    assert known
-    raise NoCurvesError(f"{source.name}: is {known[0]}. {known[1]}.")
+    """Raise a NoCurvesError that says what the file is, and what to give in its place."""
+    file_format = _identify(source)
+    assert file_format
+    raise NoCurvesError(f"{source.name}: is {file_format.description}. {file_format.advice}.")
+
+
+def _identify(source: Source) -> _Format | None:
+    if source.suffix in _BY_SUFFIX:
+        return _BY_SUFFIX[source.suffix]
+    for first_bytes, file_format in _BY_FIRST_BYTES.items():
+        if source.raw.startswith(first_bytes):
+            return file_format
+    if source.raw.startswith(b"ustar", _TAR_SIGNATURE_OFFSET):
+        return _Format("a tar archive", _UNPACK_ADVICE)
+    if _GATOR_SECTION.search(source.head):
+        return _Format("a Gator's settings, which hold no data", _GATOR_ADVICE)
+    if source.head.lstrip().startswith(("<?xml", "<!DOCTYPE", "<html")):
+        return _Format("XML or HTML of no known instrument", _EXPORT_ADVICE)
+    return _identify_table_of_results(source)
+
+
+def _identify_table_of_results(source: Source) -> _Format | None:
+    """Recognise a table of report points or of fitted constants, which has a row for each cycle and no curves."""
+    # A workbook may have such a table on one sheet, and its curves on another.
+    worksheets = [sheet for sheet, _ in previews(source) if sheet.worksheet]
+    if len(worksheets) > 1:
+        return None
+    for _, rows in previews(source):
+        for row in rows[:_HEADER_SEARCH_ROWS]:
+            names = _heading_names(row)
+            if "report point" in names or {"absresp", "relresp"} <= names:
+                return _Format(
+                    "a table of report points, with one value for each cycle and no curves",
+                    f"{_BIACORE_ADVICE}. "
+                    "For a steady-state fit, keep only a column of concentrations and one of responses",
+                )
+            constants = [name for name in names if _FITTED_CONSTANT.fullmatch(name)]
+            if len(constants) > 1 and not _names_a_time(source):
+                return _Format("a table of fitted constants, with no curves", _EXPORT_ADVICE)
+    return None
+
+
+def _heading_names(row: Row) -> set[str]:
+    """Return a row's cells as the names of headings, in lower case and without their units."""
+    return {parse_heading(cell).name.lower() for cell in row.cells}
+
+
+def _names_a_time(source: Source) -> bool:
+    """Return whether any cell near the top of the file could head a column of times."""
+    rows = [row for preview in previews(source) for row in preview.rows]
+    return any(parse_heading(name).is_time for row in rows for name in _heading_names(row))

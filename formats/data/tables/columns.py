@@ -1,4 +1,4 @@
-"""The rows under a header, read into columns of numbers, a batch at a time."""
+"""Parses the rows under a header into columns of numbers, a batch of rows at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -12,14 +12,17 @@ from ...units import is_unit_of
 from ..read_options import ReadOptions
 from ..source import NoCurvesError
 from .cells import (
-    Clock,
+    DECIMAL_MARKS,
+    SECONDS_PER_HOUR,
+    SECONDS_PER_MINUTE,
+    ClockParser,
     clean,
     decimal_mark,
     is_clock,
     is_missing,
     is_numeric,
-    number,
-    plain_numbers,
+    parse_number,
+    parse_plain_numbers,
     typed_unit,
 )
 from .header import starts_like_a_time
@@ -27,145 +30,237 @@ from .headings import TIME_UNITS, is_unit, parse_heading
 from .layout import Layout
 from .sheets import Row, Sheet, first_cell, is_comment
 
+#: The most rows that a table may have, which bounds time and memory. docs/data.md states it.
 MAX_ROWS = 5_000_000
-SUMMARIES = frozenset({"total", "sum", "mean", "average"})
+#: A row that starts with one of these words sums up the others, and is no sample.
+SUMMARY_WORDS = frozenset({"total", "sum", "mean", "average"})
+ASSUMED_SECONDS_NOTE = "Took times for seconds, since the header gives no unit (see --time-unit)."
+#: How many rows are held as text at once. More take more memory, and fewer take more calls of NumPy.
+_BATCH_ROWS = 10_000
+#: A time column is read as a clock if one of its first so many cells looks like one.
+_CLOCK_SEARCH_ROWS = 50
+#: How many characters of a bad cell a message quotes.
+_MAX_QUOTED = 40
 
 
 @dataclass
 class Columns:
-    """`numbers` has NaN for missing cells, and times in s. A row's `groups` entry indexes `labels`.
+    """A table's data rows as numbers. Columns count from 0, and each array has one entry for each row.
 
-    A column's first bad cell stands in `faults`, and matters only if its curve is used.
+    Attributes:
+        lines: Each row's line number in the file.
+        numbers: The values of each time or signal column, with NaN for missing cells, and times in s.
+        clocks: The parser of each time column that is written with colons.
+        label_indices: For each row, the index of its labels in `labels`.
+        labels: Each distinct combination of the label columns' cells. A table without such columns has just ().
+        faults: A message on each column's first bad cell. It matters only if that column's curve is used.
     """
 
     lines: np.ndarray
     numbers: dict[int, np.ndarray]
-    clocks: dict[int, Clock]
-    groups: np.ndarray
+    clocks: dict[int, ClockParser]
+    label_indices: np.ndarray
     labels: list[tuple[str, ...]]
     faults: dict[int, str]
 
 
 def read_columns(sheet: Sheet, layout: Layout, options: ReadOptions) -> Columns:
-    """Adds what it leaves out to the layout's notes."""
-    times = sorted(set(layout.pairs.values()))
-    wanted = [*times, *layout.pairs]
-    mark = {"point": ".", "comma": ",", None: None}[options.decimal]
-    if mark is None and sheet.commas:
-        rows = _data_rows(sheet, layout, times, [])
-        mark = decimal_mark((line, cells[n]) for line, cells in rows for n in wanted if n < len(cells))
-    mark = mark or "."
+    """Parse a sheet's time, signal and label columns. What is assumed or left out is added to `layout.notes`."""
+    time_columns = layout.time_columns
+    numeric_columns = [*time_columns, *layout.signal_columns]
+    mark = _choose_decimal_mark(sheet, layout, numeric_columns, options)
     if mark == ",":
         layout.notes.append("Read commas as decimal marks.")
+    unit_seconds = {column: _seconds_per_unit(layout, column, options) for column in time_columns}
 
-    seconds = {n: _time_unit(layout, n, options) for n in times}
-    clocks: dict[int, Clock] = {}
-    parts: dict[int, list[np.ndarray]] = {n: [] for n in wanted}
-    labels: dict[tuple[str, ...], int] = {}
-    lines: list[np.ndarray] = []
+    clocks: dict[int, ClockParser] = {}
     faults: dict[int, str] = {}
-    groups = []
-    for batch in batched(_data_rows(sheet, layout, times, layout.notes), 10_000):
-        numbers = [line for line, _ in batch]
-        if numbers[-1] > MAX_ROWS:
+    index_of_labels: dict[tuple[str, ...], int] = {}
+    number_batches: dict[int, list[np.ndarray]] = {column: [] for column in numeric_columns}
+    line_batches: list[np.ndarray] = []
+    label_batches: list[np.ndarray] = []
+    for batch in batched(_data_rows(sheet, layout, layout.notes), _BATCH_ROWS):
+        lines = [row.line for row in batch]
+        if lines[-1] > MAX_ROWS:
             raise InputError(f"has more than the limit of {MAX_ROWS:,} rows. Split it or thin it out.")
-        columns = list(zip_longest(*(cells for _, cells in batch), fillvalue=""))
-        columns += [("",) * len(batch)] * (len(layout.headings) - len(columns))
-        for n in wanted:
-            if n in times and not lines and any(map(is_clock, columns[n][:50])):
-                clocks[n] = Clock(seconds[n] if seconds[n] in (60.0, 3600.0) else None)
-            values = None if n in clocks else plain_numbers(columns[n], mark)
-            if values is None:
-                read = clocks.get(n) or partial(number, mark=mark)
-                try:
-                    values = one_by_one(columns[n], read, partial(_place, numbers, n, layout.headings[n].name))
-                except InputError as error:
-                    if times == [n]:
-                        raise
-                    faults.setdefault(n, str(error))
-                    values = np.zeros(len(batch))
-            parts[n].append(values)
-        lines.append(np.array(numbers))
-        keys = (
-            zip(*(map(clean, columns[n]) for n in layout.labels), strict=True) if layout.labels else [()] * len(batch)
-        )
-        groups.append(np.array([labels.setdefault(key, len(labels)) for key in keys]))
-
-    if not lines:
+        cells = _by_column(batch, len(layout.headings))
+        if not line_batches:
+            clocks = _find_clocks(cells, unit_seconds)
+        for column in numeric_columns:
+            place = partial(_place, lines, column, layout.headings[column].name)
+            try:
+                values = _parse_column(cells[column], clocks.get(column), mark, place)
+            except InputError as error:
+                if time_columns == [column]:  # every curve needs it
+                    raise
+                faults.setdefault(column, str(error))
+                values = np.zeros(len(batch))
+            number_batches[column].append(values)
+        line_batches.append(np.array(lines))
+        label_batches.append(_index_labels(cells, layout.label_columns, index_of_labels))
+    if not line_batches:
         raise NoCurvesError(f"line {layout.header_line}: has no rows of numbers under it. Export the data again.")
-    joined = {n: np.concatenate(parts.pop(n)) for n in wanted}
-    for n in times:
-        joined[n] *= 1.0 if n in clocks else seconds[n] or 1.0
-    if any(seconds[n] is None and n not in clocks for n in times):
-        layout.notes.append("Took times for seconds, since the header gives no unit (see --time-unit).")
-    return Columns(np.concatenate(lines), joined, clocks, np.concatenate(groups), list(labels), faults)
+
+    # Each column's batches are freed as soon as they are joined.
+    numbers = {column: np.concatenate(number_batches.pop(column)) for column in numeric_columns}
+    plain_time_columns = [column for column in time_columns if column not in clocks]
+    for column in plain_time_columns:
+        numbers[column] *= unit_seconds[column] or 1.0
+    if any(unit_seconds[column] is None for column in plain_time_columns):
+        layout.notes.append(ASSUMED_SECONDS_NOTE)
+    label_indices = np.concatenate(label_batches)
+    return Columns(np.concatenate(line_batches), numbers, clocks, label_indices, list(index_of_labels), faults)
 
 
-def _time_unit(layout: Layout, column: int, options: ReadOptions) -> float | None:
-    stated, given = layout.headings[column].unit, options.time_unit
-    if given and given.lower() not in TIME_UNITS:
-        raise InputError(f"--time-unit '{given}' is unknown. Use ms, s, min or h.")
-    own, asked = TIME_UNITS.get((stated or "").lower()), TIME_UNITS.get((given or "").lower())
-    if own and asked and own != asked:
+def parse_each_cell(cells: Sequence[str], parse: Callable[[str], float], place: Callable[[int], str]) -> np.ndarray:
+    """Parse cells one at a time, which is slow but can name the first bad one in an InputError.
+
+    `place` takes a cell's index, and says where in the file that cell is.
+    """
+    values = np.empty(len(cells))
+    for index, cell in enumerate(cells):
+        try:
+            values[index] = parse(cell)
+        except InputError as error:
+            raise InputError(f"{place(index)}: {error}") from None
+        except ValueError:
+            raise InputError(f"{place(index)}: '{cell.strip()[:_MAX_QUOTED]}' {_why_no_number(cell)}.") from None
+    return values
+
+
+def _why_no_number(cell: str) -> str:
+    unit = typed_unit(cell)
+    if unit and (is_unit(unit) or is_unit_of(unit, unit)):
+        return f"has a unit in the cell. Leave only the number there; units go in the header, as in [{unit}]"
+    return "is not a number like the others. Mend it or leave the cell blank; --decimal sets the decimal mark"
+
+
+def _choose_decimal_mark(sheet: Sheet, layout: Layout, numeric_columns: list[int], options: ReadOptions) -> str:
+    """Return the mark that the options ask for, or else the one that the cells show."""
+    if mark := DECIMAL_MARKS[options.decimal]:
+        return mark
+    if not sheet.cells_may_hold_commas:
+        return "."
+    rows = _data_rows(sheet, layout, notes=[])
+    return decimal_mark(
+        (line, cells[column]) for line, cells in rows for column in numeric_columns if column < len(cells)
+    )
+
+
+def _seconds_per_unit(layout: Layout, column: int, options: ReadOptions) -> float | None:
+    """Return the size in s of a time column's unit, from its heading or the options, or None if neither gives one."""
+    stated_unit = layout.headings[column].unit
+    given_unit = options.time_unit
+    if given_unit and given_unit.lower() not in TIME_UNITS:
+        raise InputError(f"--time-unit '{given_unit}' is unknown. Use ms, s, min or h.")
+    stated_seconds = TIME_UNITS.get((stated_unit or "").lower())
+    given_seconds = TIME_UNITS.get((given_unit or "").lower())
+    if stated_seconds and given_seconds and stated_seconds != given_seconds:
         raise InputError(
-            f"line {layout.header_line}: times are in {stated}, and --time-unit says {given}. Drop the flag."
+            f"line {layout.header_line}: times are in {stated_unit}, and --time-unit says {given_unit}. Drop the flag."
         )
-    if stated and not (own or asked):
-        raise InputError(f"line {layout.header_line}: '{stated}' is no known unit of time. Pass --time-unit.")
-    return own or asked
+    if stated_unit and not (stated_seconds or given_seconds):
+        raise InputError(f"line {layout.header_line}: '{stated_unit}' is no known unit of time. Pass --time-unit.")
+    return stated_seconds or given_seconds
 
 
-def _data_rows(sheet: Sheet, layout: Layout, times: list[int], notes: list[str]) -> Iterator[Row]:
-    """Rows that hold data. Text may follow the data, but only comments and repeated headers may interrupt it."""
-    width, first, skipped = len(layout.headings), times[0], 0
-    footer: Row | None = None
-    for line, cells in sheet.rows():
-        if line <= layout.header_line:
-            continue
-        if (lead := first_cell(cells)).lower() in SUMMARIES:
-            skipped += 1
-            continue
-        if footer or len(cells) <= first or not cells[first][:1].isdigit() or lead[:1] == "#":
-            own = [cells[n] for n in times if n < len(cells) and not is_missing(cells[n])]
-            if all(map(is_missing, cells)):
-                continue
-            if is_comment(cells) or (own and parse_heading(own[0]) == layout.headings[first]):
-                skipped += 1
-                continue
-            if not any(map(starts_like_a_time, own)) and (own or not any(map(is_numeric, cells))):
-                footer, skipped = footer or (line, own or cells), skipped + 1
-                continue
-            if footer:
-                text = next(filter(None, map(clean, footer[1])))
-                raise InputError(
-                    f"line {footer[0]}: '{text}' stands among the data and is no time. Mend or remove that row."
-                )
-        if len(cells) > width and not all(map(is_missing, cells[width:])):
-            raise InputError(
-                f"line {line}: has {len(cells)} cells under a header of {width}. "
-                "If numbers have decimal commas, save the file with semicolons or tabs between cells."
-            )
-        yield line, cells
-    if skipped:
-        where = f", such as line {footer[0]}" if footer else ""
-        notes.append(f"Left out {skipped} comment, heading, total or footer rows{where}.")
+def _by_column(rows: Sequence[Row], width: int) -> list[tuple[str, ...]]:
+    """Return the rows' cells as [column][row], with blanks where a row is short, and at least `width` columns."""
+    columns = list(zip_longest(*(row.cells for row in rows), fillvalue=""))
+    blank_column = ("",) * len(rows)
+    return columns + [blank_column] * (width - len(columns))
+
+
+def _find_clocks(cells: list[tuple[str, ...]], unit_seconds: dict[int, float | None]) -> dict[int, ClockParser]:
+    """Return a parser for each time column whose first cells are written with colons."""
+    clocks = {}
+    for column, seconds in unit_seconds.items():
+        if any(map(is_clock, cells[column][:_CLOCK_SEARCH_ROWS])):
+            clocks[column] = ClockParser(seconds if seconds in (SECONDS_PER_MINUTE, SECONDS_PER_HOUR) else None)
+    return clocks
+
+
+def _parse_column(
+    cells: Sequence[str], clock: ClockParser | None, mark: str, place: Callable[[int], str]
+) -> np.ndarray:
+    if clock is not None:
+        return parse_each_cell(cells, clock, place)
+    return parse_numbers(cells, mark, place)
+
+
+def parse_numbers(cells: Sequence[str], mark: str, place: Callable[[int], str]) -> np.ndarray:
+    """Parse cells as numbers under the decimal `mark`: quickly if all are plain, and else as `parse_each_cell` does."""
+    values = parse_plain_numbers(cells, mark)
+    if values is None:
+        return parse_each_cell(cells, partial(parse_number, mark=mark), place)
+    return values
+
+
+def _index_labels(
+    cells: list[tuple[str, ...]], label_columns: list[int], index_of_labels: dict[tuple[str, ...], int]
+) -> np.ndarray:
+    """Return the index of each row's labels. Combinations that are new are added to `index_of_labels`."""
+    if not label_columns:
+        index_of_labels[()] = 0
+        return np.zeros(len(cells[0]), int)
+    row_labels = zip(*(map(clean, cells[column]) for column in label_columns), strict=True)
+    return np.array([index_of_labels.setdefault(labels, len(index_of_labels)) for labels in row_labels])
 
 
 def _place(lines: list[int], column: int, name: str, row: int) -> str:
     return f"line {lines[row]}, column {column + 1} '{name}'"
 
 
-def one_by_one(cells: Sequence[str], read: Callable[[str], float], place: Callable[[int], str]) -> np.ndarray:
-    """The slow way, which names the first bad cell by the `place` of its index."""
-    values = np.empty(len(cells))
-    for k, cell in enumerate(cells):
-        try:
-            values[k] = read(cell)
-        except InputError as error:
-            raise InputError(f"{place(k)}: {error}") from None
-        except ValueError:
-            fault = "is not a number like the others. Mend it or leave the cell blank; --decimal sets the decimal mark"
-            if (unit := typed_unit(cell)) and (is_unit(unit) or is_unit_of(unit, unit)):
-                fault = f"has a unit in the cell. Leave only the number there; units go in the header, as in [{unit}]"
-            raise InputError(f"{place(k)}: '{cell.strip()[:40]}' {fault}.") from None
-    return values
+def _data_rows(sheet: Sheet, layout: Layout, notes: list[str]) -> Iterator[Row]:
+    """Yield the rows that hold data, and at the end add a note on the others to `notes`.
+
+    Text may follow the data, but only comments, totals and repeated headers may interrupt it.
+    """
+    width = len(layout.headings)
+    time_columns = layout.time_columns
+    first_time_column = time_columns[0]
+    skipped = 0
+    footer: Row | None = None
+    for row in sheet.rows():
+        line, cells = row
+        if line <= layout.header_line:
+            continue
+        leading_cell = first_cell(cells)
+        if leading_cell.lower() in SUMMARY_WORDS:
+            skipped += 1
+            continue
+        # Nearly every row passes this quick test, and needs no closer look.
+        has_plain_time = len(cells) > first_time_column and cells[first_time_column][:1].isdigit()
+        if footer or not has_plain_time or leading_cell[:1] == "#":
+            if all(map(is_missing, cells)):
+                continue
+            times = [cells[column] for column in time_columns if column < len(cells) and not is_missing(cells[column])]
+            repeats_header = bool(times) and parse_heading(times[0]) == layout.headings[first_time_column]
+            if is_comment(cells) or repeats_header:
+                skipped += 1
+                continue
+            if _is_text_row(cells, times):
+                footer = footer or Row(line, times or cells)
+                skipped += 1
+                continue
+            if footer:
+                text = next(filter(None, map(clean, footer.cells)))
+                raise InputError(
+                    f"line {footer.line}: '{text}' stands among the data and is no time. Mend or remove that row."
+                )
+        if len(cells) > width and not all(map(is_missing, cells[width:])):
+            raise InputError(
+                f"line {line}: has {len(cells)} cells under a header of {width}. "
+                "If numbers have decimal commas, save the file with semicolons or tabs between cells."
+            )
+        yield row
+    if skipped:
+        example = f", such as line {footer.line}" if footer else ""
+        notes.append(f"Left out {skipped} comment, heading, total or footer rows{example}.")
+
+
+def _is_text_row(cells: list[str], times: list[str]) -> bool:
+    """Return whether a row's filled time cells hold no time or, if it has none, whether it holds no number at all."""
+    if times:
+        return not any(map(starts_like_a_time, times))
+    return not any(map(is_numeric, cells))

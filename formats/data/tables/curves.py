@@ -1,4 +1,4 @@
-"""From a table's rows to curves."""
+"""Reads a table as curves. It also has the checks and messages that all readers of curves share."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -12,7 +12,7 @@ from ....model.response import Curve, Data
 from ...units import is_unit_of, to_si
 from ..read_options import ReadOptions
 from ..source import NoCurvesError
-from .cells import is_clock
+from .cells import SECONDS_PER_DAY, SECONDS_PER_HOUR, is_clock
 from .columns import Columns, read_columns
 from .header import Header, find_header
 from .headings import TIME_UNITS, Heading, parse_heading, signal_unit
@@ -20,171 +20,100 @@ from .layout import Layout, assign_roles
 from .sheets import Sheet
 from .stated import stated_above, stated_in_labels
 
-_DAY = 86400.0
+# The name of a column of temperatures: "Temp.", "cell temperature", "Temp 2", "Temperature (chip)".
 _TEMPERATURE = re.compile(r"(\w+[ _])?temp(erature)?\.?( ?\d*| ?\(.*\))", re.I)
+_TEMPERATURE_UNITS = ("°c", "c", "degc", "k")
+
+# The limits below are all empirical.
+#: With fewer samples than this, a signal may rise like a clock by chance.
+_MIN_SAMPLES_OF_A_CLOCK = 5
+#: A column is a clock if it follows the times to this share of their span. Another curve's clock may be sampled a
+#: little earlier or later.
+_CLOCK_TOLERANCE = 0.002
+#: Times that go back are sorted if no more than this number, or this share, of them repeat. More are another curve.
+_MAX_REPEATS_WHEN_UNSORTED = 2
+_MAX_REPEATED_SHARE_WHEN_UNSORTED = 0.05
+#: A curve is refused if over this share of its times repeat. Two curves whose rows alternate give a half.
+_MAX_REPEATED_SHARE = 0.4
 
 
 @dataclass(frozen=True, eq=False)
 class SetAside(Curve):
-    """A column that is no use as a curve. With a `fault` it is an error to use it; otherwise it takes --curves."""
+    """A column that was read but is of no use as a curve, with the `reason` for that.
+
+    If it `is_faulty`, using it is an error, whose message is the reason. Otherwise it is left out unless --curves asks
+    for it, and the reason ends a sentence about it, as "is a temperature" does.
+    """
 
     reason: str = ""
-    fault: bool = False
+    is_faulty: bool = False
 
 
 def read_sheets(source: str, sheets: list[Sheet], options: ReadOptions) -> Data:
-    """The curves of the first sheet that shows any. `source` names it in messages."""
+    """Return the curves of the first sheet that shows any, with times in s. `source` names the file in messages.
+
+    The first note sums up what was read. Some of the curves may be `SetAside`.
+    """
     with naming(source):
-        sheet, header = _choose(sheets, options)
+        sheet, header = _choose_sheet(sheets, options)
         layout = assign_roles(header)
         columns = read_columns(sheet, layout, options)
-        _set_time_zero(columns, layout, options)
-        curves = tuple(_curves(source, columns, layout, options))
+        _unwrap_midnight(columns)
+        _shift_to_time_zero(columns, layout, options)
+        curves = tuple(_cut_into_curves(source, columns, layout, options))
         if not curves:
             raise InputError("has no measured values under its header. Export the data again.")
-    return Data(source, curves, (summary(source, sheet.description, curves), *dict.fromkeys(layout.notes)))
+    return Data(source, curves, (summary_note(source, sheet.description, curves), *dict.fromkeys(layout.notes)))
 
 
 @contextmanager
 def naming(source: str) -> Iterator[None]:
-    """Put the file's name before any error that lacks it."""
+    """Put `source`, such as a file's name, before the message of any InputError in the block that lacks it."""
     try:
         yield
     except InputError as error:
-        raise type(error)(str(error) if str(error).startswith(source) else f"{source}: {error}") from None
+        message = str(error) if str(error).startswith(source) else f"{source}: {error}"
+        raise type(error)(message) from None
 
 
-def summary(source: str, kind: str, curves: Sequence[Curve]) -> str:
-    curves = [curve for curve in curves if not isinstance(curve, SetAside)] or curves
+def without_set_aside(curves: Sequence[Curve]) -> list[Curve]:
+    """Return the curves that are not `SetAside`."""
+    return [curve for curve in curves if not isinstance(curve, SetAside)]
+
+
+def summary_note(source: str, kind: str, curves: Sequence[Curve]) -> str:
+    """Return the note that says what `kind` of file was read, and how many curves, samples and seconds it holds."""
+    curves = without_set_aside(curves) or curves
     samples = sum(len(curve.times) for curve in curves)
-    start, end = min(curve.times[0] for curve in curves), max(curve.times[-1] for curve in curves)
+    start = min(curve.times[0] for curve in curves)
+    end = max(curve.times[-1] for curve in curves)
     return f"Read {source} as {kind}: {len(curves)} curve(s), {samples:,} samples, {start:g} to {end:g} s."
 
 
-def time_zero(options: ReadOptions) -> float | None:
-    """In s, for a file whose times are plain numbers."""
+def given_time_zero(options: ReadOptions) -> float | None:
+    """Return `options.time_zero` in s, for a file whose times are plain numbers, or None if it is not given."""
     with naming("--time-zero"):
         return to_si(options.time_zero, "s") if options.time_zero else None
 
 
-def _choose(sheets: list[Sheet], options: ReadOptions) -> tuple[Sheet, Header]:
-    """The first way of reading that shows data; or else a header, so that errors can name a line."""
-    found = [(sheet, header) for sheet in sheets if (header := find_header(sheet, options.time_column))]
-    if not found:
-        named = f"a column '{options.time_column}'" if options.time_column else "a time column (time, t, X, ..._X)"
-        raise NoCurvesError(f"has no header that names {named} and a signal. Name or number it with --time-column.")
-    filled = [(sheet, header) for sheet, header in found if header.has_data]
-    if len(names := [sheet.worksheet for sheet, _ in filled if sheet.worksheet]) > 1:
-        raise InputError(f"has data in the worksheets {names}. Choose one with --sheet.")
-    return (filled or found)[0]
-
-
-def _set_time_zero(columns: Columns, layout: Layout, options: ReadOptions) -> None:
-    """Shift the times in place, so that the injection starts at 0."""
-    clocked = [columns.numbers[n] for n in columns.clocks]
-    for times in clocked:
-        known = np.isfinite(times)
-        # With no date, midnight shows as a jump back.
-        if known.any() and np.ptp(times[known]) < _DAY:
-            times[known] = np.unwrap(times[known], period=_DAY)
-    zero, clock = 0.0, next(iter(columns.clocks.values()), None)
-    if options.time_zero and clock and is_clock(options.time_zero):
-        with naming("--time-zero"):
-            zero = clock(options.time_zero)
-    elif options.time_zero:
-        zero = time_zero(options) or 0.0
-    elif clocked and (first := min(np.nanmin(times) for times in clocked)) >= 3600:
-        zero = first
-        layout.notes.append("Took the clock for the time of day, and the first sample for 0 s (see --time-zero).")
-    for n in set(layout.pairs.values()):
-        columns.numbers[n] -= zero
-
-
-def _curves(source: str, columns: Columns, layout: Layout, options: ReadOptions) -> Iterator[Curve]:
-    order = np.argsort(columns.groups, kind="stable")
-    members = np.split(order, np.cumsum(np.bincount(columns.groups))[:-1])
-    gaps, seen, above = 0, set(), stated_above(layout)
-    for labels, rows in zip(columns.labels, members, strict=True):
-        prefix, row_unit = _label(layout, labels, columns.lines[rows[0]])
-        for n, time_column in layout.pairs.items():
-            heading = layout.headings[n]
-            name = f"{prefix} {heading.name}".strip() if len(layout.pairs) > 1 or not prefix else prefix
-            name = name if name and name not in seen else f"{name} (column {n + 1})".strip()
-            seen.add(name)
-            times, values = columns.numbers[time_column][rows], columns.numbers[n][rows]
-            timed, measured = np.isfinite(times), np.isfinite(values)
-            if (lost := measured & ~timed).any():
-                layout.notes.append(
-                    f"Left out {lost.sum()} values of '{name}' that have no time, "
-                    f"from line {columns.lines[rows][lost][0]}."
-                )
-            keep = timed & measured
-            if not keep.any():
-                layout.notes.append(f"Left out '{name}', which is empty.")
-                continue
-            gaps += int((timed & ~measured).sum())
-            times, values = times[keep], values[keep]
-            stated = above.get(n) or stated_in_labels(layout, labels)
-            try:
-                if fault := columns.faults.get(time_column) or columns.faults.get(n):
-                    raise InputError(fault)
-                times, values = in_order(times, values, columns.lines[rows][keep], name, layout.notes)
-                if reason := _no_signal(heading, times, values) if len(layout.pairs) > 1 else None:
-                    yield SetAside(name, times, values, None, reason=reason)
-                else:
-                    unit = checked_unit(row_unit or heading.unit, options, layout.header_line)
-                    yield Curve(name, times, values, unit, stated=stated)
-            except InputError as error:
-                yield SetAside(name, times, values, reason=f"{source}: {error}", fault=True)
-    if gaps:
-        layout.notes.append(f"Left out {gaps:,} blank or missing values.")
-
-
-def _no_signal(heading: Heading, times: np.ndarray, values: np.ndarray) -> str | None:
-    if _TEMPERATURE.fullmatch(heading.name) or (heading.unit or "").lower() in ("°c", "c", "degc", "k"):
-        return "is a temperature"
-    if len(times) < 5 or (heading.unit and heading.unit.lower() not in TIME_UNITS):
-        return None
-    steps, span = np.diff(values), times[-1] - times[0]
-    # Another curve's clock may be sampled a little earlier or later.
-    clocks = (np.ptp(values * size - times) < 0.002 * span for size in set(TIME_UNITS.values()) | {_DAY})
-    return "counts time" if heading.unit or (steps == 1).all() or any(clocks) else None
-
-
-def _label(layout: Layout, labels: tuple[str, ...], line: int) -> tuple[str, str | None]:
-    """The name that a long-form row's labels spell, and its unit if a column gives one."""
-    words, unit = [], None
-    for n, label in zip(layout.labels, labels, strict=True):
-        heading = layout.headings[n]
-        if heading.name.lower() in ("unit", "units"):
-            unit = label or None
-        elif not label:
-            raise InputError(f"line {line}: has no {heading.name}. Fill it in on every row.")
-        elif heading.unit:
-            words.append(f"{label} {heading.unit}")
-        elif label.isdigit():
-            words.append(f"{heading.name.replace('_', ' ').split()[0]} {label}")
-        else:
-            inner = parse_heading(label)
-            words.append(inner.name if inner.unit else label)
-            unit = unit or inner.unit
-    return " ".join(words), unit
-
-
-def in_order(
+def sorted_by_time(
     times: np.ndarray, values: np.ndarray, lines: np.ndarray, name: str, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Return a curve's times and values in order of time, and add to `notes` if any were out of order or repeat.
+
+    `lines` gives each sample's line in the file. Raises InputError if the samples seem to be those of several curves.
+    """
     steps = np.diff(times)
     order = np.argsort(times, kind="stable")
     repeats = int((np.diff(times[order]) == 0).sum())
     if (steps < 0).any():
-        if repeats > max(2, 0.05 * len(times)):
+        if repeats > max(_MAX_REPEATS_WHEN_UNSORTED, _MAX_REPEATED_SHARE_WHEN_UNSORTED * len(times)):
             raise InputError(
                 f"line {lines[1:][steps < 0][0]}: the times of '{name}' start again. "
                 "Add a column named run or sensor that tells the curves apart."
             )
         notes.append("Sorted rows whose times were out of order.")
-    if repeats > 0.4 * len(times):
+    if repeats > _MAX_REPEATED_SHARE * len(times):
         raise InputError(
             f"line {lines[1:][steps == 0][0]}: '{name}' has several values at most times. If they belong to different "
             "curves, name the column that tells them apart sensor or run; otherwise export times with more digits."
@@ -194,15 +123,163 @@ def in_order(
     return times[order], values[order]
 
 
-def checked_unit(stated: str | None, options: ReadOptions, line: int) -> str | None:
-    def spelt(unit: str | None) -> str | None:
-        return unit and (signal_unit(unit) or (unit if is_unit_of(unit, unit) else None))
+def checked_unit(written: str | None, options: ReadOptions, line: int) -> str | None:
+    """Return a signal's unit, properly spelt: the one `written` in the header, or else the options', or else None.
 
-    own, given = spelt(stated), spelt(options.signal_unit)
-    if options.signal_unit and not given:
+    Raises InputError if the options' unit is unknown, or if the header's, in that `line`, is and they give none.
+    """
+    stated_unit = _known_unit(written)
+    given_unit = _known_unit(options.signal_unit)
+    if options.signal_unit and not given_unit:
         raise InputError(f"--signal-unit '{options.signal_unit}' is unknown. Use one such as RU, nA, ratio or mol/m^2.")
-    if stated and not (own or given):
+    if written and not (stated_unit or given_unit):
         raise InputError(
-            f"line {line}: '{stated}' is no known unit of a signal. Pass --signal-unit, or choose others with --curves."
+            f"line {line}: '{written}' is no known unit of a signal. "
+            "Pass --signal-unit, or choose others with --curves."
         )
-    return own or given
+    return stated_unit or given_unit
+
+
+def _known_unit(text: str | None) -> str | None:
+    """Return the proper spelling of a usual signal's unit, or any other unit as it is, or None for an unknown one."""
+    if not text:
+        return text
+    if spelling := signal_unit(text):
+        return spelling
+    return text if is_unit_of(text, text) else None
+
+
+def _choose_sheet(sheets: list[Sheet], options: ReadOptions) -> tuple[Sheet, Header]:
+    """Return the first sheet that shows data, or else the first with a header, so that errors can name a line."""
+    with_header = [(sheet, header) for sheet in sheets if (header := find_header(sheet, options.time_column))]
+    if not with_header:
+        wanted = f"a column '{options.time_column}'" if options.time_column else "a time column (time, t, X, ..._X)"
+        raise NoCurvesError(f"has no header that names {wanted} and a signal. Name or number it with --time-column.")
+    with_data = [(sheet, header) for sheet, header in with_header if header.has_data]
+    worksheets = [sheet.worksheet for sheet, _ in with_data if sheet.worksheet]
+    if len(worksheets) > 1:
+        raise InputError(f"has data in the worksheets {worksheets}. Choose one with --sheet.")
+    return (with_data or with_header)[0]
+
+
+def _unwrap_midnight(columns: Columns) -> None:
+    """Add a day, in place, to the times of a clock with no date wherever midnight shows as a jump back."""
+    for column in columns.clocks:
+        times = columns.numbers[column]
+        known = np.isfinite(times)
+        if known.any() and np.ptp(times[known]) < SECONDS_PER_DAY:
+            times[known] = np.unwrap(times[known], period=SECONDS_PER_DAY)
+
+
+def _shift_to_time_zero(columns: Columns, layout: Layout, options: ReadOptions) -> None:
+    """Shift the times in place, so that the injection starts at 0."""
+    clock = next(iter(columns.clocks.values()), None)
+    time_zero = 0.0
+    if options.time_zero and clock and is_clock(options.time_zero):
+        with naming("--time-zero"):
+            time_zero = clock(options.time_zero)
+    elif options.time_zero:
+        time_zero = given_time_zero(options) or 0.0
+    elif clock:
+        first_time = min(np.nanmin(columns.numbers[column]) for column in columns.clocks)
+        # A clock that counts from the start of a run would read under an hour.
+        if first_time >= SECONDS_PER_HOUR:
+            time_zero = first_time
+            layout.notes.append("Took the clock for the time of day, and the first sample for 0 s (see --time-zero).")
+    for column in layout.time_columns:
+        columns.numbers[column] -= time_zero
+
+
+def _cut_into_curves(source: str, columns: Columns, layout: Layout, options: ReadOptions) -> Iterator[Curve]:
+    """Yield a curve for each signal column and each combination of labels, and add to `layout.notes`."""
+    has_several_signals = len(layout.signal_columns) > 1
+    stated_by_column = stated_above(layout)
+    used_names = set()
+    gap_count = 0
+    for labels, rows in zip(columns.labels, _rows_of_each_label(columns), strict=True):
+        lines = columns.lines[rows]
+        label_name, label_unit = _name_and_unit_of_labels(layout, labels, lines[0])
+        for column, time_column in layout.time_column_of.items():
+            heading = layout.headings[column]
+            name = f"{label_name} {heading.name}".strip() if has_several_signals or not label_name else label_name
+            if not name or name in used_names:
+                name = f"{name} (column {column + 1})".strip()
+            used_names.add(name)
+
+            times = columns.numbers[time_column][rows]
+            values = columns.numbers[column][rows]
+            has_time = np.isfinite(times)
+            has_value = np.isfinite(values)
+            untimed = has_value & ~has_time
+            if untimed.any():
+                layout.notes.append(
+                    f"Left out {untimed.sum()} values of '{name}' that have no time, from line {lines[untimed][0]}."
+                )
+            complete = has_time & has_value
+            if not complete.any():
+                layout.notes.append(f"Left out '{name}', which is empty.")
+                continue
+            gap_count += int((has_time & ~has_value).sum())
+            times, values = times[complete], values[complete]
+
+            stated = stated_by_column.get(column) or stated_in_labels(layout, labels)
+            try:
+                if fault := columns.faults.get(time_column) or columns.faults.get(column):
+                    raise InputError(fault)
+                times, values = sorted_by_time(times, values, lines[complete], name, layout.notes)
+                reason = _why_no_signal(heading, times, values) if has_several_signals else None
+                if reason:
+                    yield SetAside(name, times, values, reason=reason)
+                else:
+                    unit = checked_unit(label_unit or heading.unit, options, layout.header_line)
+                    yield Curve(name, times, values, unit, stated=stated)
+            except InputError as error:
+                yield SetAside(name, times, values, reason=f"{source}: {error}", is_faulty=True)
+    if gap_count:
+        layout.notes.append(f"Left out {gap_count:,} blank or missing values.")
+
+
+def _rows_of_each_label(columns: Columns) -> list[np.ndarray]:
+    """Return, for each entry of `columns.labels`, the indices of its rows in the file's order."""
+    order = np.argsort(columns.label_indices, kind="stable")
+    return np.split(order, np.cumsum(np.bincount(columns.label_indices))[:-1])
+
+
+def _why_no_signal(heading: Heading, times: np.ndarray, values: np.ndarray) -> str | None:
+    """Return the reason why a column is no signal, as the end of a sentence, or None if it may be one."""
+    unit = (heading.unit or "").lower()
+    if _TEMPERATURE.fullmatch(heading.name) or unit in _TEMPERATURE_UNITS:
+        return "is a temperature"
+    if len(times) < _MIN_SAMPLES_OF_A_CLOCK or (unit and unit not in TIME_UNITS):
+        return None
+    counts_rows = (np.diff(values) == 1).all()
+    if unit in TIME_UNITS or counts_rows or _follows_the_times(times, values):
+        return "counts time"
+    return None
+
+
+def _follows_the_times(times: np.ndarray, values: np.ndarray) -> bool:
+    """Return whether the values are the times again, in any unit of time and from any origin."""
+    tolerance = _CLOCK_TOLERANCE * (times[-1] - times[0])
+    return any(np.ptp(values * seconds - times) < tolerance for seconds in {*TIME_UNITS.values(), SECONDS_PER_DAY})
+
+
+def _name_and_unit_of_labels(layout: Layout, labels: tuple[str, ...], line: int) -> tuple[str, str | None]:
+    """Return the name that a long-form row's labels spell, and the signal's unit if one of them gives it."""
+    words = []
+    unit = None
+    for column, label in zip(layout.label_columns, labels, strict=True):
+        heading = layout.headings[column]
+        if heading.name.lower() in ("unit", "units"):
+            unit = label or None
+        elif not label:
+            raise InputError(f"line {line}: has no {heading.name}. Fill it in on every row.")
+        elif heading.unit:  # 10 under "concentration [nM]" gives "10 nM"
+            words.append(f"{label} {heading.unit}")
+        elif label.isdigit():  # 2 under "sensor_id" gives "sensor 2"
+            words.append(f"{heading.name.replace('_', ' ').split()[0]} {label}")
+        else:  # a label may be a former heading, such as "sample [RU]"
+            as_heading = parse_heading(label)
+            words.append(as_heading.name if as_heading.unit else label)
+            unit = unit or as_heading.unit
+    return " ".join(words), unit

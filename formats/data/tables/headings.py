@@ -1,4 +1,4 @@
-"""What a column's heading says: its role, its name, its unit, and perhaps a concentration."""
+"""Parses a column's heading or a curve's name for its unit, its role, and any concentration or sensor that it gives."""
 
 import re
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from ....model.quantities import CONCENTRATION, DENSITY, FLUX, RATIO
 from ...units import is_unit_of, to_si
 from .cells import clean
 
-#: Seconds in each unit. For a clock, in its first field.
+#: The seconds in each unit of time, by its name in lower case. For a clock, they are those in its first field.
 TIME_UNITS = {
     **dict.fromkeys(("us", "μs"), 1e-6),
     **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 1e-3),
@@ -17,120 +17,183 @@ TIME_UNITS = {
     **dict.fromkeys(("min", "mins", "minute", "minutes", "mm:ss", "m:ss", "min:s", "min:sec"), 60.0),
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours", "hh:mm", "h:mm", "hh:mm:ss", "h:mm:ss"), 3600.0),
 }
-_TIME = re.compile(
+_RATIO_SPELLINGS = ("ratio", "relative", "normalized", "normalised", "i/i0", "i/i_0", "1")
+_COUNT_SPELLINGS = ("a.u.", "a.u", "au", "arb", "arb. units", "count", "counts")
+
+# Any stretch of spaces, tabs or line ends.
+_WHITESPACE = re.compile(r"\s+")
+# The name of a time column, in lower case: "t", "x1", "elapsed time", "zeit".
+_TIME_NAME = re.compile(
     r"(t|x|(elapsed|rel(ative)?\.?|run|date)?[ _]?time|times|time[ _]?stamp|elapsed|zeit|temps|tiempo)[ _.]?\d*"
 )
-_BRACKETS = re.compile(r"(.*?)\s*(?:\[(.*)\]|\(((?:[^()]|\([^()]*\))*)\))", re.DOTALL)
-_SUFFIX = re.compile(r"(.+?)(?:\s+in\s+|\s*[_/,]\s*|\s+)(\S+)")
-_MOLAR = re.compile(
-    r"(?<![\w.,])(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)[ _]?([fpnuμm]?m|[fpnuμm]?(?:mol|g)/(?:[mu]?l|m\^?3))(?![a-z0-9])",
+# The end of a name such as "assay time", but not of "contact time".
+_ENDS_IN_TIME = re.compile(r"(?<!contact)[ _]time$", re.I)
+# Biacore and others end the two headings of a curve in their axis: "10 nM_X", "10 nM_Y".
+_NAME_AND_AXIS = re.compile(r"(?P<name>.*)_(?P<axis>[xy])", re.I)
+# A name, and what is in square or round brackets after it: "time [s]", "flux (mol/(m^2 s))".
+_NAME_AND_BRACKETS = re.compile(r"(.*?)\s*(?:\[(.*)\]|\(((?:[^()]|\([^()]*\))*)\))", re.DOTALL)
+# The start of a quantity, as in "10 nM" or ".5 nM".
+_QUANTITY_START = re.compile(r"[\d.]")
+# A name and its last word, which may be a unit: "time in s", "time/s", "current_nA".
+_NAME_AND_LAST_WORD = re.compile(r"(.+?)(?:\s+in\s+|\s*[_/,]\s*|\s+)(\S+)")
+# A current, a voltage or a conductance, in lower case: "na", "mv", "us". An "s" or "ms" is left to be a time.
+_ELECTRICAL_UNIT = re.compile(r"([fpnuμm]?)(a|v)|([pnuμ])(s)")
+# A molar unit: "M", "nM".
+_MOLAR_UNIT = re.compile(r"[fpnuμm]?M")
+# A concentration within a name: "2 nM", "0,5_uM", "1e-3 mg/mL".
+_CONCENTRATION = re.compile(
+    r"(?<![\w.,])(?P<number>\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)[ _]?"
+    r"(?P<unit>[fpnuμm]?m|[fpnuμm]?(?:mol|g)/(?:[mu]?l|m\^?3))(?![a-z0-9])",
     re.I,
 )
+# An underscore that stands for a space before a number, as in "mAb_10nM".
+_UNDERSCORE_BEFORE_DIGIT = re.compile(r"_(?=\d)")
+#: A number whose comma may be a decimal mark or a thousands separator: "1,250".
+AMBIGUOUS_COMMA = re.compile(r"[1-9]\d{0,2},\d{3}\b")
+# The two halves of a number with a space between its thousands: "1 " and "000".
+_BEFORE_THOUSANDS_SPACE = re.compile(r"\d $")
+_AFTER_THOUSANDS_SPACE = re.compile(r"0\d\d")
+# Brackets with nothing in them: "()", "[ ]".
+_EMPTY_BRACKETS = re.compile(r"\(\s*\)|\[\s*\]")
+# A sensor's number within a name: "sensor_2", "Ch 3", but not the concentration in "channel 10 nM".
+_SENSOR = re.compile(r"(?<![a-z])(?:sensor|channel|ch)[ _#-]?(\d+)(?![\d.,]|\s*[fpnuμ]m)", re.I)
+# A short form that counts only as a whole name: "S2".
+_SHORT_SENSOR = re.compile(r"s[ _]?(\d+)", re.I)
 
 
 @dataclass(frozen=True)
 class Heading:
+    """A column's name, its unit as written or None, and whether the column holds times."""
+
     name: str
-    unit: str | None  # as written
-    time: bool
+    unit: str | None
+    is_time: bool
 
 
 def parse_heading(cell: str) -> Heading:
-    text = re.sub(r"\s+", " ", clean(cell).lstrip("#").strip())
-    # Biacore and others end the two headings of a curve in _X and _Y.
-    axis = re.fullmatch(r"(.*)_([xy])", text, re.I)
-    name, unit = _split_unit(axis[1].strip() if axis else text)
-    if unit and (inner := re.fullmatch(r"(.*)_([xy])", name, re.I)):
-        axis, name = inner, inner[1]
-    if axis:
-        return Heading(name, unit, axis[2].lower() == "x")
-    if unit is None and len(name) > 1 and name.lower() in TIME_UNITS:
-        return Heading("time", name, True)
-    if unit and unit.lower() not in TIME_UNITS and signal_unit(unit):
-        return Heading(name, unit, False)
-    named = re.search(r"(?<!contact)[ _]time$", name, re.I)
-    return Heading(name, unit, bool(_TIME.fullmatch(name.lower()) or (named and unit and unit.lower() in TIME_UNITS)))
+    """Split a header's cell, such as "Time (min)" or "10 nM_Y", into a name and a unit, and see if it is a time."""
+    text = _WHITESPACE.sub(" ", clean(cell).lstrip("#").strip())
+    with_axis = _NAME_AND_AXIS.fullmatch(text)
+    name, unit = _split_unit(with_axis["name"].strip() if with_axis else text)
+    # The axis may also stand before the unit, as in "10 nM_Y [RU]".
+    if unit and (axis_before_unit := _NAME_AND_AXIS.fullmatch(name)):
+        with_axis = axis_before_unit
+        name = axis_before_unit["name"]
+    if with_axis:
+        return Heading(name, unit, is_time=with_axis["axis"].lower() == "x")
+    if unit is None and len(name) > 1 and name.lower() in TIME_UNITS:  # a heading such as "seconds"
+        return Heading("time", name, is_time=True)
+    has_time_unit = unit is not None and unit.lower() in TIME_UNITS
+    if unit and not has_time_unit and signal_unit(unit):
+        return Heading(name, unit, is_time=False)
+    is_time = bool(_TIME_NAME.fullmatch(name.lower()) or (has_time_unit and _ENDS_IN_TIME.search(name)))
+    return Heading(name, unit, is_time)
 
 
 def _split_unit(text: str) -> tuple[str, str | None]:
-    if match := _BRACKETS.fullmatch(text):
-        name, square, round_ = match.groups()
-        inside = (round_ if square is None else square).strip()
+    """Return a heading's name and its unit, or the whole text and None."""
+    if match := _NAME_AND_BRACKETS.fullmatch(text):
+        name, in_square, in_round = match.groups()
+        inside = (in_round if in_square is None else in_square).strip()
         # Brackets can hold a remark, a well or a concentration, which belongs to the name.
-        if _TIME.fullmatch(name.lower()) or is_unit(inside) or (square and not re.match(r"[\d.]", inside)):
+        is_square_unit = bool(in_square) and not _QUANTITY_START.match(inside)
+        if _TIME_NAME.fullmatch(name.lower()) or is_unit(inside) or is_square_unit:
             return name, inside or None
-    elif match := _SUFFIX.fullmatch(text):
-        name, last = match.groups()
-        if last.lower() in TIME_UNITS if _TIME.fullmatch(name.lower()) else len(last) > 1 and signal_unit(last):
-            return name, last
+    elif match := _NAME_AND_LAST_WORD.fullmatch(text):
+        name, last_word = match.groups()
+        if _TIME_NAME.fullmatch(name.lower()):
+            ends_in_unit = last_word.lower() in TIME_UNITS
+        else:
+            # One letter is part of a name, as in "sensor A".
+            ends_in_unit = len(last_word) > 1 and bool(signal_unit(last_word))
+        if ends_in_unit:
+            return name, last_word
     return text, None
 
 
 def is_unit(text: str) -> bool:
+    """Return whether a text is a unit of time, of a signal or of concentration."""
     return text.lower() in TIME_UNITS or signal_unit(text) is not None or concentration_unit(text) is not None
 
 
 def signal_unit(text: str) -> str | None:
-    """The proper spelling of a signal's unit, whatever its letter case. None if it is no such unit."""
-    low = clean(text).lower()
-    if low in ("ratio", "relative", "normalized", "normalised", "i/i0", "i/i_0", "1"):
+    """Return the proper spelling of a signal's unit, whatever its letter case, or None if it is no such unit."""
+    lower = clean(text).lower()
+    if lower in _RATIO_SPELLINGS:
         return RATIO
-    if low in ("a.u.", "a.u", "au", "arb", "arb. units", "count", "counts"):
+    if lower in _COUNT_SPELLINGS:
         return "count"
-    if low in ("ru", "ru/s"):
-        return "RU" + low[2:]
-    if match := re.fullmatch(r"([fpnuμm]?)(a|v)|([pnuμ])(s)", low):
-        return (match[1] or match[3] or "").replace("μ", "u") + low[-1].upper()
-    return low if "m" in low and any(is_unit_of(low, own, molar_mass=1.0) for own in (DENSITY, FLUX)) else None
+    if lower in ("ru", "ru/s"):
+        return lower.replace("ru", "RU")
+    if _ELECTRICAL_UNIT.fullmatch(lower):
+        prefix = lower[:-1].replace("μ", "u")
+        return prefix + lower[-1].upper()
+    if "m" in lower and any(is_unit_of(lower, target, molar_mass=1.0) for target in (DENSITY, FLUX)):
+        return lower
+    return None
 
 
 def concentration_unit(text: str) -> str | None:
-    if re.fullmatch(r"[fpnuμm]?M", text):
+    """Return a unit of concentration, such as "nM" or "ug/ml", in a spelling that parses, or None if it is none."""
+    if _MOLAR_UNIT.fullmatch(text):
         return text
-    return text.lower() if "/" in text and is_unit_of(text.lower(), CONCENTRATION, molar_mass=1.0) else None
+    if "/" in text and is_unit_of(text.lower(), CONCENTRATION, molar_mass=1.0):
+        return text.lower()
+    return None
 
 
-def _concentrations(name: str) -> Iterator[tuple[re.Match[str], str]]:
-    """Each that a name states, with its unit properly spelt. A match's `string` is the name, tidied."""
-    for match in _MOLAR.finditer(re.sub(r"_(?=\d)", " ", clean(name))):
-        unit = match[2]
+def _find_concentrations(name: str) -> Iterator[tuple[re.Match[str], str]]:
+    """Yield each concentration in a name, and its unit properly spelt. A match's `string` is the name, tidied."""
+    for match in _CONCENTRATION.finditer(_UNDERSCORE_BEFORE_DIGIT.sub(" ", clean(name))):
+        unit = match["unit"]
         # In a name of mixed case, nm is a wavelength.
         if "/" not in unit and (name.islower() or name.isupper()):
             unit = unit[:-1].lower() + "M"
-        if known := concentration_unit(unit):
-            yield match, known
+        if spelling := concentration_unit(unit):
+            yield match, spelling
 
 
 def concentrations_in(name: str) -> list[str]:
-    """Those that a name such as "Cycle 5 cd16 2 nM" states, as text."""
-    found = []
-    for match, unit in _concentrations(name):
-        if re.fullmatch(r"[1-9]\d{0,2},\d{3}", match[1]):
-            raise InputError(f"'{match[1]}' in '{name}' could be a decimal or thousands. Pass --concentrations.")
-        if re.fullmatch(r"0\d\d", match[1]) and re.search(r"\d $", match.string[: match.start()]):
+    """Return the concentrations that a name states, as text: "Cycle 5 cd16 2 nM" gives ["2 nM"].
+
+    Raises InputError if a number could be read in two ways, as "1,250" and "1 000" can.
+    """
+    concentrations = []
+    for match, unit in _find_concentrations(name):
+        number = match["number"]
+        if AMBIGUOUS_COMMA.fullmatch(number):
+            raise InputError(f"'{number}' in '{name}' could be a decimal or thousands. Pass --concentrations.")
+        if _AFTER_THOUSANDS_SPACE.fullmatch(number) and _BEFORE_THOUSANDS_SPACE.search(match.string[: match.start()]):
             raise InputError(f"'{name}' seems to have a space between thousands. Pass --concentrations.")
-        found.append(f"{match[1].replace(',', '.')} {unit}")
-    return found
+        concentrations.append(f"{number.replace(',', '.')} {unit}")
+    return concentrations
 
 
 def concentration_in(name: str, molar_mass: float | None) -> float | None:
-    """The one concentration that a name states, in mol/m^3."""
-    found = {to_si(text, CONCENTRATION, molar_mass) for text in concentrations_in(name)}
-    return found.pop() if len(found) == 1 else None
+    """Return the one concentration that a name states, in mol/m^3, or None if it states none or several.
+
+    `molar_mass`, in kg/mol, converts a concentration by mass.
+    """
+    concentrations = {to_si(text, CONCENTRATION, molar_mass) for text in concentrations_in(name)}
+    return concentrations.pop() if len(concentrations) == 1 else None
 
 
 def without_concentration(name: str) -> str:
-    """What is left of a name without its last concentration."""
-    for match, _ in reversed(list(_concentrations(name))):
-        name = match.string[: match.start()] + match.string[match.end() :]
-        break
-    return " ".join(re.sub(r"\(\s*\)|\[\s*\]", "", name).split()).rstrip(" _-:,;/=@").lstrip(" _-:,;/")
+    """Return a name without its last concentration, and without the brackets or punctuation that leaves behind."""
+    if matches := [match for match, _ in _find_concentrations(name)]:
+        last = matches[-1]
+        name = last.string[: last.start()] + last.string[last.end() :]
+    words = _EMPTY_BRACKETS.sub("", name).split()
+    return " ".join(words).rstrip(" _-:,;/=@").lstrip(" _-:,;/")
 
 
 def sensor_in(name: str) -> tuple[int | None, str]:
-    """The sensor, from 0, that a name such as "10 nM sensor_2" gives, and the rest of the name."""
-    match = re.search(r"(?<![a-z])(?:sensor|channel|ch)[ _#-]?(\d+)(?![\d.,]|\s*[fpnuμ]m)", name, re.I)
-    match = match or re.fullmatch(r"s[ _]?(\d+)", name, re.I)
+    """Return the sensor that a name gives, from 0, and the rest of the name.
+
+    "10 nM sensor_2" gives (1, "10 nM"). A name with no sensor gives None and itself.
+    """
+    match = _SENSOR.search(name) or _SHORT_SENSOR.fullmatch(name)
     if not match:
         return None, name
-    return int(match[1]) - 1, (name[: match.start()] + name[match.end() :]).strip(" _-:,/")
+    rest = name[: match.start()] + name[match.end() :]
+    return int(match[1]) - 1, rest.strip(" _-:,/")

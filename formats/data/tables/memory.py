@@ -1,4 +1,4 @@
-"""Data frames, dicts of columns and arrays, as the table that a file would hold."""
+"""Presents data frames, dicts of columns and arrays as the table that a file would hold."""
 
 from collections.abc import Mapping
 from itertools import chain
@@ -12,21 +12,32 @@ from .sheets import Sheet, text_rows
 
 
 def as_sheet(source: Any) -> Sheet:
+    """Return data that are in memory as a sheet of text, so that they are read just as a file is.
+
+    `source` is a data frame, a dict of columns, a pair (times, values[time, sensor]), or one array whose first column
+    is time. Arrays' times are in s. Raises InputError for anything else.
+    """
+    # A data frame is known by its methods, so that pandas need not be installed.
     if hasattr(source, "itertuples"):
-        if not any(parse_heading(str(name)).time for name in source.columns) and source.index.name:
-            source = source.reset_index()
-        return Sheet("a data frame", lambda: text_rows(chain([source.columns], source.itertuples(index=False))))
+        return _data_frame_sheet(source)
     try:
         if isinstance(source, Mapping):
-            names, rows = list(source), list(zip(*source.values(), strict=True))
+            names = list(source)
+            rows = list(zip(*source.values(), strict=True))
         else:
             table = np.column_stack(source) if isinstance(source, tuple) else np.asarray(source)
-            names, rows = (
-                ["time [s]", *(f"curve {k}" for k in range(1, table.shape[1]))],
-                table.astype(float).tolist(),
-            )
+            names = ["time [s]", *(f"curve {number}" for number in range(1, table.shape[1]))]
+            rows = table.astype(float).tolist()
     except (TypeError, ValueError, IndexError):
         raise InputError(
             "Data must be a path, a data frame, a dict of columns, or (times, values) of equal length."
         ) from None
     return Sheet("arrays", lambda: text_rows(chain([names], rows)))
+
+
+def _data_frame_sheet(frame: Any) -> Sheet:
+    """If no column is a time, a named index becomes a column, since it may be."""
+    has_time_column = any(parse_heading(str(name)).is_time for name in frame.columns)
+    if not has_time_column and frame.index.name:
+        frame = frame.reset_index()
+    return Sheet("a data frame", lambda: text_rows(chain([frame.columns], frame.itertuples(index=False))))

@@ -1,131 +1,195 @@
-"""Files as rows of text cells: delimited text, and the worksheets of a workbook."""
+"""Presents delimited text, and the worksheets of a workbook, as rows of text cells."""
 
 import csv
 import datetime
 import re
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from ....model.errors import InputError
 from ..source import NoCurvesError, Source
-from . import workbooks
 from .cells import clean, is_missing
+from .workbooks import WORKBOOK_SIGNATURES, Worksheet, read_worksheets
+
+#: How many of a sheet's first rows a reader looks at to recognise its format. More would slow every read.
+PREVIEW_ROWS = 40
+#: The delimiters that are tried, likeliest first, and their names in notes.
+_DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+#: Spreadsheets count days from here, and show a duration of a day or more as a date soon after.
+_DAY_ZERO = datetime.datetime(1899, 12, 31)
 
 # What a spreadsheet shows for a failed formula, in any language: #DIV/0!, #NAME?, #WERT!, #¡VALOR!
 _FORMULA_ERROR = re.compile(r"#[¡¿]?[^\W\d_a-z]+(/0)?[!?]")
-# Spreadsheets count days from here, and show a duration of a day or more as a date soon after.
-_DAY_ZERO = datetime.datetime(1899, 12, 31)
-_DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+# A first line that tells Excel the delimiter: "sep=;".
+_DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?\s*\n', re.IGNORECASE)
+# A line with its end, or a last line without one.
+_LINE = re.compile(r"[^\n]*\n|[^\n]+")
+# A cell between spaces: a name in quotes, which may hold spaces, or a word with any unit after it, as in `time [s]`.
+_SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?: [\[(][^\])]*[\])]+)?)')
 
-#: A line number from 1, and that line's cells.
-type Row = tuple[int, list[str]]
+
+class Row(NamedTuple):
+    """A line number, from 1, and that line's cells."""
+
+    line: int
+    cells: list[str]
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """One way to see a file as a table. `rows` starts from the top each time it is called."""
+    """One way to see a file as a table: one of its worksheets, or its text split by one delimiter.
+
+    Attributes:
+        description: What this is, for notes, as in "utf-8 text split by tabs".
+        rows: A function that yields the rows, from the top each time it is called.
+        worksheet: The worksheet's name, or None for text.
+        cells_may_hold_commas: False where no cell can have a comma, which spares the search for a decimal mark.
+    """
 
     description: str
     rows: Callable[[], Iterator[Row]]
     worksheet: str | None = None
-    commas: bool = True  # whether a cell can hold one
+    cells_may_hold_commas: bool = True
+
+
+class Preview(NamedTuple):
+    """A sheet, and those of its first `PREVIEW_ROWS` rows that are not blank, with their cells cleaned."""
+
+    sheet: Sheet
+    rows: list[Row]
 
 
 def open_sheets(source: Source, worksheet: str | None = None) -> list[Sheet]:
-    """A workbook's worksheets, or a text file split by each delimiter that it might use, likeliest first."""
-    path = source.path
-    if source.raw.startswith(workbooks.MARKS):
-        if (key := ("worksheets", worksheet)) not in source.parsed:
-            source.parsed[key] = workbooks.worksheets(source.raw, path, worksheet)
-        return [
-            Sheet(f"worksheet '{name}'", lambda own=sheet: text_rows(own.rows()), name)  # type: ignore[misc]
-            for name, sheet in source.parsed[key].items()
-        ]
+    """Return a workbook's worksheets, or a text file split by each delimiter that it might use, likeliest first.
+
+    `worksheet` picks one of a workbook's by name. Raises InputError if the file is empty or cannot be read.
+    """
+    if source.raw.startswith(WORKBOOK_SIGNATURES):
+        return _workbook_sheets(source, worksheet)
     text, encoding = source.decoded
     if not text.strip():
-        raise NoCurvesError(f"{path}: is empty. Export the data again.")
-    declared = re.match(r'"?sep=(.)"?\s*\n', text, re.IGNORECASE)
+        raise NoCurvesError(f"{source.path}: is empty. Export the data again.")
+    declared = _DECLARED_DELIMITER.match(text)
     return [
         Sheet(
             f"{encoding} text split by {name}",
-            partial(_split, text, delimiter, path),
-            commas="," in text and (delimiter != "," or '"' in text),
+            partial(_split_text, text, delimiter, source.path),
+            cells_may_hold_commas="," in text and (delimiter != "," or '"' in text),
         )
         for delimiter, name in _DELIMITERS.items()
         if delimiter in source.head and (not declared or declared[1] == delimiter)
     ]
 
 
-def openings(source: Source, count: int = 40) -> list[tuple[Sheet, list[Row]]]:
-    """Each way to see a file as a table, with its first rows that are not blank. None, if it is no table."""
-    if "openings" not in source.parsed:
-        found = source.parsed["openings"] = []
-        with suppress(InputError):
-            for sheet in open_sheets(source):
-                with suppress(InputError):
-                    rows = ((line, [clean(cell) for cell in cells]) for line, cells in islice(sheet.rows(), count))
-                    found.append((sheet, [(line, cells) for line, cells in rows if any(cells)]))
-    return source.parsed["openings"]
+def _workbook_sheets(source: Source, wanted: str | None) -> list[Sheet]:
+    key = ("worksheets", wanted)
+    if key not in source.cache:
+        source.cache[key] = read_worksheets(source.raw, source.path, wanted)
+    return [
+        Sheet(f"worksheet '{name}'", partial(_worksheet_rows, worksheet), name)
+        for name, worksheet in source.cache[key].items()
+    ]
 
 
-def with_header(sheet: Sheet, line: int, header: list[str], cut: bool = False) -> Sheet:
-    """The rows from `line` on, under other headings. `cut` drops the cells that have none."""
+def _worksheet_rows(worksheet: Worksheet) -> Iterator[Row]:
+    return text_rows(worksheet.rows())
+
+
+def previews(source: Source) -> list[Preview]:
+    """Return a preview of each way to see a file as a table. The list is empty if the file is no table."""
+    if "previews" not in source.cache:
+        source.cache["previews"] = list(_make_previews(source))
+    return source.cache["previews"]
+
+
+def _make_previews(source: Source) -> Iterator[Preview]:
+    try:
+        sheets = open_sheets(source)
+    except InputError:
+        return
+    for sheet in sheets:
+        try:
+            rows = [Row(line, [clean(cell) for cell in cells]) for line, cells in islice(sheet.rows(), PREVIEW_ROWS)]
+        except InputError:
+            continue
+        yield Preview(sheet, [row for row in rows if any(row.cells)])
+
+
+def with_header(sheet: Sheet, line: int, header: list[str], drop_extra_cells: bool = False) -> Sheet:
+    """Return the sheet from `line` on, with `header` in place of that line.
+
+    With `drop_extra_cells`, the rows below are cut to the header's width.
+    """
 
     def rows() -> Iterator[Row]:
-        yield line, header
-        for number, cells in sheet.rows():
-            if number > line:
-                yield number, cells[: len(header)] if cut else cells
+        yield Row(line, header)
+        for row in sheet.rows():
+            if row.line > line:
+                yield Row(row.line, row.cells[: len(header)]) if drop_extra_cells else row
 
     return replace(sheet, rows=rows)
 
 
-def _split(text: str, delimiter: str, path: Path) -> Iterator[Row]:
-    lines = (match[0] for match in re.finditer(r"[^\n]*\n|[^\n]+", text))
+def rows_below(sheet: Sheet, line: int) -> list[Row]:
+    """Return the rows after `line` that are neither comments nor blank."""
+    return [row for row in sheet.rows() if row.line > line and not is_comment(row.cells) and not is_blank(row.cells)]
+
+
+def _split_text(text: str, delimiter: str, path: Path) -> Iterator[Row]:
+    # Lines are cut off as they are needed, since most callers want only the first few.
+    lines = (match[0] for match in _LINE.finditer(text))
     if delimiter == " ":
-        # A unit in brackets belongs to the name before it, and a quoted name may hold spaces.
-        cell = re.compile(r'"([^"]*)"|(\S+(?: [\[(][^\])]*[\])]+)?)')
         for number, line in enumerate(lines, 1):
-            yield number, ["".join(parts) for parts in cell.findall(line)]
+            yield Row(number, [quoted or bare for quoted, bare in _SPACED_CELL.findall(line)])
         return
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
-            yield reader.line_num, cells
+            yield Row(reader.line_num, cells)
     except csv.Error as error:
         raise InputError(f"{path}: line {reader.line_num}: {error}. Look for an unclosed quote above it.") from None
 
 
-def text_rows(rows: Iterable[Iterable[Any]]) -> Iterator[Row]:
-    """Typed cells as the text that a CSV file would hold, so that one reader serves both."""
+def text_rows(rows: Iterable[Iterable[object]]) -> Iterator[Row]:
+    """Yield rows of numbers, dates and so on as the text that a CSV file would hold, so that one reader serves both."""
     for number, row in enumerate(rows, 1):
-        yield number, [_text(cell) for cell in row]
+        yield Row(number, [_as_text(cell) for cell in row])
 
 
-def _text(cell: Any) -> str:
-    if isinstance(cell, datetime.date) and cell.year == 1900 and cell.month < 3:
-        clock = cell.time() if isinstance(cell, datetime.datetime) else datetime.time()
-        cell = datetime.datetime.combine(cell, clock) - _DAY_ZERO
+def _as_text(cell: object) -> str:
+    if isinstance(cell, datetime.date) and cell.year == 1900 and cell.month < 3:  # a duration: see _DAY_ZERO
+        time_of_day = cell.time() if isinstance(cell, datetime.datetime) else datetime.time()
+        cell = datetime.datetime.combine(cell, time_of_day) - _DAY_ZERO
     if isinstance(cell, datetime.timedelta):
+        sign = "-" if cell.total_seconds() < 0 else ""
         minutes, seconds = divmod(abs(cell.total_seconds()), 60)
-        return f"{'-' * (cell.total_seconds() < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+        return f"{sign}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     return "" if cell is None else str(cell).removesuffix(".0")
 
 
 def cell_at(cells: list[str], column: int) -> str:
+    """Return a row's cell in a column, from 0, or "" if the row is shorter."""
     return cells[column] if column < len(cells) else ""
 
 
 def first_cell(cells: list[str]) -> str:
-    """The first that is not empty, since a table may start in any column."""
-    return next(filter(None, cells), "")
+    """Return a row's first cell that is not empty, or else "". A table may start in any column."""
+    for cell in cells:
+        if cell:
+            return cell
+    return ""
+
+
+def is_blank(cells: list[str]) -> bool:
+    """Return whether a row has nothing visible in it."""
+    return not any(map(clean, cells))
 
 
 def is_comment(cells: list[str]) -> bool:
+    """Return whether a row starts with # or //. A spreadsheet's #N/A or #DIV/0! does not count."""
     first = first_cell(cells).strip()
     return first.startswith(("#", "//")) and not is_missing(first) and not _FORMULA_ERROR.fullmatch(first)

@@ -1,68 +1,107 @@
-"""What a table states about its curves: in the rows above its header, or in the label columns of its long form."""
+"""Reads what a table states about its curves, in the rows above its header or in the label columns of its long form."""
 
 import re
 from dataclasses import replace
 
 from ....model.response import Stated
 from .cells import clean, is_missing
-from .headings import concentration_unit, parse_heading
+from .headings import AMBIGUOUS_COMMA, concentration_unit, parse_heading
 from .layout import Layout
 
-_KEYS = {
-    "concentration": re.compile(r"((analyte|sample|molar) )?conc(entration)?s?\.? ?\d*"),
-    "sample": re.compile(r"analyte|sample([ _]?(id|name))?"),
+#: The fields of `Stated` that a table can give, and the headings of each, in lower case.
+_FIELD_HEADINGS = {
+    "concentration": re.compile(r"((analyte|sample|molar) )?conc(entration)?s?\.? ?\d*"),  # "conc1", "molar conc."
+    "sample": re.compile(r"analyte|sample([ _]?(id|name))?"),  # "sample_id"
     "ligand": re.compile(r"ligand"),
 }
-_NUMBERED = re.compile(r"data\d+")
-
-
-def _key(heading: str) -> str | None:
-    return next((key for key, pattern in _KEYS.items() if pattern.fullmatch(heading.lower())), None)
+# The name, in lower case, of a signal column from Octet or SensiQ: "data1".
+_NUMBERED_DATA = re.compile(r"data\d+")
+# A key and its value in one cell: "Ligand: mAb", "conc=10 nM".
+_KEY_AND_VALUE = re.compile(r"([^:=]+)[:=](.+)")
+# A molar unit with a prefix, in any letter case: "nM", "NM", "um".
+_PREFIXED_MOLAR = re.compile(r"[fpnuμ]m", re.I)
+# A number with no unit: "10", "1.5e-9", "1,250".
+_BARE_NUMBER = re.compile(r"[-+\d.,eE]+")
 
 
 def with_unit(cell: str, unit: str | None) -> str:
-    """A concentration as text. With no unit at all it stays a bare number, which a fit then refuses."""
+    """Return a concentration as text with a decimal point, and with `unit` if the cell has none of its own.
+
+    With no unit at all it stays a bare number, and an ambiguous "1,250" keeps its comma. A fit then refuses either.
+    """
     cell = clean(cell)
-    cell = cell if re.match(r"[1-9]\d{0,2},\d{3}\b", cell) else cell.replace(",", ".")
-    if unit and re.fullmatch(r"[fpnuμ]m", unit, re.I):
+    if not AMBIGUOUS_COMMA.match(cell):
+        cell = cell.replace(",", ".")
+    if not unit or not _BARE_NUMBER.fullmatch(cell):
+        return cell
+    if _PREFIXED_MOLAR.fullmatch(unit):
         unit = unit[0].lower() + "M"  # here, NM and nm can only be nanomolar
-    return f"{cell} {concentration_unit(unit) or unit}" if unit and re.fullmatch(r"[-+\d.,eE]+", cell) else cell
+    return f"{cell} {concentration_unit(unit) or unit}"
 
 
 def stated_above(layout: Layout) -> dict[int, Stated]:
-    """By column, from rows like "Concentration [nM], 10, 20" that have one value for each curve, or one for all."""
-    found = dict.fromkeys(layout.pairs, Stated())
+    """Return, by signal column, what the rows above the header state. Columns of which they say nothing are absent.
+
+    A row such as "Concentration [nM], 10, 20" has one value for each curve. One sample or ligand may stand for all.
+    If a row's concentrations do not go with the curves, a note is added to `layout.notes`.
+    """
+    columns = layout.signal_columns
+    stated = dict.fromkeys(columns, Stated())
     # Octet and SensiQ, whose columns are Time1, Data1 and so on, write their concentrations in M.
-    molar = all(_NUMBERED.fullmatch(layout.headings[n].name.lower()) for n in layout.pairs)
-    for line, row in layout.above:
-        cells = [clean(cell) for cell in row if not is_missing(cell)]
-        if len(cells) == 1 and (parts := re.fullmatch(r"([^:=]+)[:=](.+)", cells[0])):
-            cells = [parts[1], parts[2].strip()]
-        if len(cells) < 2 or not (key := _key((heading := parse_heading(cells[0].rstrip(":="))).name)):
+    is_molar = all(_NUMBERED_DATA.fullmatch(layout.headings[column].name.lower()) for column in columns)
+    default_unit = "M" if is_molar else None
+    for row in layout.rows_above:
+        cells = _key_and_values(row.cells)
+        if len(cells) < 2:
             continue
-        values, unit = [cell for cell in cells[1:] if not _key(cell)], heading.unit
-        if key == "concentration":
-            if len(values) > 1 and concentration_unit(values[-1]):
-                unit = values.pop()
-            values = [with_unit(value, unit or ("M" if molar else None)) for value in values]
-            if len(values) != len(found):
+        heading = parse_heading(cells[0].rstrip(":="))
+        field = _field_named(heading.name)
+        if field is None:
+            continue
+        # The key may be repeated before each value, as in "Conc1, 1e-8, Conc2, 2e-8".
+        values = [cell for cell in cells[1:] if not _field_named(cell)]
+        if field == "concentration":
+            values = _concentration_texts(values, heading.unit or default_unit)
+            if len(values) != len(columns):
                 # One value over several curves may be that of the stock, and their names may say more.
-                layout.notes.append(f"Line {line} has {len(values)} concentration(s) for {len(found)} curve(s).")
-                values = [", ".join(values)] if len(found) == 1 else []
+                layout.notes.append(f"Line {row.line} has {len(values)} concentration(s) for {len(columns)} curve(s).")
+                values = [", ".join(values)] if len(columns) == 1 else []
         elif len(values) == 1:
-            values *= len(found)
-        if len(values) == len(found):
-            pairs = zip(found.items(), values, strict=True)
-            found = {n: replace(own, **{key: value}) for (n, own), value in pairs}  # type: ignore[arg-type]
-    return {n: own for n, own in found.items() if own != Stated()}
+            values *= len(columns)
+        if len(values) == len(columns):
+            for column, value in zip(columns, values, strict=True):
+                stated[column] = replace(stated[column], **{field: value})  # type: ignore[arg-type]
+    return {column: facts for column, facts in stated.items() if facts != Stated()}
 
 
 def stated_in_labels(layout: Layout, labels: tuple[str, ...]) -> Stated:
+    """Return the concentration and the sample that a long-form curve's cells in the label columns state."""
     stated = Stated()
-    for n, label in zip(layout.labels, labels, strict=True):
-        heading = layout.headings[n]
-        if (key := _key(heading.name)) == "concentration" and label[:1].isdigit():
+    for column, label in zip(layout.label_columns, labels, strict=True):
+        heading = layout.headings[column]
+        field = _field_named(heading.name)
+        if field == "concentration" and label[:1].isdigit():
             stated = replace(stated, concentration=with_unit(label, heading.unit))
-        elif key == "sample":
+        elif field == "sample":
             stated = replace(stated, sample=label)
     return stated
+
+
+def _field_named(name: str) -> str | None:
+    """Return the field of `Stated` that a heading names, or None."""
+    return next((field for field, pattern in _FIELD_HEADINGS.items() if pattern.fullmatch(name.lower())), None)
+
+
+def _key_and_values(row: list[str]) -> list[str]:
+    """Return a row's filled cells. A lone one such as "Ligand: mAb" is split in two."""
+    cells = [clean(cell) for cell in row if not is_missing(cell)]
+    if len(cells) == 1 and (match := _KEY_AND_VALUE.fullmatch(cells[0])):
+        return [match[1], match[2].strip()]
+    return cells
+
+
+def _concentration_texts(cells: list[str], unit: str | None) -> list[str]:
+    """Return each cell with its unit. A unit in the last cell, as in "10, 20, nM", wins over `unit`."""
+    if len(cells) > 1 and concentration_unit(cells[-1]):
+        *cells, unit = cells
+    return [with_unit(cell, unit) for cell in cells]

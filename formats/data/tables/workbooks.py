@@ -1,4 +1,4 @@
-"""The worksheets of a workbook, with each cell in its own row and column."""
+"""Reads the worksheets of a workbook, with each cell in its true row and column."""
 
 import io
 import re
@@ -7,35 +7,51 @@ from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ....model.errors import InputError, SolveError, needing, suggest
 from ..source import MAX_BYTES
 
-MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-# In an xlsx file, the value of a failed formula. #N/A is a gap, as a blank is.
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet
+
+#: The first bytes of a workbook: a zip's, for xlsx, xlsb and ods, or those of the older xls.
+WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+#: What a workbook may unpack to. Its XML takes more room than the same table as text.
+_MAX_UNPACKED_BYTES = 4 * MAX_BYTES
+# A worksheet within an xlsx file: "xl/worksheets/sheet1.xml".
+_WORKSHEET_PART = re.compile(r"xl/worksheets/[^/]+\.xml")
+# There, the value of a failed formula: "<v>#DIV/0!". #N/A is a gap, as a blank is.
 _ERROR_VALUE = re.compile(rb"v>\s*#(?!N/A)")
 
-#: By row and then by column, both from 0.
-type Errors = dict[int, dict[int, str]]
+#: The text of each failed formula, by row and then by column, both from 0.
+type FormulaErrors = dict[int, dict[int, str]]
 
 
 @dataclass(frozen=True)
 class Worksheet:
-    cells: Any  # calamine's, which has no leading empty columns, and blanks in place of errors
-    errors: Errors
+    """A worksheet as calamine read it, and the failed formulas, which calamine gives as blanks."""
 
-    def rows(self) -> Iterator[list[Any]]:
+    cells: "CalamineSheet"
+    errors: FormulaErrors
+
+    def rows(self) -> Iterator[list[object]]:
+        """Yield each row's values, with the errors and the leading empty columns that calamine drops put back."""
+        assert self.cells.end is not None, "only an empty worksheet has no last cell"
         width = self.cells.end[1] + 1
-        for number, own in enumerate(self.cells.iter_rows()):
-            row = [""] * (width - len(own)) + own
-            if errors := self.errors.get(number):
+        for index, values in enumerate(self.cells.iter_rows()):
+            row: list[object] = [""] * (width - len(values))
+            row += values
+            if errors := self.errors.get(index):
                 row = [errors.get(column, "") if cell == "" else cell for column, cell in enumerate(row)]
             yield row
 
 
-def worksheets(raw: bytes, path: Path, wanted: str | None) -> dict[str, Worksheet]:
-    """Those that are not empty, by name."""
+def read_worksheets(raw: bytes, path: Path, wanted: str | None) -> dict[str, Worksheet]:
+    """Return the worksheets in a workbook's bytes that are not empty, by name: all, or just the `wanted` one.
+
+    `path` names the file in messages. Raises InputError if it is damaged or too large, or lacks that worksheet.
+    """
     with needing("python-calamine"):
         from python_calamine import CalamineWorkbook
     try:
@@ -46,7 +62,7 @@ def worksheets(raw: bytes, path: Path, wanted: str | None) -> dict[str, Workshee
             raise InputError(f"{path}: has no worksheet '{wanted}'; {suggest(wanted, names)}")
         sheets = {name: book.get_sheet_by_name(name) for name in ([wanted] if wanted else names)}
         return {
-            name: Worksheet(sheet, _errors(raw, name) if has_errors else {})
+            name: Worksheet(sheet, _formula_errors(raw, name) if has_errors else {})
             for name, sheet in sheets.items()
             if sheet.height
         }
@@ -57,24 +73,27 @@ def worksheets(raw: bytes, path: Path, wanted: str | None) -> dict[str, Workshee
 
 
 def _inspect_archive(raw: bytes, path: Path) -> bool:
-    """Refuse one that unpacks to too much. True if a cell may hold an error."""
-    if not zipfile.is_zipfile(stream := io.BytesIO(raw)):
+    """Refuse a workbook that unpacks to too much, and return whether any of its cells may hold a failed formula."""
+    stream = io.BytesIO(raw)
+    if not zipfile.is_zipfile(stream):
         return False
     with zipfile.ZipFile(stream) as archive:
-        if sum(member.file_size for member in archive.infolist()) > 4 * MAX_BYTES:
-            raise InputError(f"{path}: unpacks to over the size limit of {4 * MAX_BYTES / 1e6:g} MB. Split it.")
-        parts = (name for name in archive.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name))
+        if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED_BYTES:
+            raise InputError(f"{path}: unpacks to over the size limit of {_MAX_UNPACKED_BYTES / 1e6:g} MB. Split it.")
+        parts = [name for name in archive.namelist() if _WORKSHEET_PART.fullmatch(name)]
         return any(_ERROR_VALUE.search(archive.read(name)) for name in parts)
 
 
-def _errors(raw: bytes, name: str) -> Errors:
-    """openpyxl tells an error from a blank, but is too slow to read every workbook."""
+def _formula_errors(raw: bytes, sheet_name: str) -> FormulaErrors:
+    """Find failed formulas with openpyxl, which tells them from blanks, but is too slow to read every workbook."""
     with needing("openpyxl"):
         from openpyxl import load_workbook
-    errors: Errors = {}
+    errors: FormulaErrors = {}
     with closing(load_workbook(io.BytesIO(raw), read_only=True, data_only=True)) as book:
-        sheet = book[name]
+        sheet = book[sheet_name]
         sheet.reset_dimensions()  # some programs state them wrongly
-        for cell in (cell for row in sheet.iter_rows() for cell in row if cell.data_type == "e"):
-            errors.setdefault(cell.row - 1, {})[cell.column - 1] = cell.value
+        for row in sheet.iter_rows():
+            for cell in row:
+                if cell.data_type == "e":
+                    errors.setdefault(cell.row - 1, {})[cell.column - 1] = cell.value
     return errors

@@ -1,0 +1,163 @@
+"""The treatments that give runs their concentrations, and whatever else a sample sheet says of them."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...estimation.data.run import Run
+from ...formats.data.sample_sheet import SampleSheet, SheetEntry, as_concentration, listed
+from ...formats.data.tables.headings import concentrations_in
+from ...model.case import Case
+from ...model.errors import InputError
+from ...model.quantities import molar
+from .runs import by_mass, is_zero, stated_concentration, states_zero, with_contact_time, with_levels
+from .subtraction import named_blanks
+from .treatment import Treated
+
+#: The molar mass, in kg/mol, that `init --from` writes when it knows none. At it, 1 ug/mL is 1 nM.
+UNKNOWN_MASS = 1000.0
+UNKNOWN_MASS_WARNING = (
+    "The data give concentrations by mass, and the case's molar mass is the stand-in of 1000 kDa, at which 1 ug/mL is "
+    "1 nM. So read nM as ug/mL in the results, or set analyte.molar_mass. If the numbers were meant as nM, they hold."
+)
+#: A given concentration gets a warning if it differs from the one that the data state by more than this share.
+#: Empirical: it lets rounding pass.
+_MISMATCH_TOLERANCE = 0.03
+# A concentration that is only numbered, or has no unit: "Conc 3", "conc=10".
+_BARE_CONCENTRATION = re.compile(r"conc\W*\d", re.I)
+
+
+class _ListedConcentrations(NamedTuple):
+    """What a list of concentrations means: the runs, perhaps with a new inlet, and each one's value by its name."""
+
+    runs: Sequence[Run]
+    by_name: dict[str, float]
+    notes: list[str]
+
+
+def set_concentrations(
+    runs: Sequence[Run],
+    case: Case,
+    source: str,
+    concentrations: Sequence[str | float] = (),
+    sheet: SampleSheet | None = None,
+    are_standards: bool = False,
+) -> Treated:
+    """Give each run its concentration in mol/m^3: from a list, or else from a sample sheet, or else from the data.
+
+    `concentrations` are text with a unit, or numbers in mol/m^3. A `sheet` also gives samples, contact times and flow
+    rates, and the runs that it does not list are left out, except for blanks. `source` is the path of the data, whose
+    name may state a concentration. A run for which none is found keeps None. If the runs `are_standards`, a stated
+    concentration that is needed and cannot be read is an InputError.
+    """
+    blank_names = named_blanks(runs, case)
+    runs, listed_by_name, notes = _match_list(runs, case, concentrations, blank_names)
+    entries = sheet.entries if sheet else [None] * len(runs)
+    if listed_by_name and any(entry and entry.concentration for entry in entries):
+        raise InputError("Give concentrations with --concentrations or in the sheet of --samples, not both.")
+
+    runs_in_file = Counter(run.curves[0].file for run in runs)
+    kept = []
+    unlisted = []
+    overruled = []
+    converted_from_mass = False
+    for run, entry in zip(runs, entries, strict=True):
+        given = listed_by_name.get(run.name)
+        if entry and entry.concentration:
+            given = as_concentration(entry.concentration, case.molar_mass, entry.place)
+        is_blank = run.name in blank_names
+        is_unlisted = sheet is not None and entry is None
+        file = run.curves[0].file
+        # A file's name speaks for a run only if the file holds no other.
+        sole_file = (file or source) if runs_in_file[file] == 1 else ""
+        try:
+            stated = stated_concentration(run, sole_file, case.molar_mass)
+        except InputError:
+            if are_standards and given is None and not is_blank and not is_unlisted:
+                raise
+            stated = None
+
+        if is_unlisted and not is_blank and not (stated == 0 and is_zero(case.fit.blank)):
+            unlisted.append(run.name)
+            continue
+        if given is not None and stated and abs(given / stated - 1) > _MISMATCH_TOLERANCE:
+            overruled.append(run.name)
+        if given is None and stated and by_mass(run):
+            converted_from_mass = True
+        run = replace(run, concentration=stated if given is None else given)
+        kept.append(_with_sheet_entry(run, entry, case) if entry else run)
+
+    warnings = list(sheet.warnings) if sheet else []
+    if unlisted:
+        if case.fit.carry_over:
+            raise InputError(f"With --carry-over every run counts, but the sheet does not list {listed(unlisted)}.")
+        notes.append(f"Left out the runs that the sample sheet does not list: {listed(unlisted)}.")
+    if overruled:
+        warnings.append(f"The concentrations given differ from those that the data state for {listed(overruled)}.")
+    if converted_from_mass and are_standards and case.molar_mass:
+        notes.append(f"Converted concentrations by mass at {case.molar_mass:g} kDa.")
+        if np.isclose(case.molar_mass, UNKNOWN_MASS):
+            warnings.append(UNKNOWN_MASS_WARNING)
+    return Treated(kept, notes, warnings)
+
+
+def _match_list(
+    runs: Sequence[Run], case: Case, concentrations: Sequence[str | float], blank_names: set[str]
+) -> _ListedConcentrations:
+    """Match a list of concentrations to the runs.
+
+    The list may leave out the blanks that are subtracted. Or it may give the injections of a single cycle, which
+    every run then follows.
+    """
+    names = [run.name for run in runs]
+    if len(concentrations) != len(names):
+        names = [name for name in names if name not in blank_names]
+    levels = [as_concentration(text, case.molar_mass, "--concentrations") for text in concentrations]
+
+    injection_count = np.count_nonzero(case.inlet.fractions)
+    fits_the_injections = injection_count > 1 and len(levels) == injection_count and any(levels)
+    if len(levels) != len(names) and fits_the_injections:
+        inlet = with_levels(case.inlet, levels)
+        return _ListedConcentrations(
+            [replace(run, inlet=inlet) for run in runs],
+            {run.name: max(levels) for run in runs if run.name in names and not states_zero(run)},
+            ["Took --concentrations for the injections within each run."],
+        )
+    if len(levels) not in (0, len(names)):
+        raise InputError(f"--concentrations gives {len(levels)} values for {len(names)} runs: {listed(names)}.")
+    return _ListedConcentrations(runs, dict(zip(names, levels, strict=False)), [])
+
+
+def _with_sheet_entry(run: Run, entry: SheetEntry, case: Case) -> Run:
+    """Return the run with the sample, the contact time and the flow rate of its row in a sample sheet."""
+    inlet = run.inlet
+    if entry.contact_time:
+        inlet = with_contact_time(inlet or case.inlet, entry.contact_time, entry.place)
+    return replace(run, sample=entry.sample, inlet=inlet, flow_rate=entry.flow_rate)
+
+
+def require_concentrations(runs: Sequence[Run], case: Case) -> Treated:
+    """Raise InputError if a run has no concentration, except that a lone run which states none takes the case's."""
+    unknown = [run.name for run in runs if run.concentration is None]
+    if not unknown:
+        return Treated(runs)
+    if len(runs) == 1 and not _BARE_CONCENTRATION.search(unknown[0]):
+        run = replace(runs[0], concentration=case.concentration)
+        message = (
+            f"The data state no concentration, so the case's own {molar(case.concentration)} is used "
+            "(see --concentrations)."
+        )
+        # An instrument's file has no reason to be at the case's level, as a simulated response has.
+        if run.curves[0].stated.tip:
+            return Treated([run], warnings=[message])
+        return Treated([run], notes=[message])
+    ambiguous = [name for name in unknown if concentrations_in(name)]
+    fault = "several concentrations each" if ambiguous else "no concentration with a unit"
+    raise InputError(
+        f"These runs' names give {fault}: {listed(ambiguous or unknown)}. "
+        'Pass --concentrations "2 nM" "4 nM" ..., or a sample sheet with --samples.'
+    )

@@ -59,7 +59,8 @@ def fit_charts(
     count = len(measured)
     # Noise in a wide line would hide the fit.
     data_width = 0.6 if _is_noisy(measured[styles[0].curve].values) else 2.0
-    data, residuals = [], []
+    data = []
+    residuals = []
     for k, colour, label in styles:
         curve = measured[k]
         data.append(_thinned_line(curve.times, curve.values / unit_size, count, colour, data_width, label))

@@ -1,9 +1,10 @@
-"""A chip's mesh from above, with its tags and its cells' sizes."""
+"""A chip's mesh from above, with its boundaries and its cells' sizes."""
 
-from typing import Any
+from typing import Literal, NamedTuple
 
 import numpy as np
 from matplotlib import patheffects
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
@@ -16,89 +17,145 @@ from ...model.geometry.chip import Chip, Layout
 from ...model.geometry.mesh import CUBE, INLET, OUTLET, SENSORS, Mesh
 from .style import panels
 
-_MOST_NUMBERS = 100
+# More sensors than the first count get no numbers, and from the second on their numbers are small.
+_MAX_NUMBERED_SENSORS, _MANY_SENSORS = 100, 20
 _COLOURS = {"inlet": "#009E73", "outlet": "#CC79A7", "wall": "#444444", "sensor": "#E69F00", "sensor above": "#56B4E9"}
+# A facet shows as an area from above if its normal's upward part is over this share of its largest part.
+_MIN_UPWARD_SHARE = 0.1
 
 
-def axes_of(chip: Chip) -> list[int]:
-    """The two coordinates of the plane in which the sensors lie, or of a 2-D mesh."""
-    if isinstance(chip.form, Layout) or (mesh := chip.form.mesh).dimensions == 2:
+class _TopView(NamedTuple):
+    """A mesh as seen from above, in mm."""
+
+    #: The outlines of the cells, or in 3-D of the facets that show, of shape (polygons, points, 2).
+    polygons: np.ndarray
+    #: The colour of each polygon.
+    fills: np.ndarray
+    #: The outlines of the boundary's facets that are seen edge on, and the kind of boundary that each is.
+    edges: np.ndarray
+    edge_kinds: np.ndarray
+    #: All the kinds of boundary that the mesh has.
+    kinds: set[str]
+
+
+def plan_axes(chip: Chip) -> list[int]:
+    """Return the indices of the two coordinates of the plane in which the sensors lie, or of a 2-D mesh."""
+    if isinstance(chip.form, Layout) or chip.form.mesh.dimensions == 2:
         return [0, 1]
+    mesh = chip.form.mesh
     up = np.abs(mesh.facet_normals[mesh.tags > SENSORS]).sum(axis=0).argmax()
-    return [own for own in range(3) if own != up]
+    return [axis for axis in range(3) if axis != up]
 
 
-def label_sensors(axis: Any, case: Case, plane: list[int]) -> None:
+def height_axis(plane: list[int]) -> int:
+    """Return the index of the one coordinate that is not in the plane."""
+    return 3 - sum(plane)
+
+
+def plan_aspect(length: float, breadth: float) -> Literal["equal", "auto"]:
+    """Return matplotlib's aspect for a plan: true to scale, unless it would then be a mere strip."""
+    return "equal" if 0.1 < breadth / length < 10 else "auto"
+
+
+def label_sensors(axes: Axes, case: Case, plane: list[int]) -> None:
+    """Write each sensor's number at its centre, on a plan in mm. Sensors over each other share a label."""
     assert case.chip
-    halo = [patheffects.withStroke(linewidth=2, foreground="white")]
-    numbers: dict[tuple[float, float], list[str]] = {}
-    for k, (x, y) in enumerate(case.chip.centres[:, plane] * 1e3 if case.sensor_count <= _MOST_NUMBERS else (), 1):
-        numbers.setdefault((round(x, 6), round(y, 6)), []).append(str(k))
-    for place, own in numbers.items():
-        size = 9 if case.sensor_count < 20 else 5
-        axis.text(*place, ", ".join(own), ha="center", va="center", fontsize=size, path_effects=halo)
-
-
-def _outlines(mesh: Mesh, corners: np.ndarray) -> np.ndarray:
-    """The points round each face. Those of second-order cubes take in the middles of their curved edges."""
-    rings = corners[:, [0, 1, 3, 2]] if corners.shape[1] == 4 else corners
-    if mesh.cells.shape[1] != len(CUBE):
-        return mesh.points[rings]
-    edges = np.array([np.flatnonzero(np.abs(CUBE[:8] - own).sum(axis=1) == 1) for own in CUBE[8:20]])
-    middles, first = np.unique(mesh.cells[:, 8:20], return_index=True)
-    table = sparse.csr_array((middles, mesh.cells[:, edges].reshape(-1, 2)[first].T), (len(mesh.points),) * 2)
-    between = (table + table.T)[rings.ravel(), np.roll(rings, -1, axis=1).ravel()].reshape(rings.shape)
-    return mesh.points[np.stack((rings, between), axis=-1).reshape(len(rings), -1)]
+    if case.sensor_count > _MAX_NUMBERED_SENSORS:
+        return
+    numbers_at: dict[tuple[float, float], list[str]] = {}
+    for number, (x, y) in enumerate(case.chip.centres[:, plane] * 1e3, 1):
+        numbers_at.setdefault((round(x, 6), round(y, 6)), []).append(str(number))
+    halo = patheffects.withStroke(linewidth=2, foreground="white")
+    font_size = 9 if case.sensor_count < _MANY_SENSORS else 5
+    for (x, y), numbers in numbers_at.items():
+        axes.text(x, y, ", ".join(numbers), ha="center", va="center", fontsize=font_size, path_effects=[halo])
 
 
 def plan_figure(case: Case, mesh: Mesh) -> Figure:
+    """Return two plans of a chip's mesh: one coloured by its kinds of boundary, and one by its cells' widths."""
     assert case.chip
-    plane, kinds = axes_of(case.chip), np.full(len(mesh.tags), "wall", object)
-    kinds[mesh.tags == INLET], kinds[mesh.tags == OUTLET], kinds[mesh.tags > SENSORS] = "inlet", "outlet", "sensor"
-    facets = _outlines(mesh, mesh.facets)
-    if mesh.dimensions == 2:
-        cells = _outlines(mesh, mesh.cells[:, : 3 if mesh.kind == "triangle" else 4]) * 1e3
-        flat, fills = np.zeros(len(facets), bool), np.full(len(cells), "white")
-    else:
-        heights, normals = facets[..., 3 - sum(plane)].mean(axis=1), np.abs(mesh.facet_normals)
-        flat, upper = (
-            normals[:, 3 - sum(plane)] > 0.1 * normals.max(axis=1),
-            heights > heights.min() + np.ptp(heights) / 2,
-        )
-        kinds[flat & upper & (kinds == "sensor")] = "sensor above"
-        shown = np.flatnonzero(flat & (~upper | (kinds != "wall")))
-        shown = shown[np.argsort(kinds[shown] != "wall", kind="stable")]
-        cells, fills = (
-            facets[shown][..., plane] * 1e3,
-            np.array([_COLOURS[own] if own != "wall" else "white" for own in kinds[shown]]),
-        )
-    along, across = np.ptp(mesh.points[:, plane], axis=0)
-    figure, (tagged, sized) = panels(2, 1, (10, 1.6 + 2 * float(np.clip(8 * across / along, 1.5, 5))), sharex=True)
-    tagged.add_collection(PolyCollection(cells, facecolors=fills, edgecolors="#777777", linewidths=0.25))
-    for name in ("wall", "sensor", "inlet", "outlet"):
-        lines = facets[~flat & (kinds == name)][..., plane] * 1e3
-        tagged.add_collection(
-            LineCollection(lines, colors=_COLOURS[name], linewidths=1.2 if name == "wall" else 3.5, clip_on=False)
-        )
-    label_sensors(tagged, case, plane)
-    keys = [Patch(color=colour, label=name) for name, colour in _COLOURS.items() if name in kinds]
-    tagged.legend(handles=keys, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
-    tagged.set_title(f"{len(mesh.cells):,} cells", loc="left", fontsize="medium")
-
-    # A slender cell's area over its length is its thickness.
-    after = np.roll(cells, -1, axis=1)
-    areas = np.abs((cells[..., 0] * after[..., 1] - cells[..., 1] * after[..., 0]).sum(axis=1)) / 2
-    widths = 1e3 * areas / np.linalg.norm(cells[:, :, None] - cells[:, None], axis=-1).max(axis=(1, 2))
-    image = sized.add_collection(
-        PolyCollection(
-            cells, array=widths, norm=LogNorm(0.9 * widths.min(), 1.1 * widths.max()), edgecolors="face", linewidths=0.2
-        )
-    )
-    bar = figure.colorbar(image, ax=sized, label="cell width [µm]", ticks=LogLocator(subs=(1, 2, 5)), format="%g")
-    bar.ax.yaxis.set_minor_formatter(NullFormatter())
-    for axis in (tagged, sized):
-        axis.autoscale()
-        axis.grid(False)
-        axis.set(ylabel=f"{'xyz'[plane[1]]} [mm]", aspect="equal" if 0.1 < across / along < 10 else "auto")
-    sized.set_xlabel(f"{'xyz'[plane[0]]} [mm]")
+    plane = plan_axes(case.chip)
+    view = _top_view(mesh, plane)
+    length, breadth = np.ptp(mesh.points[:, plane], axis=0)
+    plan_height = float(np.clip(8 * breadth / length, 1.5, 5))  # in inches
+    figure, (boundary_axes, width_axes) = panels(2, 1, (10, 1.6 + 2 * plan_height), sharex=True)
+    _plot_boundaries(boundary_axes, view)
+    label_sensors(boundary_axes, case, plane)
+    boundary_axes.set_title(f"{len(mesh.cells):,} cells", loc="left", fontsize="medium")
+    _plot_cell_widths(figure, width_axes, view.polygons)
+    for axes in (boundary_axes, width_axes):
+        axes.autoscale()
+        axes.grid(False)
+        axes.set(ylabel=f"{'xyz'[plane[1]]} [mm]", aspect=plan_aspect(length, breadth))
+    width_axes.set_xlabel(f"{'xyz'[plane[0]]} [mm]")
     return figure
+
+
+def _top_view(mesh: Mesh, plane: list[int]) -> _TopView:
+    kinds = np.full(len(mesh.tags), "wall", object)
+    kinds[mesh.tags == INLET] = "inlet"
+    kinds[mesh.tags == OUTLET] = "outlet"
+    kinds[mesh.tags > SENSORS] = "sensor"
+    facets = _outlines(mesh, mesh.facets)
+    facets_mm = facets[..., plane] * 1e3
+    if mesh.dimensions == 2:
+        corner_count = 3 if mesh.kind == "triangle" else 4
+        cells_mm = _outlines(mesh, mesh.cells[:, :corner_count]) * 1e3
+        return _TopView(cells_mm, np.full(len(cells_mm), "white"), facets_mm, kinds, set(kinds))
+
+    up = height_axis(plane)
+    normals = np.abs(mesh.facet_normals)
+    is_level = normals[:, up] > _MIN_UPWARD_SHARE * normals.max(axis=1)
+    heights = facets[..., up].mean(axis=1)
+    is_upper = heights > heights.min() + np.ptp(heights) / 2
+    kinds[is_level & is_upper & (kinds == "sensor")] = "sensor above"
+    # The ceiling's bare wall is left out. The floor's is drawn first, so that it hides nothing.
+    shown = np.flatnonzero(is_level & (~is_upper | (kinds != "wall")))
+    shown = shown[np.argsort(kinds[shown] != "wall", kind="stable")]
+    fills = np.array(["white" if kind == "wall" else _COLOURS[kind] for kind in kinds[shown]])
+    return _TopView(facets_mm[shown], fills, facets_mm[~is_level], kinds[~is_level], set(kinds))
+
+
+def _outlines(mesh: Mesh, corners: np.ndarray) -> np.ndarray:
+    """Return the points round each face, of shape (faces, points, dimensions), from its corners' node numbers.
+
+    The faces of second-order cubes take in the middles of their curved edges.
+    """
+    # A quadrilateral's corners are stored row by row, and not round it.
+    rings = corners[:, [0, 1, 3, 2]] if corners.shape[1] == 4 else corners
+    if mesh.cells.shape[1] != len(CUBE):
+        return mesh.points[rings]
+    # A cube's first 8 nodes are its corners, and the next 12 the middles of its edges.
+    edge_ends = np.array([np.flatnonzero(np.abs(CUBE[:8] - middle).sum(axis=1) == 1) for middle in CUBE[8:20]])
+    middles, first_uses = np.unique(mesh.cells[:, 8:20], return_index=True)
+    end_nodes = mesh.cells[:, edge_ends].reshape(-1, 2)[first_uses]
+    # This matrix gives the node between two corners, taken in either order.
+    middle_between = sparse.csr_array((middles, end_nodes.T), (len(mesh.points), len(mesh.points)))
+    middle_between = middle_between + middle_between.T
+    ring_middles = middle_between[rings.ravel(), np.roll(rings, -1, axis=1).ravel()].reshape(rings.shape)
+    return mesh.points[np.stack((rings, ring_middles), axis=-1).reshape(len(rings), -1)]
+
+
+def _plot_boundaries(axes: Axes, view: _TopView) -> None:
+    axes.add_collection(
+        PolyCollection(list(view.polygons), facecolors=view.fills, edgecolors="#777777", linewidths=0.25)
+    )
+    for kind in ("wall", "sensor", "inlet", "outlet"):
+        edges = list(view.edges[view.edge_kinds == kind])
+        width = 1.2 if kind == "wall" else 3.5
+        axes.add_collection(LineCollection(edges, colors=_COLOURS[kind], linewidths=width, clip_on=False))
+    entries = [Patch(color=colour, label=kind) for kind, colour in _COLOURS.items() if kind in view.kinds]
+    axes.legend(handles=entries, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _plot_cell_widths(figure: Figure, axes: Axes, polygons: np.ndarray) -> None:
+    # A slender cell's area, by the shoelace formula, over its length is its thickness.
+    following = np.roll(polygons, -1, axis=1)
+    areas = np.abs((polygons[..., 0] * following[..., 1] - polygons[..., 1] * following[..., 0]).sum(axis=1)) / 2
+    lengths = np.linalg.norm(polygons[:, :, None] - polygons[:, None], axis=-1).max(axis=(1, 2))
+    widths_um = 1e3 * areas / lengths
+    norm = LogNorm(0.9 * widths_um.min(), 1.1 * widths_um.max())
+    cells = PolyCollection(list(polygons), array=widths_um, norm=norm, edgecolors="face", linewidths=0.2)
+    axes.add_collection(cells)
+    colour_bar = figure.colorbar(cells, ax=axes, label="cell width [µm]", ticks=LogLocator(subs=(1, 2, 5)), format="%g")
+    colour_bar.ax.yaxis.set_minor_formatter(NullFormatter())

@@ -1,116 +1,132 @@
-"""The files that `calibrate` and `estimate` write, each as a function of its path."""
+"""The files that `calibrate` and `estimate` write, each as a function that writes it to a path."""
 
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from ...estimation.calibration.constants import Parameter
 from ...estimation.calibration.result import Calibration, Plate
 from ...estimation.concentration.result import Estimate
 from ...formats.stored.results import save_case, write_csv, write_curves
 from ...model.case import Case
+from ...model.response import Curve
 from . import summaries
 from .reports import save_report
 
-type Files = dict[str, Callable[[Path], None]]
-_CASES = "calibrated"
+#: For each file's name, the function that writes it to a given path.
+type Writers = dict[str, Callable[[Path], None]]
+
+# One sample's calibrated case is a file, and a plate's cases fill a folder.
+_CASE_FILE, _CASES_FOLDER = "calibrated.toml", "calibrated"
+# At most this much of a sample's name goes into the name of its file.
+_MAX_NAME_LENGTH = 60
 
 
-def case_paths(found: Calibration | Plate) -> list[Path | None]:
-    """Within the folder of results. A sample's name may hold anything, so a number leads what is safe of it."""
-    if len(found.results) == 1:
-        return [Path(f"{_CASES}.toml")]
-    names = (re.sub(r"[^A-Za-z0-9]+", "_", own.name)[:60].strip("_") for own in found.results)
-    return [
-        Path(_CASES, f"{k}_{name}.toml") if own.parameters else None
-        for k, (own, name) in enumerate(zip(found.results, names, strict=True), 1)
-    ]
+def case_paths(result: Calibration | Plate) -> list[Path | None]:
+    """Return the path of each sample's calibrated case within the folder of results, or None if it was not fitted."""
+    if len(result.results) == 1:
+        return [Path(_CASE_FILE)]
+    paths = []
+    for number, calibration in enumerate(result.results, 1):
+        # A sample's name may hold anything, so only its safe characters are kept, and the number keeps it unique.
+        name = re.sub(r"[^A-Za-z0-9]+", "_", calibration.name)[:_MAX_NAME_LENGTH].strip("_")
+        paths.append(Path(_CASES_FOLDER, f"{number}_{name}.toml") if calibration.parameters else None)
+    return paths
 
 
-def calibration_files(found: Calibration | Plate, command: str) -> Files:
-    results = found.results
+def calibration_files(result: Calibration | Plate, command: str) -> Writers:
+    """Return the writers of a calibration's cases, report, tables and plot. The report shows `command`."""
+    calibrations = result.results
 
-    def write_cases(folder: Path) -> None:
-        for own, path in zip(results, case_paths(found), strict=True):
+    def write_cases(destination: Path) -> None:
+        for calibration, path in zip(calibrations, case_paths(result), strict=True):
             if path:
-                save_case(own.case, folder.parent / path)
+                save_case(calibration.case, destination.parent / path)
 
     def draw(path: Path) -> None:
         from ..plots.fits import draw_calibration
 
-        draw_calibration(results, path)
+        draw_calibration(calibrations, path)
 
-    files: Files = {
-        _CASES + ".toml" * (len(results) == 1): write_cases,
-        "report.html": lambda path: save_report(found, path, command),
-        "calibration.csv": lambda path: write_csv(path, *_constants(results)),
+    writers: Writers = {
+        _CASE_FILE if len(calibrations) == 1 else _CASES_FOLDER: write_cases,
+        "report.html": lambda path: save_report(result, path, command),
+        "calibration.csv": lambda path: write_csv(path, *_constants_table(calibrations)),
         "calibration.png": draw,
     }
-    if pairs := [pair for own in results for pair in zip(own.measured, own.fitted, strict=True)]:
-        files["curves.csv"] = partial(write_curves, pairs=pairs)
-    if any(own.local for own in results):
-        files["local.csv"] = lambda path: write_csv(path, *_local(results))
-    return files
+    if pairs := _measured_and_fitted(calibrations):
+        writers["curves.csv"] = partial(write_curves, pairs=pairs)
+    if any(calibration.local for calibration in calibrations):
+        writers["local.csv"] = lambda path: write_csv(path, *_local_table(calibrations))
+    return writers
 
 
-def _numbers(own: Parameter | None) -> list[float | None]:
-    return [None if text is None else float(text) for text in summaries.figures(own)] if own else [None] * 3
+def estimate_files(estimates: Sequence[Estimate], case: Case, command: str) -> Writers:
+    """Return the writers of the estimates' report, tables and plot. The report shows `command`."""
 
-
-def _constants(results: Sequence[Calibration]) -> summaries.Table:
-    units, rows = summaries.in_columns(results)
-    ends = [f"{name}{end} [{unit}]" for name, unit in units.items() for end in ("", " lower", " upper")]
-    unit = next(own.unit for own in results if own.parameters)
-    header = [
-        "sample",
-        "curves",
-        *ends,
-        f"rms residual [{unit}]",
-        f"chi-square [({unit})^2]",
-        "reduced chi-square",
-        "warnings",
-    ]
-    return header, [
-        [
-            own.name,
-            len(own.measured),
-            *(number for name in units for number in _numbers(row.get(name))),
-            *(size and float(f"{size:.3g}") for size in (own.rms_residual, own.chi_square, own.reduced_chi_square)),
-            " ".join(own.warnings),
-        ]
-        for own, row in zip(results, rows, strict=True)
-    ]
-
-
-def _local(results: Sequence[Calibration]) -> summaries.Table:
-    return ["sample", "curve", "parameter", "unit", "value", "lower", "upper"], [
-        [found.name, curve, name, own.unit, *_numbers(own)]
-        for found in results
-        for name, values in summaries.local_values(found).items()
-        for curve, own in values.items()
-    ]
-
-
-def estimate_files(found: Sequence[Estimate], case: Case, command: str) -> Files:
     def draw(path: Path) -> None:
         from ..plots.fits import draw_estimates
 
-        draw_estimates(found, case, path)
+        draw_estimates(estimates, case, path)
 
-    numbers = [f"{name} [mol/m^3]" for name in ("concentration", "standard_error", "lower", "upper")]
-    rows: list[Any] = [
-        (e.name, e.status, e.concentration, e.standard_error, *e.interval, " ".join(e.warnings), e.statement, e.sample)
-        for e in found
-    ]
     return {
-        "report.html": lambda path: save_report(found, path, command),
-        "estimate.csv": lambda path: write_csv(
-            path, ["run", "status", *numbers, "warnings", "statement", "sample"], rows
-        ),
-        "curves.csv": partial(
-            write_curves, pairs=[own for e in found for own in zip(e.measured, e.fitted, strict=True)]
-        ),
+        "report.html": lambda path: save_report(estimates, path, command),
+        "estimate.csv": lambda path: write_csv(path, *_estimates_table(estimates)),
+        "curves.csv": partial(write_curves, pairs=_measured_and_fitted(estimates)),
         "estimate.png": draw,
     }
+
+
+def _measured_and_fitted(fits: Sequence[Calibration] | Sequence[Estimate]) -> list[tuple[Curve, Curve]]:
+    return [pair for fit in fits for pair in zip(fit.measured, fit.fitted, strict=True)]
+
+
+def _rounded_cells(parameter: Parameter | None) -> list[float | None]:
+    """Return a value and its interval's ends, rounded as in the report but as numbers. What is missing is None."""
+    if parameter is None:
+        return [None, None, None]
+    return [None if text is None else float(text) for text in summaries.round_parameter(parameter)]
+
+
+def _constants_table(calibrations: Sequence[Calibration]) -> summaries.Table:
+    units, samples = summaries.in_common_units(calibrations)
+    signal_unit = next(calibration.unit for calibration in calibrations if calibration.parameters)
+    header = ["sample", "curves"]
+    for name, unit in units.items():
+        header += [f"{name} [{unit}]", f"{name} lower [{unit}]", f"{name} upper [{unit}]"]
+    header += [f"rms residual [{signal_unit}]", f"chi-square [({signal_unit})^2]", "reduced chi-square", "warnings"]
+    rows = []
+    for calibration, constants in zip(calibrations, samples, strict=True):
+        cells = [cell for name in units for cell in _rounded_cells(constants.get(name))]
+        for misfit in (calibration.rms_residual, calibration.chi_square, calibration.reduced_chi_square):
+            cells.append(float(f"{misfit:.3g}") if misfit else misfit)
+        rows.append([calibration.name, len(calibration.measured), *cells, " ".join(calibration.warnings)])
+    return header, rows
+
+
+def _local_table(calibrations: Sequence[Calibration]) -> summaries.Table:
+    rows = []
+    for calibration in calibrations:
+        for name, by_curve in summaries.local_values(calibration).items():
+            for curve, parameter in by_curve.items():
+                rows.append([calibration.name, curve, name, parameter.unit, *_rounded_cells(parameter)])
+    return ["sample", "curve", "parameter", "unit", "value", "lower", "upper"], rows
+
+
+def _estimates_table(estimates: Sequence[Estimate]) -> summaries.Table:
+    number_columns = [f"{name} [mol/m^3]" for name in ("concentration", "standard_error", "lower", "upper")]
+    rows = [
+        [
+            estimate.name,
+            estimate.status,
+            estimate.concentration,
+            estimate.standard_error,
+            *estimate.interval,
+            " ".join(estimate.warnings),
+            estimate.statement,
+            estimate.sample,
+        ]
+        for estimate in estimates
+    ]
+    return ["run", "status", *number_columns, "warnings", "statement", "sample"], rows

@@ -1,4 +1,7 @@
-"""How results show themselves, in a notebook and in print. Importing this registers them."""
+"""How results show themselves, in a notebook and when printed.
+
+Importing this module registers its functions with `model.display`. The pages' modules load only when one is called.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,67 +17,79 @@ from ...model.response import Response
 from ..plots.charts.chart import Chart, Line, colours, lab_unit
 from . import summaries
 
-# More samples than this show only in a plate's table.
-_MOST_SHOWN = 6
+# Samples past this many show only in a plate's table.
+_MAX_SAMPLES_SHOWN = 6
+# A response is thinned to at most this many points a sensor, to keep the notebook small.
+_MAX_POINTS = 2000
 
 
 @as_html.register(Calibration)
 @as_html.register(Plate)
-def _calibration(found: Calibration | Plate) -> str:
+def _calibration_html(result: Calibration | Plate) -> str:
     from .pages import Rows, Section, fragment
     from .reports import sample_section
 
-    if isinstance(found, Calibration):
-        return fragment([sample_section(found, "", found.warnings)])
-    table = Section("", table=Rows(*summaries.plate_table(found.results)), warnings=found.warnings)
-    return fragment([table, *(sample_section(own, own.name, own.warnings) for own in found.results[:_MOST_SHOWN])])
+    if isinstance(result, Calibration):
+        return fragment([sample_section(result, "", result.warnings)])
+    sections = [Section("", table=Rows(*summaries.plate_table(result.results)), warnings=result.warnings)]
+    for calibration in result.results[:_MAX_SAMPLES_SHOWN]:
+        sections.append(sample_section(calibration, calibration.name, calibration.warnings))
+    return fragment(sections)
 
 
 @as_html.register(Estimate)
 @as_html.register(Estimates)
-def _estimates(found: Estimate | Estimates) -> str | None:
+def _estimates_html(result: Estimate | Estimates) -> str | None:
     from .pages import fragment
     from .reports import estimates_sections
 
-    return fragment(estimates_sections([found] if isinstance(found, Estimate) else found)) if found else None
+    if not result:
+        return None
+    return fragment(estimates_sections([result] if isinstance(result, Estimate) else result))
 
 
 @as_html.register
-def _response(response: Response) -> str:
+def _response_html(response: Response) -> str:
     from .pages import Section, fragment
 
-    (size, unit), stride = (
-        lab_unit(float(np.abs(response.values).max()), response.unit),
-        len(response.times) // 2000 + 1,
-    )
-    pairs = zip(response.curves(), colours(response.values.shape[1]), strict=True)
-    lines = [Line(own.times[::stride], own.values[::stride] / size, colour, 1.5, own.name) for own, colour in pairs]
+    unit_size, unit = lab_unit(float(np.abs(response.values).max()), response.unit)
+    stride = len(response.times) // _MAX_POINTS + 1
+    lines = [
+        Line(curve.times[::stride], curve.values[::stride] / unit_size, colour, 1.5, curve.name)
+        for curve, colour in zip(response.curves(), colours(response.values.shape[1]), strict=True)
+    ]
     chart = Chart(lines, "time [s]", f"signal [{unit}]", legend_width=110)
     return fragment([Section("", charts=[[chart]], warnings=response.info.get("warnings", ()))])
 
 
 @as_html.register
-def _design(found: Design) -> str:
+def _design_html(design: Design) -> str:
     from .pages import Rows, Section, fragment
 
-    rows = [(k, f"{100 * own:.3g}%" if own < np.inf else "none") for k, own in enumerate(found.relative_std, 1)]
-    limit = molar(found.detection_limit, 3) if found.detection_limit else "none, at this noise"
-    return fragment([Section("", f"Limit of detection: {limit}", table=Rows(["sensors", "relative std"], rows))])
-
-
-def _aligned(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[str]:
-    widths = [max(len(str(cell)) for cell in column) for column in zip(header, *rows, strict=True)]
-    return [
-        "  ".join(f"{cell!s:{width}}" for cell, width in zip(row, widths, strict=True)).rstrip()
-        for row in (header, *rows)
+    rows = [
+        (sensor_count, f"{100 * relative_std:.3g}%" if relative_std < np.inf else "none")
+        for sensor_count, relative_std in enumerate(design.relative_std, 1)
     ]
+    limit = molar(design.detection_limit, 3) if design.detection_limit else "none, at this noise"
+    return fragment([Section("", f"Limit of detection: {limit}", table=Rows(["sensors", "relative std"], rows))])
 
 
 @as_text.register(Calibration)
 @as_text.register(Plate)
-def _text(found: Calibration | Plate) -> str:
-    if isinstance(found, Plate):
-        lines = _aligned(*summaries.plate_table(found.results, narrow=True))
+def _calibration_text(result: Calibration | Plate) -> str:
+    if isinstance(result, Plate):
+        lines = _aligned_lines(*summaries.plate_table(result.results, narrow=True))
     else:
-        lines = [*_aligned(*summaries.constants_table(found)), summaries.quality(found)]
-    return "\n".join([*lines, *(f"Warning: {own}" for own in found.warnings)])
+        lines = [*_aligned_lines(*summaries.constants_table(result)), summaries.quality(result)]
+    lines += [f"Warning: {warning}" for warning in result.warnings]
+    return "\n".join(lines)
+
+
+def _aligned_lines(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[str]:
+    """Return a table as lines of plain text, with its columns aligned at the left."""
+    widths = [max(len(str(cell)) for cell in column) for column in zip(header, *rows, strict=True)]
+    lines = []
+    for row in (header, *rows):
+        cells = [str(cell).ljust(width) for cell, width in zip(row, widths, strict=True)]
+        lines.append("  ".join(cells).rstrip())
+    return lines

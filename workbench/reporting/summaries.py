@@ -1,7 +1,10 @@
-"""Results as a lab reads them: in its units, and rounded to their uncertainty."""
+"""Results as a lab reads them: in its units, and rounded to their uncertainty.
+
+The terminal, reports, notebooks and CSV files all take their numbers from here, and so agree.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,183 +16,272 @@ from ...formats.cases.write_case import familiar_unit
 from ...formats.units import factor, is_unit_of
 from ...model.quantities import CONCENTRATION, molar, molar_unit, rounded
 
+#: A table's header, and its rows.
 type Table = tuple[list[str], list[list[Any]]]
-STEADY, _PER_MOLAR = "KD (steady state)", "1/(M*s)"
+
+_STEADY_KD = "KD (steady state)"
+_PER_MOLAR_SECOND = "1/(M*s)"
+# The margin of a chart has room for this many constants, with names up to this length.
+_MAX_HEADLINE_CONSTANTS, _MAX_HEADLINE_NAME_LENGTH = 7, 9
 
 
-def _molar(own: Parameter) -> Parameter:
-    size, unit = molar_unit(own.value)
-    return own.scaled(1 / size, unit)
+class RoundedParameter(NamedTuple):
+    """A value and the ends of its interval, as text. An open end is None."""
+
+    value: str
+    lower: str | None
+    upper: str | None
 
 
-def _familiar(found: Calibration, name: str, own: Parameter) -> Parameter:
-    unit = familiar_unit(found.case, name)
-    return own.scaled(1 / (factor(unit, own.unit, found.case.molar_mass) or 1.0), unit)
+def round_parameter(parameter: Parameter) -> RoundedParameter:
+    """Round a value to its uncertainty, and the ends of its interval outward."""
+    low, high = parameter.interval
+    if low is None or high is None:
+        uncertainty = abs(parameter.value)
+    else:
+        uncertainty = min(high - parameter.value, parameter.value - low)
+    lower = None if low is None else rounded(low, uncertainty, -1)
+    upper = None if high is None else rounded(high, uncertainty, 1)
+    return RoundedParameter(rounded(parameter.value, uncertainty), lower, upper)
 
 
-def constants(found: Calibration) -> dict[str, Parameter]:
-    """What was fitted, and then what follows from it. A capacity that only repeats a density is given once."""
-    shown = {name: _familiar(found, name, own) for name, own in found.parameters.items()}
-    for name, own in found.derived.items():
-        if not any(other.unit == own.unit and np.isclose(other.value, own.value, 1e-9, 0) for other in shown.values()):
-            shown[name] = _molar(own) if own.unit == CONCENTRATION else own
-    if found.measured and (steady := found.steady_state) and (steady.reached or 0.0) >= AT_EQUILIBRIUM:
-        shown[STEADY] = _molar(steady.KD)
+def lab_constants(calibration: Calibration) -> dict[str, Parameter]:
+    """Return the fitted constants and then the derived ones, by name and in a lab's units.
+
+    A capacity that only repeats a fitted density is given once. The steady-state KD is included only if the
+    injections came to equilibrium.
+    """
+    constants = {
+        name: _in_familiar_unit(calibration, name, parameter) for name, parameter in calibration.parameters.items()
+    }
+    for name, derived in calibration.derived.items():
+        is_repeat = any(
+            listed.unit == derived.unit and np.isclose(listed.value, derived.value, rtol=1e-9, atol=0)
+            for listed in constants.values()
+        )
+        if not is_repeat:
+            constants[name] = _in_molar_unit(derived) if derived.unit == CONCENTRATION else derived
+    steady_state = calibration.steady_state
+    if calibration.measured and steady_state and (steady_state.reached or 0.0) >= AT_EQUILIBRIUM:
+        constants[_STEADY_KD] = _in_molar_unit(steady_state.KD)
+    return constants
+
+
+def headline(calibration: Calibration) -> list[str]:
+    """Return the main constants as short texts for a chart, such as "KD 87.7 nM", with KD first."""
+    if not calibration.binds:
+        return ["no binding"]
+    constants = lab_constants(calibration)
+    texts = []
+    for name in _kd_first(list(constants)):
+        value = _value_or_bound(constants[name])
+        if len(name) <= _MAX_HEADLINE_NAME_LENGTH and value != "unknown":
+            texts.append(f"{name.replace('half_life', 'half-life')} {value} {_typeset(constants[name].unit)}")
+    return texts[:_MAX_HEADLINE_CONSTANTS]
+
+
+def steady_headline(steady_state: SteadyState) -> str:
+    """Return the KD of a steady-state fit as a short text, such as "KD 92.5 nM"."""
+    affinity = _in_molar_unit(steady_state.KD)
+    return f"KD {_value_or_bound(affinity)} {_typeset(affinity.unit)}"
+
+
+def constants_table(calibration: Calibration) -> Table:
+    """Return a row for each constant, with its value, unit, interval and strongest correlation."""
+    rows = [
+        [
+            name,
+            round_parameter(parameter).value,
+            parameter.unit,
+            _interval_text(parameter),
+            _strongest_correlation(calibration, name),
+        ]
+        for name, parameter in lab_constants(calibration).items()
+    ]
+    return ["parameter", "value", "unit", f"{calibration.level * 100:g}% interval", "strongest correlation"], rows
+
+
+def local_values(calibration: Calibration) -> dict[str, dict[str, Parameter]]:
+    """Return the parameters that have a value for each curve, by name and then by curve, in a lab's units.
+
+    A capacity stands in place of the density that it comes from.
+    """
+    replaced_densities = {
+        site_of(reaction)
+        for suffix, reaction in bindings(calibration.case).items()
+        if f"Rmax{suffix}" in calibration.local
+    }
+    shown = {}
+    for name, by_curve in calibration.local.items():
+        if name in replaced_densities or not by_curve:
+            continue
+        if name in calibration.case.fit.local:
+            shown[name] = {curve: _in_familiar_unit(calibration, name, value) for curve, value in by_curve.items()}
+        else:
+            shown[name] = dict(by_curve)
     return shown
 
 
-def figures(own: Parameter) -> tuple[str, str | None, str | None]:
-    """The value and the ends of its interval."""
-    low, high = own.interval
-    doubt = abs(own.value) if low is None or high is None else min(high - own.value, own.value - low)
-    lower, upper = (None if end is None else rounded(end, doubt, side) for end, side in ((low, -1), (high, 1)))
-    return rounded(own.value, doubt), lower, upper
+def local_table(calibration: Calibration) -> Table:
+    """Return a row for each curve, with a column for each parameter of `local_values`."""
+    local = local_values(calibration)
+    header = ["curve"]
+    for name, by_curve in local.items():
+        first_value = next(iter(by_curve.values()))
+        header.append(f"{name} [{first_value.unit}]")
+    curves = next(iter(local.values()), ())
+    rows = [[curve, *(_value_and_interval(by_curve[curve]) for by_curve in local.values())] for curve in curves]
+    return header, rows
 
 
-def interval_text(own: Parameter) -> str:
-    _, low, high = figures(own)
-    if low and high:
-        return f"{low} to {high}"
-    return "not identifiable" + (f": over {low}" if low else f": under {high}" if high else "")
-
-
-def _brief(own: Parameter) -> str:
-    """A value with an open end is no more than its bound."""
-    value, low, high = figures(own)
-    return value if low and high else f"> {low}" if low else f"< {high}" if high else "unknown"
-
-
-def within(own: Parameter) -> str:
-    return f"{figures(own)[0]} ({interval_text(own).removeprefix('not identifiable: ')})"
-
-
-def _unit(unit: str) -> str:
-    return unit.replace("*", " ").replace("^2", "²").replace("uM", "µM")
-
-
-def headline(found: Calibration) -> list[str]:
-    """For a figure, KD first."""
-    if not found.binds:
-        return ["no binding"]
-    shown = sorted(constants(found).items(), key=lambda own: not own[0].startswith("KD"))
-    return [
-        f"{name.replace('half_life', 'half-life')} {_brief(own)} {_unit(own.unit)}"
-        for name, own in shown
-        if len(name) < 10 and _brief(own) != "unknown"
-    ][:7]
-
-
-def steady_headline(steady: SteadyState) -> str:
-    return f"KD {_brief(own := _molar(steady.KD))} {_unit(own.unit)}"
-
-
-def constants_table(found: Calibration) -> Table:
-    rows, names = [], list(found.parameters)
-    for name, own in constants(found).items():
-        tied = ""
-        if name in names and len(names) > 1:
-            others = found.correlation[k := names.index(name)] * (np.arange(len(names)) != k)
-            tied = f"{others[(closest := int(np.abs(others).argmax()))]:+.2f} with {names[closest]}"
-        rows.append([name, figures(own)[0], own.unit, interval_text(own), tied])
-    return ["parameter", "value", "unit", f"{found.level * 100:g}% interval", "strongest correlation"], rows
-
-
-def local_values(found: Calibration) -> dict[str, dict[str, Parameter]]:
-    """A capacity stands in place of the density that it comes from."""
-    repeated = {site_of(own) for suffix, own in bindings(found.case).items() if f"Rmax{suffix}" in found.local}
-    return {
-        name: {
-            curve: _familiar(found, name, own) if name in found.case.fit.local else own for curve, own in values.items()
-        }
-        for name, values in found.local.items()
-        if name not in repeated and values
-    }
-
-
-def local_table(found: Calibration) -> Table:
-    local = local_values(found)
-    header = ["curve", *(f"{name} [{next(iter(own.values())).unit}]" for name, own in local.items())]
-    return header, [
-        [curve, *(within(own[curve]) for own in local.values())] for curve in next(iter(local.values()), ())
-    ]
-
-
-def quality(found: Calibration) -> str:
-    parts = [f"rms residual {found.rms_residual:.3g} {found.unit}"]
-    parts += [f"chi-square {found.chi_square:.3g} ({found.unit})^2"] * (found.chi_square is not None)
-    parts += [f"reduced chi-square {found.reduced_chi_square:.3g}"] if found.reduced_chi_square is not None else []
-    if found.measured and (steady := found.steady_state) and (steady.reached or 0.0) < AT_EQUILIBRIUM:
-        share = f"an injection came only {steady.reached:.0%} of the way to equilibrium"
-        parts.append(f"the steady-state fit, {steady_headline(steady)}, does not hold, as {share}")
+def quality(calibration: Calibration) -> str:
+    """Return one line on how well the model fits: the residuals' size, and whether the steady-state fit holds."""
+    parts = [f"rms residual {calibration.rms_residual:.3g} {calibration.unit}"]
+    if calibration.chi_square is not None:
+        parts.append(f"chi-square {calibration.chi_square:.3g} ({calibration.unit})^2")
+    if calibration.reduced_chi_square is not None:
+        parts.append(f"reduced chi-square {calibration.reduced_chi_square:.3g}")
+    steady_state = calibration.steady_state
+    if calibration.measured and steady_state and (steady_state.reached or 0.0) < AT_EQUILIBRIUM:
+        reason = f"an injection came only {steady_state.reached:.0%} of the way to equilibrium"
+        parts.append(f"the steady-state fit, {steady_headline(steady_state)}, does not hold, as {reason}")
     return "; ".join(parts)
 
 
-def in_columns(results: Sequence[Calibration]) -> tuple[dict[str, str], list[dict[str, Parameter]]]:
-    """The unit of each constant, and each sample's constants in those units."""
-    rows = [constants(own) if own.parameters and own.binds else {} for own in results]
+def in_common_units(calibrations: Sequence[Calibration]) -> tuple[dict[str, str], list[dict[str, Parameter]]]:
+    """Return one unit for each constant of a plate, and each sample's constants in those units.
+
+    A KD takes the unit of the median sample. A sample that was not fitted, or does not bind, has no constants.
+    """
+    samples = [
+        lab_constants(calibration) if calibration.parameters and calibration.binds else {}
+        for calibration in calibrations
+    ]
     units: dict[str, str] = {}
-    for name in dict.fromkeys(name for row in rows for name in row):
-        ranked = sorted(
-            (row[name] for row in rows if name in row),
-            key=lambda own: own.value * (factor(own.unit, CONCENTRATION) or 1.0) if "KD" in name else 0,
-        )
-        units[name] = ranked[len(ranked) // 2].unit
-    return units, [
-        {
-            name: own if own.unit == units[name] else own.scaled(factor(own.unit, units[name]) or 1.0, units[name])
-            for name, own in row.items()
-        }
-        for row in rows
+    for name in dict.fromkeys(name for constants in samples for name in constants):
+        column = [constants[name] for constants in samples if name in constants]
+        if "KD" in name:
+            column.sort(key=lambda affinity: affinity.value * (factor(affinity.unit, CONCENTRATION) or 1.0))
+        units[name] = column[len(column) // 2].unit
+    converted = [
+        {name: _in_unit(parameter, units[name]) for name, parameter in constants.items()} for constants in samples
     ]
+    return units, converted
 
 
-def plate_table(results: Sequence[Calibration], narrow: bool = False) -> Table:
-    """A `narrow` one, for a terminal, leaves out what only repeats kd and KD."""
-    units, rows = in_columns(results)
-    left_out = ("transport", "half_life", STEADY) if narrow else ("transport",)
-    names = [name for name in units if not any(own in name for own in left_out)]
-    names.sort(key=lambda name: not name.startswith("KD"))
+def plate_table(calibrations: Sequence[Calibration], narrow: bool = False) -> Table:
+    """Return a row for each sample, with its constants and their intervals.
+
+    A `narrow` table, for a terminal, leaves out what only repeats kd and KD.
+    """
+    units, samples = in_common_units(calibrations)
+    left_out = ("transport", "half_life", _STEADY_KD) if narrow else ("transport",)
+    names = _kd_first([name for name in units if not any(word in name for word in left_out)])
     header = ["sample", "curves", *(f"{name} [{units[name]}]" for name in names), "reduced chi-square", "warnings"]
-    return header, [
-        [
-            own.name,
-            len(own.measured),
-            *(
-                within(row[name]) if name in row else "no binding" * (not own.binds and name == names[0])
-                for name in names
-            ),
-            "" if own.reduced_chi_square is None else f"{own.reduced_chi_square:.3g}",
-            len(own.warnings) or "",
-        ]
-        for own, row in zip(results, rows, strict=True)
-    ]
+    rows = []
+    for calibration, constants in zip(calibrations, samples, strict=True):
+        cells = [_value_and_interval(constants[name]) if name in constants else "" for name in names]
+        if cells and not calibration.binds:
+            cells[0] = "no binding"
+        chi_square = "" if calibration.reduced_chi_square is None else f"{calibration.reduced_chi_square:.3g}"
+        rows.append([calibration.name, len(calibration.measured), *cells, chi_square, len(calibration.warnings) or ""])
+    return header, rows
 
 
-def along_with(found: Estimate) -> list[str]:
-    """In molar units, as the concentration is."""
-    shown = {name: _molar(own) if own.unit == CONCENTRATION else own for name, own in found.parameters.items()}
-    shown |= {
-        name: own.scaled(size, _PER_MOLAR) for name, own in shown.items() if (size := _per_molar(own.unit)) is not None
-    }
-    return [f"{name} {within(own)} {own.unit}" for name, own in shown.items()]
+def along_with(estimate: Estimate) -> list[str]:
+    """Return a text for each parameter that was fitted with the concentration, in molar units as that is."""
+    texts = []
+    for name, fitted in estimate.parameters.items():
+        parameter = _in_molar_unit(fitted) if fitted.unit == CONCENTRATION else fitted
+        if is_unit_of(parameter.unit, _PER_MOLAR_SECOND):
+            conversion = factor(parameter.unit, _PER_MOLAR_SECOND)
+            if conversion is not None:
+                parameter = parameter.scaled(conversion, _PER_MOLAR_SECOND)
+        texts.append(f"{name} {_value_and_interval(parameter)} {parameter.unit}")
+    return texts
 
 
-def _per_molar(unit: str) -> float | None:
-    return factor(unit, _PER_MOLAR) if is_unit_of(unit, _PER_MOLAR) else None
-
-
-def estimates_table(found: Sequence[Estimate]) -> Table:
+def estimates_table(estimates: Sequence[Estimate]) -> Table:
+    """Return a row for each run. Columns that would be empty are left out."""
     columns = {
-        "run": [own.name for own in found],
-        "concentration": [own.statement for own in found],
-        "sample": [own.sample if own.sample and own.sample not in own.name else "" for own in found],
-        "stated": ["" if own.stated is None else molar(own.stated) for own in found],
-        "fitted with it": ["; ".join(along_with(own)) for own in found],
+        "run": [estimate.name for estimate in estimates],
+        "concentration": [estimate.statement for estimate in estimates],
+        "sample": [
+            estimate.sample if estimate.sample and estimate.sample not in estimate.name else ""
+            for estimate in estimates
+        ],
+        "stated": ["" if estimate.stated is None else molar(estimate.stated) for estimate in estimates],
+        "fitted with it": ["; ".join(along_with(estimate)) for estimate in estimates],
     }
     columns = {name: cells for name, cells in columns.items() if any(cells)}
     return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
 
 
-def common(lists: Sequence[Sequence[str]]) -> list[str]:
-    """What all of them say."""
-    return [text for text in lists[0] if all(text in own for own in lists)]
+def common(message_lists: Sequence[Sequence[str]]) -> list[str]:
+    """Return the messages that are in every one of the lists, in the order of the first."""
+    return [message for message in message_lists[0] if all(message in messages for messages in message_lists)]
+
+
+def _in_unit(parameter: Parameter, unit: str) -> Parameter:
+    if parameter.unit == unit:
+        return parameter
+    return parameter.scaled(factor(parameter.unit, unit) or 1.0, unit)
+
+
+def _in_molar_unit(concentration: Parameter) -> Parameter:
+    """Convert a concentration in mol/m^3 to the molar unit that suits its size."""
+    unit_size, unit = molar_unit(concentration.value)
+    return concentration.scaled(1 / unit_size, unit)
+
+
+def _in_familiar_unit(calibration: Calibration, name: str, parameter: Parameter) -> Parameter:
+    """Convert a fitted parameter from SI to the unit in which a case file would give it."""
+    unit = familiar_unit(calibration.case, name)
+    return parameter.scaled(1 / (factor(unit, parameter.unit, calibration.case.molar_mass) or 1.0), unit)
+
+
+def _kd_first(names: list[str]) -> list[str]:
+    return sorted(names, key=lambda name: not name.startswith("KD"))
+
+
+def _interval_text(parameter: Parameter) -> str:
+    _, lower, upper = round_parameter(parameter)
+    if lower and upper:
+        return f"{lower} to {upper}"
+    if lower:
+        return f"not identifiable: over {lower}"
+    if upper:
+        return f"not identifiable: under {upper}"
+    return "not identifiable"
+
+
+def _value_and_interval(parameter: Parameter) -> str:
+    return f"{round_parameter(parameter).value} ({_interval_text(parameter).removeprefix('not identifiable: ')})"
+
+
+def _value_or_bound(parameter: Parameter) -> str:
+    """Return the value as text. If its interval has an open end, the data give no more than the other end."""
+    value, lower, upper = round_parameter(parameter)
+    if lower and upper:
+        return value
+    if lower:
+        return f"> {lower}"
+    if upper:
+        return f"< {upper}"
+    return "unknown"
+
+
+def _typeset(unit: str) -> str:
+    return unit.replace("*", " ").replace("^2", "²").replace("uM", "µM")
+
+
+def _strongest_correlation(calibration: Calibration, name: str) -> str:
+    """Return a text such as "+0.93 with kd", or "" for a derived constant or the only fitted one."""
+    names = list(calibration.parameters)
+    if name not in names or len(names) == 1:
+        return ""
+    index = names.index(name)
+    off_diagonal = np.where(np.arange(len(names)) == index, 0.0, 1.0)
+    correlations = calibration.correlation[index] * off_diagonal
+    strongest = int(np.abs(correlations).argmax())
+    return f"{correlations[strongest]:+.2f} with {names[strongest]}"

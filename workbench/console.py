@@ -6,45 +6,60 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache, partial
-from typing import Any
+from functools import partial
 
 from .ranks import is_root
 
-_said: set[str] = set()
-#: Each shows the progress of a stage within a job, such as the build of a model that the job needs.
-_stages: list[Callable[[str, float], None]] = []
+#: Shows the progress of a job or of a stage within it, given its name and the share that is done.
+type _ProgressDisplay = Callable[[str, float], None]
+
+# In a log, progress gets a line at most this often, in s.
+_LOG_INTERVAL = 10
+# A table that goes to a file or a pipe may be this many characters wide before its cells wrap.
+_PIPED_TABLE_WIDTH = 200
+
+_told_lines: set[str] = set()
+# The displays of the open `progress` blocks. The innermost also shows the stages that solvers log, such as the build
+# of a model that the job needs.
+_displays: list[_ProgressDisplay] = []
 
 
 def printable(text: object) -> str:
-    """Without control characters, by which a name in a file could command the terminal."""
+    """Return the text with spaces for its control characters, by which a name in a file could command the terminal.
+
+    Line breaks stay.
+    """
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", str(text))
 
 
 def show(text: object) -> None:
+    """Print a result on standard output."""
     if is_root():
         print(printable(text))
 
 
 def tell(text: object, kind: str = "") -> None:
-    """Say something beside the result, once."""
+    """Print a message on standard error, unless it was printed before. A `kind`, such as "warning", goes before it."""
     line = printable(f"{kind}: {text}" if kind else text)
-    if is_root() and line not in _said:
-        _said.add(line)
+    if is_root() and line not in _told_lines:
+        _told_lines.add(line)
         print(line, file=sys.stderr)
 
 
-class Telling(logging.Handler):
-    """Passes on what the solvers log."""
+class ConsoleHandler(logging.Handler):
+    """A logging handler that passes on to the user what the solvers log."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        if (share := getattr(record, "share", None)) is None:
+        """Print the record's message, or if it carries a `share`, show that as the progress of a stage."""
+        share = getattr(record, "share", None)
+        if share is None:
             tell(record.getMessage())
-        elif _stages:
-            _stages[-1](record.getMessage(), share)
+        elif _displays:
+            _displays[-1](record.getMessage(), share)
 
 
-def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a table on standard output. No cell is read as markup."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -55,48 +70,52 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     for row in rows:
         table.add_row(*map(printable, row))
     if is_root():
-        Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200).print(table)
+        width = None if sys.stdout.isatty() else _PIPED_TABLE_WIDTH
+        Console(markup=False, emoji=False, highlight=False, width=width).print(table)
 
 
 @contextmanager
 def progress(title: str) -> Iterator[Callable[[float], None]]:
-    """Yields a function to call with the share that is done. In a log, the bar becomes a line now and then."""
-    if not sys.stderr.isatty() or not is_root():
-        logger = cache(_logger)
-        with _staging(lambda name, share: logger(name)(share)):
-            yield logger(title)
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+    """Show a job's progress, and yield the function to call with the share that is done.
 
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = cache(lambda name: bar.add_task(name, total=None))
-        task(title)
-
-        def stage(name: str, share: float) -> None:
-            bar.update(task(name), total=1.0, completed=share, visible=share < 1 or name == title)
-
-        with _staging(stage):
-            yield partial(stage, title)
+    A terminal gets a bar, and a log gets a line now and then.
+    """
+    open_display = _progress_bars if sys.stderr.isatty() and is_root() else _progress_lines
+    with open_display(title) as display:
+        _displays.append(display)
+        try:
+            yield partial(display, title)
+        finally:
+            _displays.pop()
 
 
 @contextmanager
-def _staging(stage: Callable[[str, float], None]) -> Iterator[None]:
-    _stages.append(stage)
-    try:
-        yield
-    finally:
-        _stages.pop()
+def _progress_bars(title: str) -> Iterator[_ProgressDisplay]:
+    """Yield a display with a bar for the job, and one for each of its stages until that is done."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bars:
+        tasks = {title: bars.add_task(title, total=None)}
+
+        def display(name: str, share: float) -> None:
+            if name not in tasks:
+                tasks[name] = bars.add_task(name, total=None)
+            bars.update(tasks[name], total=1.0, completed=share, visible=share < 1 or name == title)
+
+        yield display
 
 
-def _logger(title: str) -> Callable[[float], None]:
-    last = time.monotonic()
+@contextmanager
+def _progress_lines(title: str) -> Iterator[_ProgressDisplay]:
+    """Yield a display that prints a line for the job or a stage now and then, and when it is done."""
+    last_printed = {title: time.monotonic()}
 
-    def log(share: float) -> None:
-        nonlocal last
-        if time.monotonic() - last > 10 or share >= 1:
-            last = time.monotonic()
-            tell(f"{title}: {share:.0%}")
+    def display(name: str, share: float) -> None:
+        now = time.monotonic()
+        if now - last_printed.setdefault(name, now) > _LOG_INTERVAL or share >= 1:
+            last_printed[name] = now
+            tell(f"{name}: {share:.0%}")
 
-    return log
+    yield display

@@ -97,4 +97,4 @@ def test_a_failed_write_leaves_the_old_file_whole():
     with pytest.raises(KeyboardInterrupt), atomic(path) as scratch:
         scratch.write_text("ha")
         raise KeyboardInterrupt
-    assert [(own.name, own.read_text()) for own in Path().iterdir()] == [("result.txt", "old")]
+    assert [(file.name, file.read_text()) for file in Path().iterdir()] == [("result.txt", "old")]

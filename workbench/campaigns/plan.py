@@ -1,38 +1,39 @@
-"""Campaign files: a base case, and the points at which to vary it."""
+"""Campaign files: a base case, the points at which to vary it, and the case that each point stands for."""
 
 import copy
-import itertools
-import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from scipy.stats import qmc
-
 from ...formats.cases.document import Table, read_toml
 from ...formats.cases.read_case import parse_case, read_case_file
 from ...formats.cases.read_transport import FLOW_KEYS, MEASURES
-from ...formats.units import split, to_si
+from ...formats.units import split
 from ...model.case import Case
 from ...model.errors import InputError
 from ...model.network import ANALYTE
 from ...model.tolerance import check_tolerance, tolerance_for
 from ..api.compare import ON_CHIPS
 from ..solvers.registry import REDUCED
+from .sampling import Point, grid_points, hypercube_points
 
+#: The version of the campaign file's format.
 FORMAT = 1
-MAX_POINTS = 100_000
-
-#: Keys of the case, such as "flow.rate", with values as a case file would hold them.
-type Point = dict[str, Any]
+# The keys of a case whose values may name a file.
+_FILE_KEYS = ("chamber.mesh", "chamber.outline")
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`settings` is all that decides the results, so a change to it makes another campaign."""
+    """A campaign, as its file describes it.
+
+    Attributes:
+        name: The file's name.
+        settings: All that decides the results, so that a change to it makes another campaign. It holds the base
+            case's document as "case", the "models", the "tolerance", and the "grid" or "latin_hypercube" table.
+        points: The values that each point gives to the varied keys.
+    """
 
     name: str
     settings: dict[str, Any]
@@ -40,6 +41,7 @@ class Plan:
 
 
 def load_plan(path: Path) -> Plan:
+    """Read a campaign file and its base case. Raises InputError if either is faulty, or if no point is valid."""
     root = Table(read_toml(path)).allow(("format", "case", "models", "tolerance", "grid", "latin_hypercube"))
     root.check_format(FORMAT)
     case_file = root.get("case", str, '"case.toml"')
@@ -47,144 +49,111 @@ def load_plan(path: Path) -> Plan:
     tolerance = root.get("tolerance", float, "1e-3") if "tolerance" in root else None
     if tolerance is not None:
         root.attempt("tolerance", partial(check_tolerance, tolerance))
-    kind = root.one_of("grid", "latin_hypercube")
-    points = (_grid if kind == "grid" else _hypercube)(root.table(kind)) if kind else []
+    sweep = root.one_of("grid", "latin_hypercube")
+    points = []
+    if sweep == "grid":
+        points = grid_points(root.table(sweep))
+    elif sweep:
+        points = hypercube_points(root.table(sweep))
     root.raise_faults(str(path))
+    assert sweep
 
     base = read_case_file(path.parent / case_file)
-    parse_case(base, str(path.parent / case_file))
-    first = _some_case(base, points := [_anchored(point, path.parent) for point in points], path)
-    models, tolerance = models or (ON_CHIPS if first.chip else tuple(REDUCED)), tolerance_for(first, tolerance)
-    sweep = root.entries[kind or ""]
-    return Plan(path.name, {"case": base, "models": list(models), "tolerance": tolerance, kind or "": sweep}, points)
+    parse_case(base, str(path.parent / case_file))  # so that its faults are reported under its own name
+    points = [_with_absolute_paths(point, path.parent) for point in points]
+    first_case = _first_valid_case(base, points, path)
+    if not models:
+        models = ON_CHIPS if first_case.chip else tuple(REDUCED)
+    settings = {
+        "case": base,
+        "models": list(models),
+        "tolerance": tolerance_for(first_case, tolerance),
+        sweep: root.entries[sweep],
+    }
+    return Plan(path.name, settings, points)
 
 
 def point_document(base: dict[str, Any], point: Point) -> dict[str, Any]:
-    """The base case with a point's values in place."""
+    """Return a copy of the base case's document with a point's values in place.
+
+    Raises InputError if a key leads nowhere. The values are checked only when the document is parsed.
+    """
     document = copy.deepcopy(base)
     for key, value in point.items():
-        *parents, last = key.split(".")
+        *parents, name = key.split(".")
         table = document
         for parent in parents:
-            table = table.setdefault(parent, {}) if isinstance(table, dict) else _entry(table, parent, key)
+            table = table.setdefault(parent, {}) if isinstance(table, dict) else table[_list_index(table, parent, key)]
+        sets_concentration = name == "concentration" and parents[:1] in (["analyte"], ["solutes"])
         if isinstance(table, list):
-            _entry(table, last, key)
-            table[int(last) - 1] = value
+            table[_list_index(table, name, key)] = value
         elif not isinstance(table, dict):
             raise InputError(f"'{key}' is no key of a case. Write one like flow.rate.")
-        elif parents == ["flow"] and last in FLOW_KEYS:
-            _set_flow(table, last, value, base)
-        elif (
-            last == "concentration" and parents[:1] in (["analyte"], ["solutes"]) and {"inlet", "initial"} & set(table)
-        ):
-            _scale_supply(table, ANALYTE if parents == ["analyte"] else parents[-1], value, base)
+        elif parents == ["flow"] and name in FLOW_KEYS:
+            _set_flow(table, name, value, base)
+        elif sets_concentration and ("inlet" in table or "initial" in table):
+            _scale_inlet(table, ANALYTE if parents == ["analyte"] else parents[-1], value, base)
         else:
-            table[last] = value
+            table[name] = value
     return document
 
 
-def _set_flow(flow: dict[str, Any], key: str, value: Any, base: dict[str, Any]) -> None:
-    """One measure takes the place of another. It scales a program as a whole, and then means its fastest step."""
-    programmed = "program" in flow
-    for other in FLOW_KEYS:
-        flow.pop(other, None)
-    flow[key] = value
-    if programmed and key in MEASURES:
-        program, (number, unit) = parse_case(base, "the base case").program, split(flow.pop(key), "uL/min")
-        steps = zip(program.starts, program.fractions, strict=True)
-        flow["program"] = [{"from": f"{start} s", key: f"{number * part} {unit}"} for start, part in steps]
+def _list_index(entries: object, number: str, key: str) -> int:
+    """Return the index that a part of a key names. Entries count from 1, as in surface.reactions.2.forward."""
+    if not (isinstance(entries, list) and number.isdigit() and 1 <= int(number) <= len(entries)):
+        raise InputError(f"'{key}' is no key of the base case. Number a list's entries from 1.")
+    return int(number) - 1
 
 
-def _scale_supply(solute: dict[str, Any], name: str, value: Any, base: dict[str, Any]) -> None:
-    """A concentration scales a solute's steps and its initial level, as an estimate does."""
-    case, (number, unit) = parse_case(base, "the base case"), split(value, "nM")
+def _set_flow(flow: dict[str, Any], measure: str, value: Any, base: dict[str, Any]) -> None:
+    """Put one measure of the flow in place of any other in the [flow] table.
+
+    If the base case has a program, the value scales it as a whole, and is that of its fastest step.
+    """
+    has_program = "program" in flow
+    for key in FLOW_KEYS:
+        flow.pop(key, None)
+    if not (has_program and measure in MEASURES):
+        flow[measure] = value
+        return
+    program = parse_case(base, "the base case").program
+    number, unit = split(value, "uL/min")
+    flow["program"] = [
+        {"from": f"{start} s", measure: f"{number * fraction} {unit}"}
+        for start, fraction in zip(program.starts, program.fractions, strict=True)
+    ]
+
+
+def _scale_inlet(solute: dict[str, Any], name: str, concentration: Any, base: dict[str, Any]) -> None:
+    """Scale the steps and the initial level in a solute's table to a concentration, as an estimate does."""
+    case = parse_case(base, "the base case")
+    number, unit = split(concentration, "nM")
     if name not in case.network.solutes:
         raise InputError(f"The base case has no solute {name}.")
     inlet = case.inlets[case.network.solutes.index(name)]
-    steps = zip(inlet.starts, inlet.fractions, strict=True)
     solute.pop("concentration", None)
-    solute["inlet"] = [{"from": f"{start} s", "concentration": f"{number * part} {unit}"} for start, part in steps]
+    solute["inlet"] = [
+        {"from": f"{start} s", "concentration": f"{number * fraction} {unit}"}
+        for start, fraction in zip(inlet.starts, inlet.fractions, strict=True)
+    ]
     solute["initial"] = f"{number * inlet.initial} {unit}"
 
 
-def _entry(rows: Any, number: str, key: str) -> Any:
-    """Lists are entered by number from 1, as in surface.reactions.2.forward or sensors.spots.2.centre.1."""
-    if not (isinstance(rows, list) and number.isdigit() and 1 <= int(number) <= len(rows)):
-        raise InputError(f"'{key}' is no key of the base case. Number a list's entries from 1.")
-    return rows[int(number) - 1]
+def _with_absolute_paths(point: Point, folder: Path) -> Point:
+    """Return the point with the files that it names found from the campaign's folder."""
+    return point | {key: str((folder / point[key]).absolute()) for key in _FILE_KEYS if isinstance(point.get(key), str)}
 
 
-def _anchored(point: Point, folder: Path) -> Point:
-    """Files that a campaign names are found from its own."""
-    files = (key for key in ("chamber.mesh", "chamber.outline") if isinstance(point.get(key), str))
-    return point | {key: str((folder / point[key]).absolute()) for key in files}
+def _first_valid_case(base: dict[str, Any], points: list[Point], path: Path) -> Case:
+    """Return the case of the first point that gives one.
 
-
-def _some_case(base: dict[str, Any], points: list[Point], path: Path) -> Case:
-    """One bad point is a result to record. If all are bad, the fault is in the file."""
-    first = None
+    One bad point is a result to record. If all are bad, the fault is in the file.
+    """
+    first_error = None
     for point in points:
         try:
             case = parse_case(point_document(base, point), "its first point")
             return replace(case, transport=case.channel)
         except InputError as error:
-            first = first or error
-    raise InputError(f"{path}: no point gives a valid case; {first}")
-
-
-def _axes(table: Table, prefix: str = "") -> Iterator[tuple[str, Table, str]]:
-    """Each varied key in full, with the table that holds it and its name there. Dotted keys nest in TOML."""
-    if not table.entries:
-        table.fault("", 'is empty; add a line like flow.rate = ["10 uL/min", "30 uL/min"]')
-    for name, value in table.entries.items():
-        if isinstance(value, dict) and not {"from", "to"} & value.keys():
-            yield from _axes(table.table(name), f"{prefix}{name}.")
-        else:
-            yield prefix + name, table, name
-
-
-def _choices(table: Table, name: str) -> list[Any]:
-    values = table.get(name, list, '["10 uL/min", "30 uL/min"]')
-    if values is not None and not (values and all(isinstance(v, str | int | float | list) for v in values)):
-        table.fault(name, "needs one or more values")
-    return values or [None]
-
-
-def _grid(grid: Table) -> list[Point]:
-    axes = {key: _choices(table, name) for key, table, name in _axes(grid)}
-    if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
-        grid.fault("", f"has {count:,} points, and the limit is {MAX_POINTS:,}; use a latin_hypercube")
-        return []
-    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-
-
-def _hypercube(cube: Table) -> list[Point]:
-    cube.allow(("points", "seed", "ranges"))
-    count, seed = cube.count("points", 1, MAX_POINTS), cube.count("seed", 0, 2**63 - 1)
-    axes = list(_axes(cube.table("ranges")))
-    shares = qmc.LatinHypercube(len(axes), rng=seed or 0).random(count or 1).T
-    columns = {}
-    for (key, table, name), own in zip(axes, shares, strict=True):
-        if isinstance(table.entries[name], dict):
-            columns[key] = _spread(table.table(name), own)
-        else:
-            choices = _choices(table, name)
-            columns[key] = [choices[int(share * len(choices))] for share in own]
-    return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
-
-
-def _spread(span: Table, shares: np.ndarray) -> list[Any]:
-    """Values across a range: whole numbers, or quantities in the unit of its lower end."""
-    scale = span.allow(("from", "to", "scale")).entries.get("scale", "linear")
-    ends: tuple[Any, Any] = span.entries.get("from"), span.entries.get("to")
-    whole = all(isinstance(end, int) for end in ends)
-
-    def values() -> list[Any]:
-        low, unit = (ends[0], "") if whole else split(ends[0], "uL/min")
-        high = ends[1] + 1 if whole else to_si(ends[1], unit)
-        if scale not in ("linear", "log") or not low < high or (scale == "log" and low <= 0):
-            raise InputError('needs from under to, and a scale of "linear", or "log" for values above zero')
-        drawn = low * (high / low) ** shares if scale == "log" else low + (high - low) * shares
-        return [int(value) if whole else f"{value:.6g} {unit}" for value in drawn]
-
-    return span.attempt("", values) or [None] * len(shares)
+            first_error = first_error or error
+    raise InputError(f"{path}: no point gives a valid case; {first_error}")

@@ -1,9 +1,9 @@
-"""The work at one point of a campaign."""
+"""The work at one point of a campaign: a FEM solve, and each reduced model judged against it."""
 
 import resource
 import sys
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,19 +18,33 @@ from ..api.compare import deviation, stand_in
 from ..api.estimate import make_estimator
 from ..solvers.fem_access import needing_fem
 from ..solvers.registry import solver_factory, truth_tolerance
-from .plan import Point, point_document
+from .plan import point_document
+from .sampling import Point
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+#: The result of a point, or of one model at it, as it is stored in JSON.
+type Record = dict[str, Any]
 
 
-def failure(error: BaseException | str) -> dict[str, Any]:
-    """A point that cannot be used would fail again. Any other failure is a crash, and worth another try."""
-    known = isinstance(error, str | InputError | SolveError)
-    message = " ".join((str(error) if known else repr(error)).split())
-    return {"status": "failed", "crashed": not isinstance(error, InputError), "message": message}
+def failure_record(error: BaseException | str) -> Record:
+    """Return the record of a failure, with its message on one line.
+
+    A point whose input cannot be used would fail again. Any other failure is marked as a crash, and worth another try.
+    """
+    is_explained = isinstance(error, str | InputError | SolveError)
+    message = str(error) if is_explained else repr(error)
+    return {"status": "failed", "crashed": not isinstance(error, InputError), "message": " ".join(message.split())}
 
 
-def run_point(settings: dict[str, Any], point: Point) -> dict[str, Any]:
-    """FEM and each reduced model, on this process alone. A failure is a result like any other."""
-    record: dict[str, Any] = {}
+def run_point(settings: dict[str, Any], point: Point) -> Record:
+    """Solve a point by FEM and by each reduced model in a plan's `settings`, on this process alone.
+
+    The record holds the Peclet and Damkohler numbers, FEM's time in s, a record for each of the "models", and the
+    process's peak memory in bytes. A failure is recorded like any other result, and not raised.
+    """
+    record: Record = {}
     try:
         with needing_fem():
             from mpi4py import MPI
@@ -38,41 +52,49 @@ def run_point(settings: dict[str, Any], point: Point) -> dict[str, Any]:
         channel = case.channel
         record["peclet"] = channel.peclet
         record["damkohler"] = forecast(case, case.end).capture_velocity[0] * channel.height / channel.diffusivity
-        fem = solver_factory("fem", truth_tolerance(case, settings["tolerance"]), MPI.COMM_SELF)
+        make_fem_solver = solver_factory("fem", truth_tolerance(case, settings["tolerance"]), MPI.COMM_SELF)
         with stopwatch() as elapsed:
-            truth = fem(case).solve(case)
+            truth = make_fem_solver(case).solve(case)
             record["fem_seconds"] = elapsed()
     except Exception as error:
-        return record | failure(error)
+        return record | failure_record(error)
     record["models"] = {
-        name: _judge(case, truth, name, settings["tolerance"], MPI.COMM_SELF) for name in settings["models"]
+        model: _judge_model(case, truth, model, settings["tolerance"], MPI.COMM_SELF) for model in settings["models"]
     }
-    record["peak_memory"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    record["peak_memory"] = _peak_memory()
     return record
 
 
-def _judge(case: Case, truth: Response, model: str, tolerance: float, comm: Any) -> dict[str, Any]:
+def _peak_memory() -> int:
+    """Return the most memory that this process has held, in bytes. macOS counts it in bytes, and Linux in KiB."""
+    unit_size = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit_size
+
+
+def _judge_model(case: Case, truth: Response, model: str, tolerance: float, comm: "Intracomm") -> Record:
+    """Return a model's error against FEM, and the bias of the concentration that it estimates from FEM's response."""
     try:
         with recording_warnings(repeat=False) as messages:
-            found = deviation(case, truth, model, tolerance, comm)
-        if found.error is None or found.normalized_error is None:
-            return {"status": "refused", "message": found.refusal}
+            difference = deviation(case, truth, model, tolerance, comm)
+        if difference.error is None or difference.normalized_error is None:
+            return {"status": "refused", "message": difference.refusal}
         with recording_warnings(repeat=False):
-            # These data are exact, so what is left is the model's own error, which the bias is to show.
-            make = stand_in(case, model, tolerance, comm)
-            estimator = replace(make_estimator(case, make, tolerance), tolerance=0.0, slow_noise=False)
-            fit = estimator(truth.curves(), resolve_unit(case, case.signal_unit))
+            # These data are exact, so all that is left is the model's error, which the bias is to show.
+            make_solver = stand_in(case, model, tolerance, comm)
+            estimator = replace(make_estimator(case, make_solver, tolerance), tolerance=0.0, slow_noise=False)
+            estimate = estimator(truth.curves(), resolve_unit(case, case.signal_unit))
     except Exception as error:
-        return failure(error)
-    if fit.concentration is None or not case.concentration:
-        messages.append(f"No bias, since the fit is {fit.status}.")
+        return failure_record(error)
+    if estimate.concentration is None or not case.concentration:
+        messages.append(f"No bias, since the fit is {estimate.status}.")
+    bias = None
+    if estimate.concentration and case.concentration:
+        bias = estimate.concentration / case.concentration - 1
     return {
         "status": "ok",
-        "error": float(found.error.max()),
-        "normalized_error": float(np.fmax.reduce(found.normalized_error)),
-        "bias": fit.concentration / case.concentration - 1 if fit.concentration and case.concentration else None,
-        "seconds": found.solve_seconds,
+        "error": float(difference.error.max()),
+        "normalized_error": float(np.fmax.reduce(difference.normalized_error)),
+        "bias": bias,
+        "seconds": difference.solve_seconds,
         "message": " ".join(messages),
     }

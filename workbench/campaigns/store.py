@@ -4,59 +4,78 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
 from ...formats.stored.results import check_writable, make_room, read_json, versions, write_json
 from ...model.errors import InputError
-from .plan import Plan, Point
+from .plan import Plan
+from .point import Record
+from .sampling import Point
 
+#: What a campaign's folder holds.
 MANIFEST, POINTS, TABLE, REPORT = "campaign.json", "points", "campaign.csv", "report.html"
+# How long to wait for another run to let go of the folder, in s.
+_LOCK_TIMEOUT = 2
 
 
-def has_crashed(record: dict[str, Any]) -> bool:
-    """Whether FEM or a model crashed at a point. Release 0.1.0 did not say, so each of its failures may have."""
+def has_crashed(record: Record) -> bool:
+    """Return whether FEM or a model crashed at a point.
+
+    The records of release 0.1.0 do not say, so each of their failures counts as a crash.
+    """
     parts = (record, *record.get("models", {}).values())
     return any(part.get("status") == "failed" and part.get("crashed", True) for part in parts)
 
 
 class Store:
-    def __init__(self, folder: Path, points: list[Point]) -> None:
-        self.folder, self.points = folder, points
+    """The records of a campaign's `points` in its `folder`. Indices count from 0, and the files' names from 1."""
 
-    def _path(self, number: int) -> Path:
-        return self.folder / POINTS / f"{number + 1:06d}.json"
+    def __init__(self, folder: Path, points: list[Point]) -> None:
+        self.folder = folder
+        self.points = points
 
     def pending(self) -> list[int]:
-        """The points that have no result yet, or crashed."""
+        """Return the indices of the points that have no record yet, or that crashed."""
         return [k for k in range(len(self.points)) if not self._path(k).exists() or has_crashed(self.read(k))]
 
-    def write(self, number: int, record: dict[str, Any]) -> None:
-        write_json(self._path(number), record)
+    def write(self, index: int, record: Record) -> None:
+        """Store a point's record, whole or not at all."""
+        write_json(self._path(index), record)
 
-    def read(self, number: int) -> dict[str, Any]:
-        return read_json(self._path(number))
+    def read(self, index: int) -> Record:
+        """Return a point's stored record."""
+        return read_json(self._path(index))
+
+    def _path(self, index: int) -> Path:
+        return self.folder / POINTS / f"{index + 1:06d}.json"
 
 
 @contextmanager
 def open_store(folder: Path, plan: Plan, restart: bool) -> Iterator[Store]:
-    """The folder's campaign if it is this one, or a new one. No second run can open it meanwhile."""
+    """Open the campaign in a folder, and lock it against a second run meanwhile.
+
+    A new one is started if there is none, or with `restart`. Raises InputError if the folder is locked, or if its
+    campaign has other settings than the plan.
+    """
     check_writable(folder)
     folder.mkdir(parents=True, exist_ok=True)
     try:
-        lock = FileLock(folder / ".lock").acquire(timeout=2)
+        lock = FileLock(folder / ".lock").acquire(timeout=_LOCK_TIMEOUT)
     except Timeout:
         raise InputError(f"{folder}: another campaign is running here. Wait for it, or choose another --out.") from None
     with lock:
         if restart or not (folder / MANIFEST).exists():
             make_room(folder, (MANIFEST, POINTS, TABLE, REPORT))
             write_json(folder / MANIFEST, {"settings": plan.settings, "points": plan.points, "versions": versions()})
-        stored, now = read_json(folder / MANIFEST), json.loads(json.dumps(plan.settings))
-        if changed := [key for key in {**now, **stored["settings"]} if now.get(key) != stored["settings"].get(key)]:
+        manifest = read_json(folder / MANIFEST)
+        stored = manifest["settings"]
+        # The stored settings have been through JSON, so these must be too, to compare equal.
+        current = json.loads(json.dumps(plan.settings))
+        if changed := [key for key in current | stored if current.get(key) != stored.get(key)]:
             raise InputError(
                 f"{plan.name} has changed since the campaign in {folder} began (in: {', '.join(changed)}). "
                 "Undo the change to resume, choose another --out, or pass --restart."
             )
         # The stored points hold even if a later SciPy would draw others from the seed.
-        yield Store(folder, stored["points"])
+        yield Store(folder, manifest["points"])

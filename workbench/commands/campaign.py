@@ -1,3 +1,5 @@
+"""The `campaign` command."""
+
 from pathlib import Path
 from typing import Annotated
 
@@ -33,24 +35,22 @@ def run(
     from ..campaigns.runner import run_campaign
 
     plan = load_plan(file)
-    with progress("Campaign") as advance:
-        summary = run_campaign(plan, out, workers, restart, advance)
-    if summary is None:
+    with progress("Campaign") as report_progress:
+        summary = run_campaign(plan, out, workers, restart, report_progress)
+    if summary is None:  # only rank 0 gets it
         return
     if summary["resumed"]:
         tell(f"Kept {summary['resumed']} points that were already done.")
     if summary["failed"] > summary["crashed"]:
-        tell(
-            f"{summary['failed']} of {summary['points']} points had a failure. The report lists them.",
-            "warning",
-        )
+        tell(f"{summary['failed']} of {summary['points']} points had a failure. The report lists them.", "warning")
     tell(f"Wrote campaign.csv and report.html to {out}")
     if json:
         show_json(summary)
     else:
         show_table(SUMMARY_COLUMNS, summary_rows(summary))
     if summary["crashed"]:
+        command = "command without --restart" if restart else "command"
         raise SolveError(
             f"{summary['crashed']} of {summary['points']} points crashed, and {out / 'report.html'} says why. "
-            f"Run the same command{' without --restart' * restart} to try them again."
+            f"Run the same {command} to try them again."
         )

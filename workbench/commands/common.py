@@ -1,4 +1,7 @@
-"""The arguments that several commands take, and the way in which they all report."""
+"""The arguments that several commands take, and the way in which they all report.
+
+Each alias here is an argument's type together with its text for --help.
+"""
 
 import shlex
 import sys
@@ -41,6 +44,7 @@ Samples = Annotated[
 ]
 
 
+# Each field is a flag, and the docstring is its help.
 @dataclass(frozen=True, kw_only=True)
 class Treatment:
     """How to treat the curves. Each flag replaces its key in the case's [fit] table.
@@ -73,19 +77,26 @@ Treating = Annotated[Treatment | None, Parameter(name="*", group="Treating curve
 
 
 def names_in(given: list[str] | None) -> list[str] | None:
-    """Names may be split by commas too."""
-    return given and [name for names in given for name in names.replace(",", " ").split()]
+    """Return the names in a flag's values, which commas or spaces may separate too, or None without the flag."""
+    if given is None:
+        return None
+    return [name for value in given for name in value.replace(",", " ").split()]
 
 
-def options_of(treating: Treatment | None) -> dict[str, Any]:
-    return vars(treating) | {"local": names_in(treating.local)} if treating else {}
+def options_of(treatment: Treatment | None) -> dict[str, Any]:
+    """Return the flags for treating curves as keyword arguments for the API's `calibrate` and `estimate_each`."""
+    if treatment is None:
+        return {}
+    return vars(treatment) | {"local": names_in(treatment.local)}
 
 
 def command_line() -> str:
+    """Return the running command, quoted so that a shell could run it again."""
     return shlex.join(["flowsense", *sys.argv[1:]])
 
 
 def check_out(folder: Path | None) -> None:
+    """Raise InputError if a folder for results cannot be written. Commands call this before any long work."""
     from ...formats.stored.results import check_writable
 
     if folder:
@@ -93,7 +104,10 @@ def check_out(folder: Path | None) -> None:
 
 
 def save(folder: Path | None, writers: dict[str, Callable[[Path], None]]) -> None:
-    """Write each named file with its function, on rank 0."""
+    """Write each named file into `folder` with its function, on rank 0, and say so.
+
+    Earlier results of those names are moved aside first. Without a folder nothing is written.
+    """
     from ...formats.stored.results import make_room
 
     def write(folder: Path) -> None:
@@ -107,12 +121,14 @@ def save(folder: Path | None, writers: dict[str, Callable[[Path], None]]) -> Non
 
 
 def show_json(result: dict[str, Any]) -> None:
+    """Print a result as JSON on standard output."""
     from ...formats.stored.results import json_text
 
     show(json_text(result).rstrip())
 
 
 def tell_all(notes: Iterable[str], warnings: Iterable[str]) -> None:
+    """Print a result's notes and then its warnings on standard error."""
     for note in notes:
         tell(note)
     for warning in warnings:

@@ -1,3 +1,5 @@
+"""The `demo` command."""
+
 import tomllib
 from dataclasses import replace
 from pathlib import Path
@@ -10,8 +12,10 @@ from ..console import progress, show
 from .common import Json, Out, Seed, check_out, save, show_json, tell_all
 from .init import template_text
 
+# The signal-to-noise ratio of the paper's tables.
 _SNR_DB = 10
-_FRAMES = (5.0, 300.0)
+# The times of the field's two pictures, in s: while the chamber fills, and with the depletion layers formed.
+_FRAME_TIMES = (5.0, 300.0)
 
 
 def run(*, out: Out = Path("results/demo"), seed: Seed = 1, json: Json = False) -> None:
@@ -35,35 +39,36 @@ def run(*, out: Out = Path("results/demo"), seed: Seed = 1, json: Json = False) 
         from ...meshes.exchange import write_mesh
         from ...meshes.rectangle.chamber import ChamberMesh, boundary_tags
 
-    text = template_text("ics")
-    case = replace(load_case(tomllib.loads(text)), interval=1.0)
-    with progress("Solving the PDE") as advance:
-        keeper = Keeper(advance)
-        solver = FemSolver(case, options=FemOptions(fields=_FRAMES), keeper=keeper)
-        truth, frames = solver.solve(case), [keeper.frame(k) for k in range(len(_FRAMES))]
+    case_text = template_text("ics")
+    case = replace(load_case(tomllib.loads(case_text)), interval=1.0)
+    with progress("Solving the PDE") as report_progress:
+        keeper = Keeper(report_progress)
+        solver = FemSolver(case, options=FemOptions(fields=_FRAME_TIMES), keeper=keeper)
+        truth = solver.solve(case)
+        frames = [keeper.frame(k) for k in range(len(_FRAME_TIMES))]
     with progress("Estimating"):
         noisy = truth.with_noise(_SNR_DB, seed)
-        found = estimate(case, noisy)
+        result = estimate(case, noisy)
         comparison = Comparison(truth, {name: deviation(case, truth, name, DEFAULT_TOLERANCE) for name in REDUCED})
 
     save(
         out,
         {
-            "case.toml": lambda path: write_text(path, text),
+            "case.toml": lambda path: write_text(path, case_text),
             "mesh.msh": lambda path: write_mesh(cast(ChamberMesh, solver.mesh), path, boundary_tags(case.sensor_count)),
             "truth.csv": lambda path: write_response(path, truth),
             "noisy.csv": lambda path: write_response(path, noisy),
             "field.png": lambda path: style.save(fields.field_figure(case, frames), path),
             "comparison.png": lambda path: style.save(comparisons.comparison_figure(case, comparison), path),
-            "estimate.png": lambda path: fits.draw_estimates([found], case, path),
+            "estimate.png": lambda path: fits.draw_estimates([result], case, path),
         },
     )
-    tell_all((), found.warnings)
+    tell_all((), result.warnings)
     if json:
-        show_json({**plain(found), "true_concentration": case.concentration})
+        show_json({**plain(result), "true_concentration": case.concentration})
     else:
         show(f"True concentration  {molar(case.concentration)}")
-        show(f"Estimate            {found.statement}")
+        show(f"Estimate            {result.statement}")
         show(
             f"From {case.sensor_count} sensors read every second for {case.end:g} s, "
             f"at a signal-to-noise ratio of {_SNR_DB} dB."

@@ -1,3 +1,5 @@
+"""The `reproduce` command."""
+
 import tomllib
 from functools import partial
 from pathlib import Path
@@ -21,13 +23,19 @@ def run(*, out: Out = Path("results/reproduce"), replicates: int = 10_000, seed:
     from ..reporting.pages import cell_text, write_page
 
     check_out(out)
-    with progress("Reproducing") as advance:
-        sections, data = reproduce(load_case(tomllib.loads(template_text("ics"))), replicates, seed, advance)
-    files = {f"{name}.csv": partial(write_csv, header=table.header, rows=table.rows) for name, table in data.items()}
-    save(out, {"report.html": lambda path: write_page(path, TITLE, CAVEAT, sections), **files})
-    shown = {name: data[name] for name in ("claims", "table_1", "table_2")}
+    with progress("Reproducing") as report_progress:
+        case = load_case(tomllib.loads(template_text("ics")))
+        sections, tables = reproduce(case, replicates, seed, report_progress)
+    csv_writers = {
+        f"{name}.csv": partial(write_csv, header=table.header, rows=table.rows) for name, table in tables.items()
+    }
+    save(out, {"report.html": lambda path: write_page(path, TITLE, CAVEAT, sections), **csv_writers})
+    shown = {name: tables[name] for name in ("claims", "table_1", "table_2")}
     if json:
-        show_json({name: [dict(zip(t.header, row, strict=True)) for row in t.rows] for name, t in shown.items()})
+        records = {}
+        for name, table in shown.items():
+            records[name] = [dict(zip(table.header, row, strict=True)) for row in table.rows]
+        show_json(records)
         return
     for table in shown.values():
         show_table(table.header, [list(map(cell_text, row)) for row in table.rows])

@@ -1,4 +1,7 @@
-"""Compiling the weak forms once, safely, whatever other processes do to the cache."""
+"""Compiling the weak forms once, safely, whatever other processes do to the cache.
+
+Forms are compiled on an abstract domain, so one compilation serves every mesh with that type of cell.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -23,93 +26,122 @@ from .transport import forms
 
 @dataclass(frozen=True)
 class CompiledSystem:
-    """Forms that are tied to no mesh yet. `inputs` are their constants and coefficients, by name."""
+    """The compiled forms of transport, which are tied to no mesh yet."""
 
     flow: forms.Flow
-    element: Any
-    space: Any
-    forms: dict[str, Any]
-    inputs: dict[str, Any]
-
-
-def _modules(folder: Path) -> set[str]:
-    return {path.name.partition(".")[0] for path in folder.glob("libffcx_*")}
-
-
-@contextmanager
-def _cache(shelf: str) -> Iterator[Path]:
-    folder = cache_folder() / f"ffcx{shelf}"
-    with compiling(), folder_lock(folder):
-        # FFCx would wait in vain for a compile that was killed, and trusts whatever one has left.
-        for module in _modules(folder):
-            discard_if_damaged(folder, module)
-        yield folder
-
-
-def compile_all(system: dict[str, Any], *shelf: object) -> dict[str, Any]:
-    """All that is on a `shelf` of the cache is checked before any is used, so large forms have their own."""
-    with _cache("".join(f"-{own}" for own in shelf)) as folder:
-        return {name: _compile(form, folder) for name, form in system.items()}
-
-
-def abstract_domain(cell_type: str, order: int = 1) -> Any:
-    dimensions = 3 if cell_type.endswith("hedron") else 2
-    return ufl.Mesh(basix.ufl.element("Lagrange", cell_type, order, shape=(dimensions,)))
-
-
-def velocity_element(domain: Any) -> Any:
-    return basix.ufl.blocked_element(forms.element(domain.ufl_cell().cellname, 2), (domain.geometric_dimension,))
+    element: Any  # basix's element for a concentration
+    space: ufl.FunctionSpace
+    forms: dict[str, Any]  # dolfinx's compiled forms, by name
+    inputs: dict[str, Any]  # their UFL constants and coefficients, by name
 
 
 @cache
 def compiled_system(cell_type: str, degree: int, scheme: str) -> CompiledSystem:
+    """Return the rectangle's forms, for elements of a degree. Their inputs are the mean speed and the diffusivity.
+
+    `scheme` is "supg", "galerkin" or "positive". It raises SolveError if the forms do not compile.
+    """
     domain = abstract_domain(cell_type)
-    inputs = {name: ufl.Constant(domain) for name in ("speed", "diffusivity")}
-    flow = forms.poiseuille(domain, degree, *inputs.values())
-    space = ufl.FunctionSpace(domain, element := forms.element(cell_type, degree))
-    return CompiledSystem(flow, element, space, compile_all(forms.system(flow, space, scheme)), inputs)
+    speed = ufl.Constant(domain)
+    diffusivity = ufl.Constant(domain)
+    flow = forms.poiseuille(domain, degree, speed, diffusivity)
+    element = forms.element(cell_type, degree)
+    space = ufl.FunctionSpace(domain, element)
+    compiled = compile_all(forms.system(flow, space, scheme))
+    return CompiledSystem(flow, element, space, compiled, {"speed": speed, "diffusivity": diffusivity})
 
 
 @cache
 def compiled_chip_system(cell_type: str, order: int, degree: int, scheme: str) -> CompiledSystem:
+    """Return a chip's forms, as `compiled_system` does, for cells whose geometry is of this `order`.
+
+    Their inputs are the velocity, the potential that corrects it, the diffusivity and the one that SUPG is sized for.
+    """
     domain = abstract_domain(cell_type, order)
-    space = ufl.FunctionSpace(domain, element := forms.element(cell_type, degree))
-    given, potential = ufl.Coefficient(ufl.FunctionSpace(domain, velocity_element(domain))), ufl.Coefficient(space)
-    flow = forms.Flow(domain, degree, forms.corrected(given, potential), ufl.Constant(domain), ufl.Constant(domain))
-    inputs = {"velocity": given, "potential": potential, "diffusivity": flow.diffusivity, "steadied": flow.steadied}
-    system = forms.chip_system(flow, space, scheme, given, potential)
-    return CompiledSystem(flow, element, space, compile_all(system, cell_type, order, degree), inputs)
+    element = forms.element(cell_type, degree)
+    space = ufl.FunctionSpace(domain, element)
+    velocity = ufl.Coefficient(ufl.FunctionSpace(domain, velocity_element(domain)))
+    potential = ufl.Coefficient(space)
+    diffusivity = ufl.Constant(domain)
+    supg_diffusivity = ufl.Constant(domain)
+    flow = forms.Flow(domain, degree, forms.corrected_velocity(velocity, potential), diffusivity, supg_diffusivity)
+    compiled = compile_all(forms.chip_system(flow, space, scheme, velocity, potential), cell_type, order, degree)
+    inputs = {"velocity": velocity, "potential": potential, "diffusivity": diffusivity, "steadied": supg_diffusivity}
+    return CompiledSystem(flow, element, space, compiled, inputs)
 
 
 def add_surface_diffusion(system: CompiledSystem) -> None:
-    """Only cases with mobile species wait for this form."""
+    """Add the form "surface_diffusion" to a system that lacks it. Only cases with mobile species wait for this."""
     if "surface_diffusion" not in system.forms:
-        system.forms.update(
-            compile_all({"surface_diffusion": forms.surface_diffusion(system.flow, system.space)}, "surface")
-        )
+        form = forms.surface_diffusion(system.flow, system.space)
+        system.forms.update(compile_all({"surface_diffusion": form}, "surface"))
 
 
-def _compile(form: Any, folder: Path) -> Any:
-    # Only matrices over cells take longer to assemble than to compile.
-    heavy = len(form.arguments()) == 2 and bool(form.integrals_by_type("cell"))
-    level = f"-O{2 + heavy if form.ufl_domain().geometric_dimension == 3 else 2 * heavy}"
-    options = {"cache_dir": folder, "cffi_extra_compile_args": [level, "-g0"]}
-    known, handlers = _modules(folder), logging.root.handlers
+def abstract_domain(cell_type: str, order: int = 1) -> ufl.Mesh:
+    """Return a UFL domain that stands for any mesh of these cells, whose geometry is of this order."""
+    dimensions = 3 if cell_type.endswith("hedron") else 2
+    return ufl.Mesh(basix.ufl.element("Lagrange", cell_type, order, shape=(dimensions,)))
+
+
+def velocity_element(domain: ufl.Mesh) -> Any:
+    """Return the quadratic vector element in which a chip's velocity is held."""
+    return basix.ufl.blocked_element(forms.element(domain.ufl_cell().cellname, 2), (domain.geometric_dimension,))
+
+
+def compile_all(named_forms: dict[str, ufl.Form], *folder_labels: object) -> dict[str, Any]:
+    """Compile forms, or load them from the cache, and return them by the same names.
+
+    `folder_labels` name a folder of the cache. All that is in one is checked before any is used, so large forms get a
+    folder to themselves.
+    """
+    suffix = "".join(f"-{label}" for label in folder_labels)
+    with _locked_cache(f"ffcx{suffix}") as folder:
+        return {name: _compile(form, folder) for name, form in named_forms.items()}
+
+
+@contextmanager
+def _locked_cache(name: str) -> Iterator[Path]:
+    """Hold a folder of the cache for this process alone, with all damaged modules removed from it."""
+    folder = cache_folder() / name
+    with compiling(), folder_lock(folder):
+        # FFCx would wait in vain for a compile that was killed, and trusts whatever one has left.
+        for module in _modules_in(folder):
+            discard_if_damaged(folder, module)
+        yield folder
+
+
+def _modules_in(folder: Path) -> set[str]:
+    return {path.name.partition(".")[0] for path in folder.glob("libffcx_*")}
+
+
+def _compile(form: ufl.Form, folder: Path) -> Any:
+    options = {"cache_dir": folder, "cffi_extra_compile_args": [_optimisation_flag(form), "-g0"]}
+    modules_before = _modules_in(folder)
+    log_handlers = logging.root.handlers
     try:
         # cffi compiles from within the cache's folder.
         compiled = with_own_directory(lambda: dolfinx.fem.compile_form(MPI.COMM_SELF, form, jit_options=options))
-    except Exception as error:  # cffi and setuptools each have their own types
-        raise SolveError(f"The weak forms did not compile ({error}). {_mend(error, folder)}") from error
+    except Exception as error:  # cffi and setuptools share no type of error
+        raise SolveError(f"The weak forms did not compile ({error}). {_advice(error, folder)}") from error
     finally:
-        logging.root.handlers = handlers  # FFCx takes the program's away, and keeps them if it fails
-    for module in _modules(folder) - known:
+        logging.root.handlers = log_handlers  # FFCx takes the program's away, and keeps them if it fails
+    for module in _modules_in(folder) - modules_before:
         seal(folder, module)
     # Each time that dolfinx binds a form to a mesh, it searches all of it for its inputs, and for nothing else.
     return replace(compiled, ufl_form=ufl.classes.ExprList(*form.constants(), *form.coefficients()))
 
 
-def _mend(error: BaseException, folder: Path) -> str:
-    # cffi wraps its own failure to import. One that is not wrapped comes from loading the compiled form.
+def _optimisation_flag(form: ufl.Form) -> str:
+    """Only matrices over cells take longer to assemble than to compile, so only they are optimised hard."""
+    is_cell_matrix = len(form.arguments()) == 2 and bool(form.integrals_by_type("cell"))
+    if form.ufl_domain().geometric_dimension == 3:
+        return "-O3" if is_cell_matrix else "-O2"
+    return "-O2" if is_cell_matrix else "-O0"
+
+
+def _advice(error: BaseException, folder: Path) -> str:
+    """Return what the user can do about an error of compilation, judged from its chain of causes."""
+    # cffi wraps its failure to import. One that is not wrapped comes from loading the compiled form.
     while cause := error.__cause__ or error.__context__:
         if isinstance(cause, ImportError):
             return f"A library cannot be loaded ({cause}). Run 'pip install --upgrade cffi setuptools'."

@@ -1,1 +1,1 @@
-"""What the solvers share."""
+"""Numerical parts that the solvers share: kinetics, time steps, forecasts, graded grids and the transport seam."""

@@ -1,63 +1,92 @@
 """Which equations a chip's flow obeys, and whether a steady one is credible."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ...model.errors import InputError
-from ...model.geometry.channel import Channel
+from ...model.geometry.channel import Channel, StandInChannel
 from ...model.geometry.chip import Layout
+from ...model.geometry.mesh import Mesh
 from ...model.quantities import MICROLITRES_A_MINUTE
 
 #: Under this Reynolds number, inertia moves a wall's shear by far less than the tightest useful tolerance.
 CREEPING = 0.02
-#: On a straight duct's hydraulic diameter; on the gap of any other chamber; and on a long obstacle's width.
-TURBULENT, UNSTEADY, SHEDDING = 2000.0, 200.0, 47.0
+
+# Past these Reynolds numbers a steady flow is refused. They are rules of thumb, and no analysis of stability.
+_TURBULENT_REYNOLDS = 2000.0  # on a straight duct's hydraulic diameter
+_UNSTEADY_REYNOLDS = 200.0  # on the gap of any other chamber
+_SHEDDING_REYNOLDS = 47.0  # on a long obstacle's width: where a cylinder starts to shed vortices
+
+
+class _Limit(NamedTuple):
+    """The highest credible Reynolds number on one length, with the words for its message."""
+
+    length: float  # in chamber heights
+    reynolds: float
+    length_name: str
+    consequence: str
 
 
 def reynolds(channel: Channel, speed: float) -> float:
-    """On the gap, for a mean speed in m/s."""
+    """Return the Reynolds number on the gap, for a mean speed in m/s."""
     return speed * channel.height * channel.liquid.density / channel.liquid.viscosity
 
 
 def check_steady(channel: Channel, speed: float) -> None:
-    """`speed` is the mean where the flow is fastest."""
-    assert channel.chip
-    form, height, number = channel.chip.form, channel.height, reynolds(channel, speed)
-    if isinstance(form, Layout) and form.is_straight:
-        limits = [(2 * channel.width / (channel.width + height), TURBULENT, "the hydraulic diameter", "turbulence")]
-    else:
-        narrowest = min(1.0, channel.width / height) if isinstance(form, Layout) else 1.0
-        limits = [(narrowest, UNSTEADY, "the gap", "an unsteady flow")]
-        # Floor and ceiling damp the wake of a squat pillar.
-        squat = isinstance(form, Layout)
-        for width in _obstacles(channel) / height:
-            limits.append((width, SHEDDING * (1 + squat * width**2), "an obstacle", "it to shed vortices"))
-    share, limit, length, fate = max(limits, key=lambda own: own[0] / own[1])
-    if number * share > limit:
-        most = channel.flow_rate * limit / (number * share) * MICROLITRES_A_MINUTE
+    """Raise InputError if a chip's flow is too fast to be steady. `speed` is the mean where it is fastest, in m/s."""
+    assert isinstance(channel, StandInChannel)
+    limit = max(_limits(channel), key=lambda candidate: candidate.length / candidate.reynolds)
+    number = reynolds(channel, speed) * limit.length
+    if number > limit.reynolds:
+        highest_rate = channel.flow_rate * limit.reynolds / number * MICROLITRES_A_MINUTE
         raise InputError(
-            f"flow: the Reynolds number on {length} is {number * share:.0f}. Past {limit:.0f}, expect {fate}, which "
-            f"flowsense does not model. Check the flow and its viscosity, or keep the rate under {most:.3g} uL/min."
+            f"flow: the Reynolds number on {limit.length_name} is {number:.0f}. Past {limit.reynolds:.0f}, expect "
+            f"{limit.consequence}, which flowsense does not model. Check the flow and its viscosity, or keep the rate "
+            f"under {highest_rate:.3g} uL/min."
         )
 
 
-def _obstacles(channel: Channel) -> np.ndarray:
-    """The widths of pillars, or of the holes in a 2-D mesh."""
-    assert channel.chip
-    if isinstance(form := channel.chip.form, Layout):
-        return np.array([np.ptp(own.ring(), axis=0).max() for own in form.pillars])
-    if form.mesh.dimensions == 3:
+def _limits(channel: StandInChannel) -> list[_Limit]:
+    form, height = channel.chip.form, channel.height
+    if not isinstance(form, Layout):
+        narrowest = 1.0
+        obstacles = [(width, _SHEDDING_REYNOLDS) for width in _hole_widths(form.mesh) / height]
+    elif form.is_straight:
+        hydraulic_diameter = 2 * channel.width / (channel.width + height)
+        return [_Limit(hydraulic_diameter, _TURBULENT_REYNOLDS, "the hydraulic diameter", "turbulence")]
+    else:
+        narrowest = min(1.0, channel.width / height)
+        pillar_widths = [np.ptp(pillar.ring(), axis=0).max() / height for pillar in form.pillars]
+        # Floor and ceiling damp the wake of a squat pillar.
+        obstacles = [(width, _SHEDDING_REYNOLDS * (1 + width**2)) for width in pillar_widths]
+    return [
+        _Limit(narrowest, _UNSTEADY_REYNOLDS, "the gap", "an unsteady flow"),
+        *(_Limit(width, number, "an obstacle", "it to shed vortices") for width, number in obstacles),
+    ]
+
+
+def _hole_widths(mesh: Mesh) -> np.ndarray:
+    """Return the width of each hole in a 2-D mesh, in m. Obstacles in a 3-D mesh are not looked for."""
+    if mesh.dimensions == 3:
         return np.empty(0)
-    points, facets = form.mesh.points, form.mesh.facets
-    loops = connected_components(sparse.csr_array((np.ones(len(facets)), facets.T), (len(points),) * 2))[1]
-    return np.sort([np.ptp(points[loops == own], axis=0).max() for own in np.unique(loops[facets])])[:-1]
+    point_count = len(mesh.points)
+    links = sparse.csr_array((np.ones(len(mesh.facets)), mesh.facets.T), (point_count, point_count))
+    _, loop_of_point = connected_components(links)
+    loops = np.unique(loop_of_point[mesh.facets])
+    widths = [np.ptp(mesh.points[loop_of_point == loop], axis=0).max() for loop in loops]
+    # The widest loop is the outer boundary.
+    return np.sort(widths)[:-1]
 
 
 def report(channel: Channel, model: str, speed: float, drop: float, shear: np.ndarray) -> dict[str, Any]:
-    """What a result says of its fastest flow, in SI."""
+    """Return the keys in which a result describes its fastest flow.
+
+    `model` names the equations, and `speed` is as for `check_steady`. `drop` is the pressure drop in Pa, and `shear`
+    each sensor's mean shear rate in 1/s.
+    """
     return {
         "flow": model,
         "reynolds": reynolds(channel, speed),

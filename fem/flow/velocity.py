@@ -1,4 +1,8 @@
-"""The flow through a chip, at the nodes of the solutes' mesh. Lengths are in chamber heights."""
+"""The flow through a chip, at the nodes of the solutes' mesh. Lengths are in chamber heights.
+
+There are three ways to get it: the exact profile of a straight duct, a solve on the solutes' mesh, and a solve on an
+extrusion's coarser mesh. Each takes `velocity_space`, dolfinx's space of quadratic vectors on the solutes' mesh.
+"""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -6,7 +10,7 @@ import dolfinx
 import numpy as np
 
 from ...meshes.chip.extrusion import Extrusion
-from ...meshes.chip.quads import quadratics, shapes
+from ...meshes.chip.quads import quadratic_basis, shape_functions
 from ...model.geometry import duct
 from ...model.geometry.channel import Channel
 from ...model.geometry.mesh import CEILING, CUBE, MIRROR
@@ -14,20 +18,25 @@ from ...numerics.runtime.mpi import on_root
 from ..domains.space import spread
 from .navier_stokes import SteadyFlow
 
+#: The axis that is normal to each plane of symmetry of an extrusion's lower half, by its tag.
+_LOWER_HALF_MIRRORS = {MIRROR: 1, CEILING: 2}
+
 
 class Stream(NamedTuple):
-    """For a unit flow through the mesh and a unit viscosity, at every node of a quadratic field."""
+    """A flow field, for a unit flow rate through the mesh and a unit viscosity, at every node of a quadratic field."""
 
-    velocity: np.ndarray
-    pressure: np.ndarray
-    pressure_drop: float
-    #: Rises along the flow, and is the same throughout a column.
+    velocity: np.ndarray  # [node, component]
+    pressure: np.ndarray  # [node]
+    pressure_drop: float  # from the inlet to the outlet
+    #: [node]: a key that rises along the flow, and is the same throughout a column of an extrusion.
     downstream: np.ndarray
 
 
 class Source(Protocol):
+    """A way to get a chip's flow field. All ranks call it together."""
+
     def stream(self, inertia: float) -> Stream | None:
-        """None if there is no steady flow."""
+        """Return the flow field at an inertia, as `SteadyFlow` takes it, or None if there is no steady flow."""
         ...
 
     def release(self) -> None:
@@ -36,72 +45,100 @@ class Source(Protocol):
 
 
 class DuctFlow(Source):
-    """The exact profile, on which inertia has no effect."""
+    """The exact profile of a straight duct. With `is_half`, the mesh holds one side of its centre line only."""
 
-    def __init__(self, channel: Channel, nodes: Any, halved: bool) -> None:
-        along, across, above = nodes.tabulate_dof_coordinates().T
-        width, length, whole = channel.width / channel.height, channel.length / channel.height, 1 + halved
-        velocity = np.outer(duct.profile(across, above, width) * whole / width, [1, 0, 0])
-        gradient = whole / duct.conductance(width)
+    def __init__(self, channel: Channel, velocity_space: dolfinx.fem.FunctionSpace, is_half: bool) -> None:
+        along, across, above = velocity_space.tabulate_dof_coordinates().T
+        width = channel.width / channel.height
+        length = channel.length / channel.height
+        duct_flow_rate = 2 if is_half else 1
+        velocity = np.outer(duct.profile(across, above, width) * duct_flow_rate / width, [1, 0, 0])
+        gradient = duct_flow_rate / duct.conductance(width)
         self._stream = Stream(velocity, gradient * (length - along), gradient * length, along)
 
     def stream(self, inertia: float) -> Stream:
+        """Return the flow field, on which inertia has no effect."""
         return self._stream
 
 
 class MeshFlow(Source):
-    """On the solutes' own mesh."""
+    """A flow that is solved on the solutes' mesh itself, as for a user mesh. `flow` is its `SteadyFlow`."""
 
-    def __init__(self, comm: Any, nodes: Any, tags: Any, order: int) -> None:
-        self.flow, self._nodes = SteadyFlow(comm, nodes.mesh, tags, order, {}), nodes
+    def __init__(self, comm: Any, velocity_space: dolfinx.fem.FunctionSpace, tags: Any, order: int) -> None:
+        self.flow = SteadyFlow(comm, velocity_space.mesh, tags, order, {})
+        self._velocity_space = velocity_space
 
     def release(self) -> None:
+        """Free the flow's factors."""
         self.flow.release()
 
     def stream(self, inertia: float) -> Stream | None:
+        """Solve for the flow field at an inertia. Return None if there is no steady flow."""
         if not self.flow.solve(inertia):
             return None
-        velocity, pressure = dolfinx.fem.Function(self._nodes), dolfinx.fem.Function(self._nodes.sub(0).collapse()[0])
+        space = self._velocity_space
+        velocity = dolfinx.fem.Function(space)
+        pressure = dolfinx.fem.Function(space.sub(0).collapse()[0])
         velocity.interpolate(self.flow.state.sub(0))
         pressure.interpolate(self.flow.state.sub(1))
+        # The scalar space may number its nodes in another order.
         pressures = np.empty(len(pressure.x.array))
-        pressures[self._nodes.dofmap.list] = pressure.x.array[pressure.function_space.dofmap.list]
-        speeds = velocity.x.array.reshape(len(pressures), -1).copy()
-        return Stream(speeds, pressures, self.flow.pressure_drop(), -pressures)
+        pressures[space.dofmap.list] = pressure.x.array[pressure.function_space.dofmap.list]
+        velocities = velocity.x.array.reshape(len(pressures), -1).copy()
+        return Stream(velocities, pressures, self.flow.pressure_drop(), -pressures)
 
 
 class PlanFlow(Source):
-    """On the lower half of an extrusion, in fewer and thicker cells. Each rank has the same columns of both meshes."""
+    """A flow that is solved on the lower half of an extrusion, in fewer and thicker cells. `flow` is its `SteadyFlow`.
 
-    def __init__(self, comm: Any, nodes: Any, chip: Extrusion, ranks: np.ndarray | None) -> None:
-        count = len(chip.flow_levels) - 1
-        mesh, tags = spread(comm, on_root(comm, chip.lower_half), None if ranks is None else ranks.repeat(count))
-        self.flow = SteadyFlow(comm, mesh, tags, 2, {MIRROR: 1, CEILING: 2})
-        local = np.zeros(len(chip.coarse.cells) * count, np.intp)
-        local[mesh.topology.original_cell_index] = np.arange(len(mesh.topology.original_cell_index))
+    `ranks` has the rank of each cell of the flow's plan, or is None on one rank. Each rank has the same columns of both
+    meshes, so the flow is read off without any communication.
+    """
 
-        # Each node is looked up in one of its cells.
-        cell, node = np.divmod(np.unique(nodes.dofmap.list, return_index=True)[1], len(CUBE))
-        column, layer = np.divmod(nodes.mesh.topology.original_cell_index[cell], len(chip.levels) - 1)
-        above = np.interp(layer + CUBE[node, 2] / 2, range(len(chip.levels)), chip.levels)
-        level = np.interp(np.minimum(above, 1 - above), chip.flow_levels, range(count + 1))
-        below = np.minimum(level.astype(int), count - 1)
-        places = (shapes(CUBE[node, :2] / 2)[:, None] @ chip.places[column])[:, 0]
-        self._places, self._upper = np.column_stack((places, level - below)), above > 0.5
-        self._cells, self._top = (local[chip.parents[column] * count + own] for own in (below, count - 1))
+    def __init__(
+        self, comm: Any, velocity_space: dolfinx.fem.FunctionSpace, chip: Extrusion, ranks: np.ndarray | None
+    ) -> None:
+        layer_count = len(chip.flow_levels) - 1
+        cell_ranks = None if ranks is None else ranks.repeat(layer_count)
+        mesh, tags = spread(comm, on_root(comm, chip.lower_half), cell_ranks)
+        self.flow = SteadyFlow(comm, mesh, tags, 2, _LOWER_HALF_MIRRORS)
+        # dolfinx renumbers cells. This has its number on this rank for each of the extrusion's.
+        local_cell = np.zeros(len(chip.coarse.cells) * layer_count, np.intp)
+        local_cell[mesh.topology.original_cell_index] = np.arange(len(mesh.topology.original_cell_index))
+
+        # From here on, arrays have an entry for each node of the solutes' mesh. Each is looked up in one of its cells.
+        first_use = np.unique(velocity_space.dofmap.list, return_index=True)[1]
+        cell, node_in_cell = np.divmod(first_use, len(CUBE))
+        column, layer = np.divmod(velocity_space.mesh.topology.original_cell_index[cell], len(chip.levels) - 1)
+        height = np.interp(layer + CUBE[node_in_cell, 2] / 2, range(len(chip.levels)), chip.levels)
+        # A node in the upper half takes the flow at its mirror image.
+        self._is_upper = height > 0.5
+        flow_level = np.interp(np.minimum(height, 1 - height), chip.flow_levels, range(layer_count + 1))
+        flow_layer = np.minimum(flow_level.astype(int), layer_count - 1)
+        in_plan = (shape_functions(CUBE[node_in_cell, :2] / 2)[:, None] @ chip.places[column])[:, 0]
+        column_start = chip.parents[column] * layer_count
+        # The flow's cell that holds the node, the node's place in that cell's unit cube, and the column's top cell.
+        self._cells = local_cell[column_start + flow_layer]
+        self._places = np.column_stack((in_plan, flow_level - flow_layer))
+        self._top_cells = local_cell[column_start + layer_count - 1]
 
     def release(self) -> None:
+        """Free the flow's factors."""
         self.flow.release()
 
     def stream(self, inertia: float) -> Stream | None:
+        """Solve for the flow field at an inertia. Return None if there is no steady flow."""
         # Half of the flow passes through the lower half.
         if not self.flow.solve(inertia / 2):
             return None
-        values, places = self.flow.state.x.array / 2, self._places
-        weights = quadratics(places)[:, range(3), CUBE].prod(axis=2)
-        velocity = (weights[:, None] @ values[self.flow.velocities[self._cells]])[:, 0]
-        velocity[self._upper, 2] *= -1
-        linear = np.where(CUBE[:8], places[:, None], 1 - places[:, None])
-        pressure = (linear.prod(axis=2) * values[self.flow.pressures[self._cells]]).sum(axis=1)
-        middle = (linear[:, 4:, :2].prod(axis=2) * values[self.flow.pressures[self._top, 4:]]).sum(axis=1)
-        return Stream(velocity, pressure, self.flow.pressure_drop() / 2, -middle)
+        state = self.flow.state.x.array / 2
+        quadratic_weights = quadratic_basis(self._places)[:, range(3), CUBE].prod(axis=2)
+        velocity = (quadratic_weights[:, None] @ state[self.flow.velocity_unknowns[self._cells]])[:, 0]
+        velocity[self._is_upper, 2] *= -1
+
+        # The factors of the trilinear weights, as [node, corner, axis]. Corners 4 to 7 are a cell's upper ones.
+        linear_factors = np.where(CUBE[:8], self._places[:, None], 1 - self._places[:, None])
+        pressure = (linear_factors.prod(axis=2) * state[self.flow.pressure_unknowns[self._cells]]).sum(axis=1)
+        midplane_corners = state[self.flow.pressure_unknowns[self._top_cells, 4:]]
+        midplane_pressure = (linear_factors[:, 4:, :2].prod(axis=2) * midplane_corners).sum(axis=1)
+        return Stream(velocity, pressure, self.flow.pressure_drop() / 2, -midplane_pressure)

@@ -1,8 +1,11 @@
-"""The weak forms. Lengths are in chamber heights and concentrations in a reference level.
+"""The weak forms of transport. Lengths are in chamber heights and concentrations in a reference level.
 
 With a one solute's concentration and R the sensors' uptake, they give the system
 
     mass da/dt + transport a + wall R(a, u) = load * (inlet level)
+
+Throughout, w is the test function, v the velocity, gamma the diffusivity and n the outward normal. A `scheme` is
+"supg", "galerkin" or "positive".
 """
 
 from dataclasses import dataclass, replace
@@ -12,73 +15,87 @@ import basix
 import basix.ufl
 import ufl
 from ufl import div, dot, grad, inner
+from ufl.core.expr import Expr
 
 from ...model.geometry.mesh import INLET, OUTLET, SENSORS
+
+#: Nitsche's penalty is this times (degree + 1)^2 over the cell's thickness. Too small a one would be unstable.
+_NITSCHE_PENALTY = 4
+#: The penalty that holds the inlet's level in the positive scheme, over the cell's thickness. It need only be large.
+_STIFF_PENALTY = 1e3
+#: The share of a quadratic triangle's area that its corners get as weights. It trades accuracy for a positive weight.
+_CORNER_WEIGHT_SHARE = 0.1
 
 
 @dataclass(frozen=True)
 class Flow:
     """A solute in a flow, on a UFL domain. The paper writes v for the velocity and gamma for the diffusivity."""
 
-    domain: Any
-    degree: int
-    velocity: Any
-    diffusivity: Any
-    #: The diffusivity that SUPG is sized for, if it is another.
-    steadied: Any = None
+    domain: ufl.Mesh
+    degree: int  # of the concentration's elements
+    velocity: Expr
+    diffusivity: Expr
+    #: The diffusivity that SUPG is sized for, if it is not the solute's.
+    supg_diffusivity: Expr | None = None
 
     @property
-    def normal(self) -> Any:
+    def normal(self) -> Expr:
+        """The outward unit normal of the boundary."""
         return ufl.FacetNormal(self.domain)
 
-    def crossings(self, direction: Any) -> Any:
-        """How many cells this vector spans. A stretched cell's diameter would say little."""
-        within = ufl.JacobianInverse(self.domain) * direction
-        return ufl.sqrt(dot(within, within))
+    def cells_spanned(self, vector: Expr) -> Expr:
+        """Return how many cells a vector spans. A stretched cell's diameter would say little."""
+        in_reference_cell = ufl.JacobianInverse(self.domain) * vector
+        return ufl.sqrt(dot(in_reference_cell, in_reference_cell))
 
-    def measure(self, kind: str, lumped: bool = False) -> Any:
-        # In a cube, one more point each way would double the time of assembly.
-        exact = {"quadrature_degree": 2 * self.degree + 4 - self.domain.geometric_dimension}
-        # On an edge, Gauss-Lobatto is the vertex rule, on which FFCx 0.11 fails if a form has it twice.
-        corners = {"quadrature_rule": "vertex" if kind == "dx" else "GLL", "quadrature_degree": 1}
-        metadata = corners if lumped else exact
+    def measure(self, kind: str, lumped: bool = False) -> ufl.Measure:
+        """Return the measure "dx" over cells or "ds" over the boundary. A `lumped` one has points at corners only."""
+        metadata: dict[str, Any]
+        if lumped:
+            # On an edge, Gauss-Lobatto is the vertex rule, on which FFCx 0.11 fails if a form has it twice.
+            metadata = {"quadrature_rule": "vertex" if kind == "dx" else "GLL", "quadrature_degree": 1}
+        else:
+            # In a cube, one more point each way would double the time of assembly.
+            metadata = {"quadrature_degree": 2 * self.degree + 4 - self.domain.geometric_dimension}
         return ufl.Measure(kind, domain=self.domain, metadata=metadata)
 
-    def streamline_test(self, w: Any) -> Any:
-        """SUPG's addition to the test function, tau v.grad(w).
+    def streamline_test(self, w: Expr) -> Expr:
+        """Return SUPG's addition to the test function, tau v.grad(w).
 
         tau comes from the cell's metric. On a stretched cell, the length along the flow sets its advective
         part and the thickness its diffusive part, which keeps the residual's second derivatives in check.
         """
-        inverse = ufl.JacobianInverse(self.domain)
-        advection = 2 * self.degree * self.crossings(self.velocity)
-        gamma = self.diffusivity if self.steadied is None else self.steadied
-        diffusion = 4 * self.degree**2 * gamma * inner(inverse, inverse)
+        inverse_jacobian = ufl.JacobianInverse(self.domain)
+        gamma = self.diffusivity if self.supg_diffusivity is None else self.supg_diffusivity
+        # These are the usual rates 2 |v| / h and 4 gamma / h^2, with h the spacing of the nodes.
+        advection = 2 * self.degree * self.cells_spanned(self.velocity)
+        diffusion = 4 * self.degree**2 * gamma * inner(inverse_jacobian, inverse_jacobian)
         tau = 1 / ufl.sqrt(advection**2 + diffusion**2)
         return tau * dot(self.velocity, grad(w))
 
 
-def poiseuille(domain: Any, degree: int, mean_velocity: Any, diffusivity: Any) -> Flow:
-    """Along the rectangle."""
+def poiseuille(domain: ufl.Mesh, degree: int, mean_velocity: Expr, diffusivity: Expr) -> Flow:
+    """Return a solute in the rectangle's parabolic flow, between a floor at 0 and a ceiling at 1."""
     z = ufl.SpatialCoordinate(domain)[1]
     velocity = ufl.as_vector((6 * mean_velocity * z * (1 - z), 0))
     return Flow(domain, degree, velocity, diffusivity)
 
 
 def element(cell_type: str, degree: int) -> Any:
-    """Lagrange at Gauss-Lobatto points, so that the nodes on a facet form a quadrature rule."""
+    """Return Lagrange's element at Gauss-Lobatto points, so that the nodes on a facet form a quadrature rule."""
     return basix.ufl.element("Lagrange", cell_type, degree, lagrange_variant=basix.LagrangeVariant.gll_warped)
 
 
-def bulk(flow: Flow, a: Any, w: Any, scheme: str) -> tuple[Any, Any]:
-    """The mass and transport forms of da/dt + v.grad(a) = gamma laplace(a)."""
+def bulk(flow: Flow, a: Expr, w: Expr, scheme: str) -> tuple[ufl.Form, ufl.Form]:
+    """Return the mass and transport forms of da/dt + v.grad(a) = gamma laplace(a)."""
     v, gamma = flow.velocity, flow.diffusivity
     if scheme == "positive":
         # Vertex quadrature couples a node to its neighbours along grid lines only. Advection is integrated
         # by parts, so that it still conserves mass.
-        dx, ds = flow.measure("dx", lumped=True), flow.measure("ds", lumped=True)
-        ends = dot(v, flow.normal) * a * w * (ds(OUTLET) + ds(INLET))
-        return a * w * dx, inner(gamma * grad(a) - v * a, grad(w)) * dx + ends
+        dx = flow.measure("dx", lumped=True)
+        ds = flow.measure("ds", lumped=True)
+        through_openings = dot(v, flow.normal) * a * w * (ds(OUTLET) + ds(INLET))
+        return a * w * dx, inner(gamma * grad(a) - v * a, grad(w)) * dx + through_openings
     dx = flow.measure("dx")
     mass = a * w * dx
     transport = (dot(v, grad(a)) * w + gamma * inner(grad(a), grad(w))) * dx
@@ -88,85 +105,116 @@ def bulk(flow: Flow, a: Any, w: Any, scheme: str) -> tuple[Any, Any]:
     return mass, transport
 
 
-def inlet(flow: Flow, a: Any, level: Any, w: Any, scheme: str) -> Any:
-    """Nitsche's terms for a = level. Imposed weakly, a switch of level leaves the state continuous."""
-    gamma, n, ds = flow.diffusivity, flow.normal, flow.measure("ds", lumped=scheme == "positive")(INLET)
+def inlet(flow: Flow, a: Expr, level: Expr | float, w: Expr, scheme: str) -> ufl.Form:
+    """Return Nitsche's terms for a = level. Imposed weakly, a switch of level leaves the state continuous."""
+    gamma, n = flow.diffusivity, flow.normal
+    ds = flow.measure("ds", lumped=scheme == "positive")(INLET)
     upwind = -dot(flow.velocity, n) * (a - level) * w * ds
     if scheme == "positive":
         # Nitsche's flux terms would break the sign pattern, so a stiff penalty stands in for them.
-        return upwind + 1e3 * gamma * flow.crossings(n) * (a - level) * w * ds
-    penalty = 4 * (flow.degree + 1) ** 2 * flow.crossings(n)
+        return upwind + _STIFF_PENALTY * gamma * flow.cells_spanned(n) * (a - level) * w * ds
+    penalty = _NITSCHE_PENALTY * (flow.degree + 1) ** 2 * flow.cells_spanned(n)
     return upwind + gamma * ((a - level) * (penalty * w - dot(grad(w), n)) - dot(grad(a), n) * w) * ds
 
 
-def system(flow: Flow, space: Any, scheme: str, at_ends: Flow | None = None) -> dict[str, Any]:
-    a, w = ufl.TrialFunction(space), ufl.TestFunction(space)
+def system(
+    flow: Flow, space: ufl.FunctionSpace, scheme: str, flow_at_openings: Flow | None = None
+) -> dict[str, ufl.Form]:
+    """Return all forms of one solute's transport, by name.
+
+    "mass", "transport", "wall" and "load" are the terms of this module's equation, and "inlet" is the part of
+    "transport" that holds the inlet's level. "volume", "inflow" and "outflow" are the weights of the mass balance.
+    `flow_at_openings`, if given, replaces `flow` on the inlet and the outlet.
+    """
+    a = ufl.TrialFunction(space)
+    w = ufl.TestFunction(space)
+    dx = flow.measure("dx", lumped=scheme == "positive")
+    ds = flow.measure("ds", lumped=scheme == "positive")
     mass, transport = bulk(flow, a, w, scheme)
-    entry, through = inlet(at_ends or flow, a, 1.0, w, scheme), dot((at_ends or flow).velocity, flow.normal)
-    dx, ds = (flow.measure(kind, lumped=scheme == "positive") for kind in ("dx", "ds"))
+    flow_at_openings = flow_at_openings or flow
+    inlet_terms = inlet(flow_at_openings, a, 1.0, w, scheme)
+    outward_speed = dot(flow_at_openings.velocity, flow.normal)
     return {
         "mass": mass,
-        "transport": transport + ufl.lhs(entry),
-        "inlet": ufl.lhs(entry),
-        "load": ufl.rhs(entry),
+        "transport": transport + ufl.lhs(inlet_terms),
+        "inlet": ufl.lhs(inlet_terms),
+        "load": ufl.rhs(inlet_terms),
         "wall": w * ds(SENSORS),
         "volume": w * dx,
-        "inflow": -through * w * ds(INLET),
-        "outflow": through * w * ds(OUTLET),
+        "inflow": -outward_speed * w * ds(INLET),
+        "outflow": outward_speed * w * ds(OUTLET),
     }
 
 
-def at_wall_nodes(flow: Flow) -> Any:
-    """The measure whose points are a sensor's nodes, and whose weights are all positive."""
-    cell = flow.domain.ufl_cell().cellname
-    if cell != "tetrahedron":
+def at_wall_nodes(flow: Flow) -> ufl.Measure:
+    """Return the measure over the sensors whose points are their nodes, and whose weights are all positive."""
+    if flow.domain.ufl_cell().cellname != "tetrahedron":
         rule = {"quadrature_rule": "GLL", "quadrature_degree": 2 * flow.degree - 1}
         return ufl.Measure("ds", domain=flow.domain, metadata=rule)(SENSORS)
+    # On a triangle, each node's weight is the integral of its basis function.
     facet = element("triangle", flow.degree).basix_element
-    places, shares = basix.make_quadrature(basix.CellType.triangle, flow.degree)
-    weights = shares @ facet.tabulate(0, places)[0, :, :, 0]
+    gauss_points, gauss_weights = basix.make_quadrature(basix.CellType.triangle, flow.degree)
+    weights = gauss_weights @ facet.tabulate(0, gauss_points)[0, :, :, 0]
     if flow.degree == 2:
-        # The exact rule gives the corners no weight, and they could then carry no species.
-        weights = 0.9 * weights + [0.1 / 6 * (k < 3) for k in range(6)]
+        # That gives the corners no weight, and they could then carry no species. So the vertex rule is blended in,
+        # which gives each a third of the reference triangle's area of 1/2.
+        weights = (1 - _CORNER_WEIGHT_SHARE) * weights
+        weights[:3] += _CORNER_WEIGHT_SHARE / 6
     rule = {"quadrature_rule": "custom", "quadrature_points": facet.points, "quadrature_weights": weights}
     return ufl.Measure("ds", domain=flow.domain, metadata=rule)(SENSORS)
 
 
-def corrected(given: Any, potential: Any) -> Any:
-    """The change goes with the speed, so that the liquid still rests on the walls."""
-    return given - ufl.sqrt(dot(given, given)) * grad(potential)
+def corrected_velocity(velocity: Expr, potential: Expr) -> Expr:
+    """Return a computed velocity, corrected by the gradient of a potential that removes its divergence.
 
-
-def chip_system(flow: Flow, space: Any, scheme: str, given: Any, potential: Any) -> dict[str, Any]:
-    """As `system`, where the velocity is `corrected` by a `potential`.
-
-    The potential solves `correction` = `divergence`. Then no test function sees any divergence, and so both mass and
-    a uniform field are kept. What it adds at the outlet also leaves there.
+    The change goes with the speed, so that the liquid still rests on the walls.
     """
-    a, w, n = ufl.TrialFunction(space), ufl.TestFunction(space), flow.normal
-    dx, ds, speed = flow.measure("dx"), flow.measure("ds"), ufl.sqrt(dot(given, given))
-    shear = dot(grad(given), n) - dot(dot(grad(given), n), n) * n
-    forms, leaving = system(flow, space, scheme, replace(flow, velocity=given)), dot(given, n) + speed * potential
+    return velocity - ufl.sqrt(dot(velocity, velocity)) * grad(potential)
+
+
+def chip_system(
+    flow: Flow, space: ufl.FunctionSpace, scheme: str, velocity: Expr, potential: Expr
+) -> dict[str, ufl.Form]:
+    """Return the forms of `system` for a chip, whose `flow` has `corrected_velocity(velocity, potential)`.
+
+    The potential solves "correction" = "divergence". Then no test function sees any divergence, and so both mass and
+    a uniform field are kept. What it adds at the outlet also leaves there. "backflow" weighs the liquid that enters
+    through the outlet, and "shear" the shear rate on the sensors.
+    """
+    a = ufl.TrialFunction(space)
+    w = ufl.TestFunction(space)
+    n = flow.normal
+    dx = flow.measure("dx")
+    ds = flow.measure("ds")
+    speed = ufl.sqrt(dot(velocity, velocity))
+    shear = dot(grad(velocity), n) - dot(dot(grad(velocity), n), n) * n
+    forms = system(flow, space, scheme, replace(flow, velocity=velocity))
+    leaving_speed = dot(velocity, n) + speed * potential
     # The divergence that is left could feed a wiggle. This is zero without it, and makes advection skew with it.
-    skew = a * w * dot(given, n) * ds(INLET) + a * w * leaving * ds(OUTLET)
+    skew = a * w * dot(velocity, n) * ds(INLET) + a * w * leaving_speed * ds(OUTLET)
     skew -= dot(flow.velocity, grad(a * w)) * dx
     return forms | {
         "transport": forms["transport"] + 0.5 * skew,
         "wall": w * at_wall_nodes(flow),
-        "outflow": leaving * w * ds(OUTLET),
-        "backflow": ufl.max_value(-dot(given, n), 0) * w * ds(OUTLET),
+        "outflow": leaving_speed * w * ds(OUTLET),
+        "backflow": ufl.max_value(-dot(velocity, n), 0) * w * ds(OUTLET),
         "correction": speed * inner(grad(a), grad(w)) * dx + speed * a * w * ds(OUTLET),
-        "divergence": dot(given, grad(w)) * dx - dot(given, n) * w * (ds(INLET) + ds(OUTLET)),
+        "divergence": dot(velocity, grad(w)) * dx - dot(velocity, n) * w * (ds(INLET) + ds(OUTLET)),
         "shear": ufl.sqrt(dot(shear, shear)) * w * at_wall_nodes(flow),
     }
 
 
-def surface_diffusion(flow: Flow, space: Any) -> Any:
-    """du/dt = laplace(u) within the sensors, and no flux at their edges. u is the trace of a function in the bulk."""
-    u, w = ufl.TrialFunction(space), ufl.TestFunction(space)
-    return inner(along(u, flow.normal), along(w, flow.normal)) * flow.measure("ds")(SENSORS)
+def surface_diffusion(flow: Flow, space: ufl.FunctionSpace) -> ufl.Form:
+    """Return the form of -laplace(u) within the sensors, with no flux at their edges.
+
+    The mobile species u is held as the trace of a function in the bulk.
+    """
+    u = ufl.TrialFunction(space)
+    w = ufl.TestFunction(space)
+    n = flow.normal
+    return inner(surface_gradient(u, n), surface_gradient(w, n)) * flow.measure("ds")(SENSORS)
 
 
-def along(function: Any, normal: Any) -> Any:
-    """The gradient within a wall."""
+def surface_gradient(function: Expr, normal: Expr) -> Expr:
+    """Return the part of a function's gradient that lies within a surface with this normal."""
     return grad(function) - dot(grad(function), normal) * normal

@@ -1,139 +1,223 @@
-"""A layout as it is meshed: in chamber heights, with the inflow along x, and halved at a plane of symmetry."""
+"""A layout as it is meshed: in chamber heights, with the inflow along x, and halved at a plane of symmetry.
+
+A *region* is the polygon of the outline, of a pillar or of a spot. A *face* is a connected part of the liquid that has
+the same sensors, or none, all over its floor and ceiling. A `tolerance` is the distance within which points are one.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import shapely
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from ...model.geometry.chip import Layout, Shape
 from ...model.geometry.footprints import ON_THE_WALL, SLACK, liquid, polygon, size
 
 #: A circle that touches another line is drawn this share of its diameter clear of it. No cell could fill the cusp.
-CLEARANCE = 5e-4
+_CLEARANCE = 5e-4
+#: A circle that crosses a line by less than this share of its diameter counts as touching it.
+_MAX_TOUCHING_OVERLAP = 3 * SLACK
+#: Lines within this share of a circle's diameter from its centre are checked for that. It is a little over the radius.
+_TOUCH_SEARCH_SHARE = 0.6
+#: The side of the inlet on which the liquid lies is probed this share of the inlet's length away from it.
+_INWARD_PROBE_SHARE = 1e-2
+#: Only regions of one kind can mirror each other. Spots have kinds from 0 on.
+_OUTLINE_KIND = -2
+_PILLAR_KIND = -1
 
 
 @dataclass(frozen=True, eq=False)
 class Drawing:
-    """`faces` tile the liquid, and `sensors` has the one on each face's floor and ceiling, or -1.
+    """A chip's plan as faces to be meshed. The inlet's centre is the origin, and lengths are in chamber heights."""
 
-    A point p of the drawing is `placement @ (p, 1)` in the case. If only y > 0 is drawn, `twins` has each sensor's
-    stand-in there. Otherwise it is empty.
+    faces: list[shapely.Polygon]  # they tile the liquid
+    sensors: np.ndarray  # [face, floor / ceiling]: the sensor there, counted from 0, or -1
+    inlet: np.ndarray  # [end, coordinate]
+    outlet: np.ndarray  # [end, coordinate]
+    placement: np.ndarray  # [2, 3]: a point p of the drawing is `placement @ (p, 1)` in the case, in m
+    #: [sensor]: the sensor itself if any of it is drawn, or else its mirror image. Empty unless the drawing is a half.
+    drawn_as: np.ndarray
+
+    @property
+    def is_half(self) -> bool:
+        """Whether the chip mirrors itself in y = 0, so that only y > 0 is drawn."""
+        return bool(self.drawn_as.size)
+
+    @property
+    def openings(self) -> np.ndarray:
+        """The ends of the inlet and of the outlet, as [opening, end, coordinate]."""
+        return np.array([self.inlet, self.outlet])
+
+
+def draw(layout: Layout, height: float, chemistries: np.ndarray) -> Drawing:
+    """Return the drawing of a layout, in a chamber of this `height` in m.
+
+    `chemistries` has a number for each sensor. Only sensors with the same number may mirror each other.
     """
+    placement = _placement(layout, height)
+    inlet = _to_drawing(layout.inlet, placement)
+    outlet = _to_drawing(layout.outlet, placement)
+    # The outline comes first, then the pillars, and then the spots.
+    shapes = _with_clearance(_placed_shapes(layout, placement, height))
+    first_spot = 1 + len(layout.pillars)
+    regions = np.array([polygon(shape) for shape in shapes])
+    for k in range(first_spot, len(shapes)):
+        if not shapes[k].diameter:
+            regions[k] = _snapped_to_outline(regions[k], regions[0])
+    tolerance = SLACK * min(1.0, float(np.ptp(inlet[:, 1])), *map(size, regions))
+    spot_walls = np.array([spot.wall == "ceiling" for spot in layout.spots], int)
 
-    faces: list[shapely.Polygon]
-    sensors: np.ndarray
-    inlet: np.ndarray
-    outlet: np.ndarray
-    placement: np.ndarray
-    twins: np.ndarray
+    mirror_images = None
+    outlet_is_centred = np.abs(outlet[0] * [1, -1] - outlet[1]).max() < tolerance
+    if outlet_is_centred:
+        spot_kinds = 2 * chemistries + spot_walls
+        kinds = np.concatenate(([_OUTLINE_KIND], np.full(len(layout.pillars), _PILLAR_KIND), spot_kinds))
+        mirror_images = _mirror_images(regions, kinds, tolerance)
+    is_half = mirror_images is not None
+
+    rings = [np.array(region.exterior.coords) for region in regions]
+    is_straight = [not shape.diameter for shape in shapes]
+    if is_half:
+        rings.insert(0, _axis_through(regions[0]))
+        is_straight.insert(0, True)
+    lines = _snapped_lines(rings, is_straight, inlet, outlet, tolerance)
+
+    # The lines cut the plane into patches, each of which lies wholly in or out of every region.
+    patches = shapely.get_parts(shapely.polygonize(shapely.get_parts(shapely.union_all(lines))))
+    probes = shapely.point_on_surface(patches)
+    is_kept = shapely.contains(liquid(regions[0], list(regions[1:first_spot]), inlet), probes)
+    if is_half:
+        is_kept &= shapely.get_y(probes) > 0
+    patch_numbers, spot_numbers = shapely.STRtree(regions[first_spot:]).query(probes[is_kept], "within")
+    patch_sensors = np.full((is_kept.sum(), 2), -1)
+    patch_sensors[patch_numbers, spot_walls[spot_numbers]] = spot_numbers
+    faces, face_sensors = _merged_patches(patches[is_kept], patch_sensors)
+
+    sensors = np.arange(len(layout.spots))
+    if mirror_images is None:
+        drawn_as = sensors[:0]
+    else:
+        drawn_as = np.where(np.isin(sensors, spot_numbers), sensors, mirror_images[first_spot:] - first_spot)
+    return Drawing(faces, face_sensors, inlet, outlet, placement, drawn_as)
 
 
 def _placement(layout: Layout, height: float) -> np.ndarray:
+    """Return `Drawing.placement`: a turn, a scaling by the height, and a shift to the inlet's centre."""
     ends = np.array(layout.inlet)
-    origin, side = ends.mean(axis=0), ends[1] - ends[0]
-    inward = np.array([side[1], -side[0]])
-    if not shapely.Polygon(layout.outline).contains(shapely.Point(origin + 1e-2 * inward)):
+    origin = ends.mean(axis=0)
+    across = ends[1] - ends[0]
+    inward = np.array([across[1], -across[0]])
+    if not shapely.Polygon(layout.outline).contains(shapely.Point(origin + _INWARD_PROBE_SHARE * inward)):
         inward = -inward
     x, y = inward * height / np.linalg.norm(inward)
     return np.array([[x, -y, origin[0]], [y, x, origin[1]]])
 
 
-def draw(layout: Layout, height: float, alike: np.ndarray) -> Drawing:
-    """Sensors with the same number in `alike` may mirror each other."""
-    placement = _placement(layout, height)
-
-    def placed(points: object) -> np.ndarray:
-        return np.linalg.solve(placement[:, :2], (np.array(points) - placement[:, 2]).T).T
-
-    given = [Shape(layout.outline), *layout.pillars, *(spot.shape for spot in layout.spots)]
-    shapes = _clear([Shape(tuple(map(tuple, placed(own.points))), own.diameter / height) for own in given])
-    regions, first = np.array(list(map(polygon, shapes))), 1 + len(layout.pillars)
-    regions[first:] = [
-        own if shape.diameter else _on_the_wall(own, regions[0])
-        for own, shape in zip(regions[first:], shapes[first:], strict=True)
-    ]
-    inlet, outlet = placed(layout.inlet), placed(layout.outlet)
-    slack = SLACK * min(1.0, float(np.ptp(inlet[:, 1])), *map(size, regions))
-    walls = np.array([spot.wall == "ceiling" for spot in layout.spots], int)
-
-    twins = None
-    if np.abs(outlet[0] * [1, -1] - outlet[1]).max() < slack:
-        kinds = np.concatenate(([-2], np.full(first - 1, -1), 2 * alike + walls))
-        twins = _mirror_images(regions, kinds, slack)
-    low, high = np.reshape(regions[0].bounds, (2, 2))
-    axis = [] if twins is None else [np.array([[low[0] - 1, 0.0], [high[0] + 1, 0.0]])]
-    rings = [np.array(own.exterior.coords) for own in regions]
-    lines = _joined([*axis, *rings], [*[True] * len(axis), *(not own.diameter for own in shapes)], inlet, outlet, slack)
-    faces = shapely.get_parts(shapely.polygonize(shapely.get_parts(shapely.union_all(lines))))
-    inner = shapely.point_on_surface(faces)
-    wet = shapely.contains(liquid(regions[0], list(regions[1:first]), inlet), inner)
-    wet &= (shapely.get_y(inner) > 0) | (twins is None)
-    faces, sensors = faces[wet], np.full((wet.sum(), 2), -1)
-    face, spot = shapely.STRtree(regions[first:]).query(inner[wet], "within")
-    sensors[face, walls[spot]] = spot
-    parts = [
-        (part, own)
-        for own in np.unique(sensors, axis=0)
-        for part in shapely.get_parts(shapely.union_all(faces[(sensors == own).all(axis=1)]))
-    ]
-    numbers = np.arange(len(walls))
-    stand_ins = numbers[:0] if twins is None else np.where(np.isin(numbers, spot), numbers, twins[first:] - first)
-    return Drawing([own for own, _ in parts], np.array([own for _, own in parts]), inlet, outlet, placement, stand_ins)
+def _to_drawing(points: ArrayLike, placement: np.ndarray) -> np.ndarray:
+    """Turn the case's points, as [point, coordinate] in m, into the drawing's."""
+    return np.linalg.solve(placement[:, :2], (np.array(points) - placement[:, 2]).T).T
 
 
-def _on_the_wall(spot: shapely.Polygon, outline: shapely.Polygon) -> shapely.Polygon:
-    corners, slack = shapely.points(spot.exterior.coords), ON_THE_WALL * size(spot)
+def _placed_shapes(layout: Layout, placement: np.ndarray, height: float) -> list[Shape]:
+    """Return the outline, the pillars and the spots in the drawing's coordinates."""
+    placed = []
+    for shape in (Shape(layout.outline), *layout.pillars, *(spot.shape for spot in layout.spots)):
+        points = tuple((x, y) for x, y in _to_drawing(shape.points, placement))
+        placed.append(Shape(points, shape.diameter / height))
+    return placed
+
+
+def _with_clearance(shapes: list[Shape]) -> list[Shape]:
+    """Shrink each circle that just touches another shape's edge, until it is clear of it."""
+    edges = shapely.STRtree([polygon(shape).exterior for shape in shapes])
+    cleared = list(shapes)
+    for k, shape in enumerate(shapes):
+        if not shape.diameter:
+            continue
+        centre = shapely.Point(shape.points[0])
+        neighbours = np.setdiff1d(edges.query(centre, "dwithin", _TOUCH_SEARCH_SHARE * shape.diameter), k)
+        gaps = shapely.distance(centre, edges.geometries[neighbours]) / shape.diameter - 0.5  # in diameters
+        touching = gaps[(gaps > -_MAX_TOUCHING_OVERLAP) & (gaps < _CLEARANCE / 2)]
+        if touching.size:
+            cleared[k] = Shape(shape.points, shape.diameter * (1 + 2 * (touching.min() - _CLEARANCE)))
+    return cleared
+
+
+def _snapped_to_outline(spot: shapely.Polygon, outline: shapely.Polygon) -> shapely.Polygon:
+    """Move a spot's corners that nearly lie on the outline onto its edges, and then onto its corners."""
+    corners = shapely.points(spot.exterior.coords)
+    tolerance = ON_THE_WALL * size(spot)
     for target in (outline.exterior, shapely.multipoints(outline.exterior.coords)):
-        onto = shapely.get_point(shapely.shortest_line(target, corners), 0)
-        corners = np.where(shapely.distance(onto, corners) < slack, onto, corners)
+        nearest = shapely.get_point(shapely.shortest_line(target, corners), 0)
+        corners = np.where(shapely.distance(nearest, corners) < tolerance, nearest, corners)
     moved = shapely.Polygon(shapely.get_coordinates(corners))
     return moved if moved.is_valid else spot
 
 
-def _clear(shapes: list[Shape]) -> list[Shape]:
-    tree, cleared = shapely.STRtree([polygon(own).exterior for own in shapes]), list(shapes)
-    for k, own in enumerate(shapes):
-        if not own.diameter:
-            continue
-        others = np.setdiff1d(tree.query(centre := shapely.Point(own.points[0]), "dwithin", 0.6 * own.diameter), k)
-        gaps = shapely.distance(centre, tree.geometries[others]) / own.diameter - 0.5
-        if (touching := gaps[(gaps > -3 * SLACK) & (gaps < CLEARANCE / 2)]).size:
-            cleared[k] = Shape(own.points, own.diameter * (1 + 2 * (touching.min() - CLEARANCE)))
-    return cleared
-
-
-def _mirror_images(regions: np.ndarray, kinds: np.ndarray, slack: float) -> np.ndarray | None:
-    """For each region, the one of its kind that mirrors it in y = 0. None unless all have one."""
+def _mirror_images(regions: np.ndarray, kinds: np.ndarray, tolerance: float) -> np.ndarray | None:
+    """Return for each region the one of its kind that mirrors it in y = 0, or None unless all have one."""
     mirrored = shapely.transform(regions, lambda points: points * [1, -1])
-    here, there = (np.column_stack((shapely.bounds(own), kinds)) for own in (regions, mirrored))
-    apart, images = KDTree(here).query(there)
-    if apart.max() > 2 * slack:
+    # Candidates are matched by bounding box and kind, and only then compared in full.
+    keys = np.column_stack((shapely.bounds(regions), kinds))
+    mirrored_keys = np.column_stack((shapely.bounds(mirrored), kinds))
+    distances, images = KDTree(keys).query(mirrored_keys)
+    if distances.max() > 2 * tolerance:
         return None
-    differences = shapely.area(shapely.symmetric_difference(regions[images], mirrored))
-    return images if (differences < slack * shapely.length(regions)).all() else None
+    mismatch = shapely.area(shapely.symmetric_difference(regions[images], mirrored))
+    return images if (mismatch < tolerance * shapely.length(regions)).all() else None
 
 
-def _joined(
-    lines: Sequence[np.ndarray], straight: Sequence[bool], inlet: np.ndarray, outlet: np.ndarray, slack: float
+def _axis_through(outline: shapely.Polygon) -> np.ndarray:
+    """Return the ends of a stretch of y = 0 that reaches past the outline on both sides."""
+    x_min, _, x_max, _ = outline.bounds
+    return np.array([[x_min - 1, 0.0], [x_max + 1, 0.0]])
+
+
+def _snapped_lines(
+    polylines: Sequence[np.ndarray],
+    is_straight: Sequence[bool],
+    inlet: np.ndarray,
+    outlet: np.ndarray,
+    tolerance: float,
 ) -> list[shapely.LineString]:
-    """Corners that nearly lie on an earlier line are moved onto it, and it gets a node there, so no sliver is left."""
-    done = [shapely.LineString(own) for own in lines]
-    tree = shapely.STRtree(done)
-    for k in np.flatnonzero(straight):
-        points = np.array(done[k].coords)
-        for other in (j for j in np.sort(tree.query(done[k], "dwithin", slack)) if j < k and straight[j]):
-            own = shapely.points(points)
-            onto = shapely.get_coordinates(shapely.shortest_line(done[other], own))[::2]
-            points = np.where((shapely.distance(done[other], own) < slack)[:, None], onto, points)
-        done[k] = shapely.LineString(points)
-    corners = np.vstack([own.coords for own, flag in zip(done, straight, strict=True) if flag] + [inlet, outlet])
-    corners = corners[np.unique(list(map(min, KDTree(corners).query_ball_point(corners, slack))))]
-    marks = shapely.STRtree(shapely.points(corners))
-    return [
-        shapely.snap(own, shapely.multipoints(corners[near]), 2 * slack)
-        if (near := marks.query(own, "dwithin", 2 * slack)).size
-        else own
-        for own in done
-    ]
+    """Move corners that nearly lie on an earlier line onto it, and give it a node there, so that no sliver is left.
+
+    `is_straight` is False for a polyline that stands for a circle, whose points are no corners.
+    """
+    lines = [shapely.LineString(points) for points in polylines]
+    line_tree = shapely.STRtree(lines)
+    for k in np.flatnonzero(is_straight).tolist():
+        points = np.array(lines[k].coords)
+        for j in np.sort(line_tree.query(lines[k], "dwithin", tolerance)):
+            if j < k and is_straight[j]:
+                corners = shapely.points(points)
+                nearest = shapely.get_coordinates(shapely.shortest_line(lines[j], corners))[::2]
+                is_near = shapely.distance(lines[j], corners) < tolerance
+                points = np.where(is_near[:, None], nearest, points)
+        lines[k] = shapely.LineString(points)
+
+    straight_lines = [line for line, straight in zip(lines, is_straight, strict=True) if straight]
+    nodes = np.vstack([*(line.coords for line in straight_lines), inlet, outlet])
+    # Of nodes that nearly coincide, the first stands for all.
+    clusters = KDTree(nodes).query_ball_point(nodes, tolerance)
+    nodes = nodes[np.unique([min(cluster) for cluster in clusters])]
+    node_tree = shapely.STRtree(shapely.points(nodes))
+    for k, line in enumerate(lines):
+        nearby = node_tree.query(line, "dwithin", 2 * tolerance)
+        if nearby.size:
+            lines[k] = shapely.snap(line, shapely.multipoints(nodes[nearby]), 2 * tolerance)
+    return lines
+
+
+def _merged_patches(patches: np.ndarray, patch_sensors: np.ndarray) -> tuple[list[shapely.Polygon], np.ndarray]:
+    """Join neighbouring patches that have the same sensors. Return `Drawing.faces` and `Drawing.sensors`."""
+    faces = []
+    face_sensors = []
+    for sensors in np.unique(patch_sensors, axis=0):
+        union = shapely.union_all(patches[(patch_sensors == sensors).all(axis=1)])
+        for face in shapely.get_parts(union):
+            faces.append(face)
+            face_sensors.append(sensors)
+    return faces, np.array(face_sensors)

@@ -9,58 +9,103 @@ import sys
 import gmsh
 import numpy as np
 
+#: Gmsh's numbers for types of element.
 _TRIANGLE, _QUADRANGLE = 2, 3
+#: Gmsh's value for a size that sets no limit.
+_ANY_SIZE = 1e22
+_MESH_OPTIONS = {
+    # Sizes come from the sources alone.
+    "MeshSizeExtendFromBoundary": 0,
+    "MeshSizeFromPoints": 0,
+    # Triangles are paired by the simple algorithm, which needs no even count of sides and may leave some over.
+    "RecombinationAlgorithm": 0,
+    "RecombineAll": 1,
+    "RecombineOptimizeTopology": 0,
+    # These two overrule what `transfinite.start` sets.
+    "Smoothing": 3,
+    "MeshOnlyEmpty": 0,
+}
 
 
 def fill(
-    points: np.ndarray, rings: np.ndarray, inner: np.ndarray, sources: np.ndarray, growth: np.ndarray
+    points: np.ndarray, sides: np.ndarray, inner_points: np.ndarray, sources: np.ndarray, growth: np.ndarray
 ) -> list[np.ndarray]:
-    """Points, with the given ones first; cells, with -1 for a triangle's fourth corner; and each cell's polygon.
+    """Pave polygons, in a Gmsh session that is already open. Polygons and points are counted from 0.
 
-    Each row of `rings` has a polygon, one of its rings, and the two ends of a side, in order and the outer ring first.
-    Each row of `inner` has a polygon and a point in it. `sources` are x, y and a size, which grows with the distance.
+    Args:
+        points: The polygons' corners and inner points, as [point, coordinate].
+        sides: Each row has a polygon, one of its rings, and the two ends of a side. The sides of a ring are in order,
+            and the outer ring comes first.
+        inner_points: Each row has a polygon, and a point in it that must become a node.
+        sources: Each row has x, y and the size of cells there.
+        growth: One number, by which sizes rise for each unit of distance from a source.
+
+    Returns:
+        The points, with the given ones first; the cells as [cell, 4], with -1 for a triangle's fourth corner; and
+        each cell's polygon.
     """
-    geo, mesh = gmsh.model.geo, gmsh.model.mesh
-    options = {"MeshSizeExtendFromBoundary": 0, "MeshSizeFromPoints": 0, "RecombinationAlgorithm": 0, "Smoothing": 3}
-    for name, value in (options | {"RecombineAll": 1, "RecombineOptimizeTopology": 0, "MeshOnlyEmpty": 0}).items():
+    for name, value in _MESH_OPTIONS.items():
         gmsh.option.setNumber(f"Mesh.{name}", value)
-    for k, (x, y) in enumerate(points, 1):
-        geo.addPoint(x, y, 0, tag=k)
-    lines: dict[tuple[int, int], int] = {}
-    loops: dict[int, dict[int, list[int]]] = {}
-    for polygon, ring, start, end in rings.tolist():
-        if (start, end) not in lines:
-            lines[start, end] = line = geo.addLine(start + 1, end + 1)
-            lines[end, start] = -line
-            geo.mesh.setTransfiniteCurve(line, 2)
-        loops.setdefault(polygon, {}).setdefault(ring, []).append(lines[start, end])
-    for polygon, own in loops.items():
-        geo.addPlaneSurface([geo.addCurveLoop(sides) for sides in own.values()], polygon + 1)
-    geo.synchronize()
-    for polygon, point in inner.tolist():
-        mesh.embed(0, [point + 1], 2, polygon + 1)
-    places, sizes, rate = sources[:, 0] + 1j * sources[:, 1], sources[:, 2].copy(), float(growth)
-    mesh.setSizeCallback(
-        lambda dim, _, x, y, *__: float((sizes + rate * np.abs(places - complex(x, y))).min()) if dim == 2 else 1e22
-    )
-    mesh.generate(2)
+    polygons = _add_geometry(points, sides)
+    for polygon, point in inner_points.tolist():
+        gmsh.model.mesh.embed(0, [point + 1], 2, polygon + 1)
 
+    source_points = sources[:, 0] + 1j * sources[:, 1]
+    source_sizes = sources[:, 2].copy()
+    rate = float(growth)
+
+    def size_at(dimension: int, _tag: int, x: float, y: float, *_: float) -> float:
+        if dimension != 2:
+            return _ANY_SIZE
+        return float((source_sizes + rate * np.abs(source_points - complex(x, y))).min())
+
+    gmsh.model.mesh.setSizeCallback(size_at)
+    gmsh.model.mesh.generate(2)
+    return _read_mesh(polygons)
+
+
+def _add_geometry(points: np.ndarray, sides: np.ndarray) -> list[int]:
+    """Give Gmsh the polygons, and return their numbers. Its tags for points and surfaces are our numbers plus 1."""
+    geometry = gmsh.model.geo
+    for tag, (x, y) in enumerate(points, 1):
+        geometry.addPoint(x, y, 0, tag=tag)
+    lines: dict[tuple[int, int], int] = {}
+    rings_by_polygon: dict[int, dict[int, list[int]]] = {}
+    for polygon, ring, start, end in sides.tolist():
+        if (start, end) not in lines:
+            line = geometry.addLine(start + 1, end + 1)
+            geometry.mesh.setTransfiniteCurve(line, 2)  # its only nodes are its ends
+            lines[start, end] = line
+            lines[end, start] = -line
+        rings_by_polygon.setdefault(polygon, {}).setdefault(ring, []).append(lines[start, end])
+    for polygon, rings in rings_by_polygon.items():
+        geometry.addPlaneSurface([geometry.addCurveLoop(ring_lines) for ring_lines in rings.values()], polygon + 1)
+    geometry.synchronize()
+    return list(rings_by_polygon)
+
+
+def _read_mesh(polygons: list[int]) -> list[np.ndarray]:
+    """Return the session's mesh as `fill` does."""
+    mesh = gmsh.model.mesh
     numbers, coordinates, _ = mesh.getNodes(returnParametricCoord=False)
     order = np.argsort(numbers)
-    index = np.empty(int(numbers.max()) + 1, np.int64)
-    index[numbers[order]] = np.arange(len(numbers))
+    row_of_node = np.empty(int(numbers.max()) + 1, np.int64)
+    row_of_node[numbers[order]] = np.arange(len(numbers))
     cells = []
-    for polygon in loops:
-        for kind, corners in ((_TRIANGLE, 3), (_QUADRANGLE, 4)):
-            own = index[mesh.getElementsByType(kind, polygon + 1)[1]].reshape(-1, corners)
-            cells.append(np.column_stack((own, np.full((len(own), 4 - corners), -1), np.full(len(own), polygon))))
-    table = np.vstack(cells)
-    return [coordinates.reshape(-1, 3)[order, :2], table[:, :4], table[:, 4]]
+    cell_polygons = []
+    for polygon in polygons:
+        for element_type, corner_count in ((_TRIANGLE, 3), (_QUADRANGLE, 4)):
+            corners = row_of_node[mesh.getElementsByType(element_type, polygon + 1)[1]].reshape(-1, corner_count)
+            padding = np.full((len(corners), 4 - corner_count), -1)
+            cells.append(np.column_stack((corners, padding)))
+            cell_polygons.append(np.full(len(corners), polygon))
+    return [coordinates.reshape(-1, 3)[order, :2], np.vstack(cells), np.concatenate(cell_polygons)]
 
 
 if __name__ == "__main__":
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
-    with np.load(io.BytesIO(sys.stdin.buffer.read()), allow_pickle=False) as given:
-        np.savez(stream := io.BytesIO(), *fill(*given.values()))
+    stream = io.BytesIO()
+    with np.load(io.BytesIO(sys.stdin.buffer.read()), allow_pickle=False) as arguments:
+        np.savez(stream, *fill(*arguments.values()))
     sys.stdout.buffer.write(stream.getvalue())

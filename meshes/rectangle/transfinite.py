@@ -11,66 +11,85 @@ from itertools import pairwise
 import gmsh
 import numpy as np
 
+#: Gmsh's numbers for types of element.
 _POINT, _LINE, _QUADRANGLE = 15, 1, 3
+#: Gmsh prints nothing, keeps the nodes that it is given on curves, and moves none.
+_OPTIONS = {"General.Terminal": 0, "Mesh.MeshOnlyEmpty": 1, "Mesh.Smoothing": 0}
 
 
 def start() -> None:
+    """Start a Gmsh session that ignores the user's configuration files. The caller must finalise it."""
     gmsh.initialize(readConfigFiles=False, interruptible=False)
-    for name, value in {"General.Terminal": 0, "Mesh.MeshOnlyEmpty": 1, "Mesh.Smoothing": 0}.items():
+    for name, value in _OPTIONS.items():
         gmsh.option.setNumber(name, value)
 
 
 def fill(tags: np.ndarray, *outline: np.ndarray) -> list[np.ndarray]:
-    """Points, cells, facets and facet tags, from each curve's tag and nodes. The last three curves are whole sides."""
-    geo, mesh = gmsh.model.geo, gmsh.model.mesh
-    corners = [geo.addPoint(*nodes[0]) for nodes in outline]
-    ends = list(pairwise([*corners, corners[0]]))
-    curves = [geo.addLine(*pair) for pair in ends]
-    surface = geo.addPlaneSurface([geo.addCurveLoop(curves)])
-    geo.mesh.setTransfiniteSurface(surface, cornerTags=[corners[0], *corners[-3:]])
-    geo.mesh.setRecombine(2, surface)
-    geo.synchronize()
+    """Fill a four-sided outline with a grid of quadrilaterals, in a Gmsh session that is already open.
+
+    `outline` has the nodes of each straight curve as [node, 3], in order round it, and `tags` has each curve's tag.
+    The last three curves are whole sides, and all before them make up the first side.
+
+    The result lists the points as [point, 2], the cells as [cell, 4], the boundary's facets as [facet, 2], and the
+    facets' tags.
+    """
+    geometry = gmsh.model.geo
+    corners = [geometry.addPoint(*nodes[0]) for nodes in outline]
+    curve_ends = list(pairwise([*corners, corners[0]]))
+    curves = [geometry.addLine(first, last) for first, last in curve_ends]
+    surface = geometry.addPlaneSurface([geometry.addCurveLoop(curves)])
+    geometry.mesh.setTransfiniteSurface(surface, cornerTags=[corners[0], *corners[-3:]])
+    geometry.mesh.setRecombine(2, surface)
+    geometry.synchronize()
     for tag in np.unique(tags):
         gmsh.model.addPhysicalGroup(1, np.array(curves)[tags == tag], int(tag))
 
-    # Gmsh's own curve spacings cannot grade toward both ends at different rates.
+    # Gmsh's spacings cannot grade a curve toward both ends at different rates, so the boundary is meshed here.
+    mesh = gmsh.model.mesh
     for corner, nodes in zip(corners, outline, strict=True):
         mesh.addNodes(0, corner, [corner], nodes[0])
         mesh.addElementsByType(corner, _POINT, [], [corner])
-    for curve, (first, last), nodes in zip(curves, ends, outline, strict=True):
-        inner = mesh.getMaxNodeTag() + 1 + np.arange(len(nodes) - 2)
-        reach = np.linalg.norm(nodes - nodes[0], axis=1)
-        mesh.addNodes(1, curve, inner, nodes[1:-1].ravel(), reach[1:-1] / reach[-1])
-        chain = np.concatenate(([first], inner, [last]))
-        mesh.addElementsByType(curve, _LINE, [], np.column_stack((chain[:-1], chain[1:])).ravel())
+    for curve, (first, last), nodes in zip(curves, curve_ends, outline, strict=True):
+        inner_numbers = mesh.getMaxNodeTag() + 1 + np.arange(len(nodes) - 2)
+        distances = np.linalg.norm(nodes - nodes[0], axis=1)
+        mesh.addNodes(1, curve, inner_numbers, nodes[1:-1].ravel(), distances[1:-1] / distances[-1])
+        numbers = np.concatenate(([first], inner_numbers, [last]))
+        mesh.addElementsByType(curve, _LINE, [], np.column_stack((numbers[:-1], numbers[1:])).ravel())
     mesh.generate(2)
-    return _extract()
+    return _read_mesh()
 
 
-def _extract() -> list[np.ndarray]:
+def _read_mesh() -> list[np.ndarray]:
+    """Return the session's mesh as `fill` does, with nodes counted from 0."""
     mesh = gmsh.model.mesh
     numbers, coordinates, _ = mesh.getNodes(returnParametricCoord=False)
-    index = np.empty(int(numbers.max()) + 1, np.int64)
-    index[numbers] = np.arange(len(numbers))
-    facets, tags = [], []
+    row_of_node = np.empty(int(numbers.max()) + 1, np.int64)
+    row_of_node[numbers] = np.arange(len(numbers))
+    facets = []
+    facet_tags = []
     for _, tag in gmsh.model.getPhysicalGroups(1):
         for curve in gmsh.model.getEntitiesForPhysicalGroup(1, tag):
-            facets.append(index[mesh.getElementsByType(_LINE, curve)[1]].reshape(-1, 2))
-            tags.append(np.full(len(facets[-1]), tag, np.int32))
-    cells = index[mesh.getElementsByType(_QUADRANGLE)[1]].reshape(-1, 4)
-    return [coordinates.reshape(-1, 3)[:, :2], cells, np.concatenate(facets), np.concatenate(tags)]
+            curve_facets = row_of_node[mesh.getElementsByType(_LINE, curve)[1]].reshape(-1, 2)
+            facets.append(curve_facets)
+            facet_tags.append(np.full(len(curve_facets), tag, np.int32))
+    cells = row_of_node[mesh.getElementsByType(_QUADRANGLE)[1]].reshape(-1, 4)
+    return [coordinates.reshape(-1, 3)[:, :2], cells, np.concatenate(facets), np.concatenate(facet_tags)]
 
 
 def pack(arrays: list[np.ndarray]) -> bytes:
-    np.savez(stream := io.BytesIO(), *arrays)
+    """Return the bytes of an .npz file that holds the arrays in order."""
+    stream = io.BytesIO()
+    np.savez(stream, *arrays)
     return stream.getvalue()
 
 
 def unpack(raw: bytes) -> list[np.ndarray]:
+    """Return the arrays that `pack` turned into these bytes."""
     with np.load(io.BytesIO(raw), allow_pickle=False) as arrays:
         return list(arrays.values())
 
 
 if __name__ == "__main__":
     start()
-    sys.stdout.buffer.write(pack(fill(*unpack(sys.stdin.buffer.read()))))
+    arguments = unpack(sys.stdin.buffer.read())
+    sys.stdout.buffer.write(pack(fill(*arguments)))

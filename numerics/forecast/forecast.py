@@ -1,10 +1,15 @@
 """A rough forecast of a run, from which solvers size their meshes and error budgets.
 
-Tolerances are shares of each sensor's swing, which is not known until the run is over.
+Tolerances are shares of each sensor's signal range (its maximum less its minimum), which is not known until the run is
+over. So a chain of well-mixed sensors is run first: see `film_chain`.
+
+Unless a comment names a source, the factors here are empirical. Solvers measure their errors afterwards, so the
+factors mainly decide how often a first solve is fine enough, and how often it is needlessly fine.
 """
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,183 +17,324 @@ from ...model.case import Case
 from ...model.geometry.channel import Channel
 from ...model.response import STARVED, swings
 from ..kinetics.columns import columns_of, scaled_kinetics
-from .film_chain import Extremes, Row, run_chain
+from .film_chain import ChainColumns, ChainTransport, Extremes, run_chain
 
-GRAETZ = 2.4304
-_ENDLESS = 1e30
+# Mass transfer to a sensor.
+#: Graetz's limit of k h / D far along a slit with one absorbing wall, where k is the mass transfer coefficient.
+_GRAETZ_SHERWOOD = 2.4304
+#: k d / D for a small spot of width d in still liquid. An absorbing disc has 8 / pi, which is 2.55.
+_SPOT_SHERWOOD = 2.5
+#: In m/s: a supply that nothing can deplete, for a case that gives a film coefficient in place of a chamber.
+_UNLIMITED_SUPPLY = 1e30
+
+# The shortest response time that transport allows.
+_CROSSING_SHARE = 0.1  # of the time in which a front crosses a sensor
+_DIFFUSIVE_SPEED_FACTOR = 10  # diffusion adds this times D / length to the front's speed
+_SHEARED_FRONT_SLOWING = 3  # a front that diffuses through the shear counts as this many times slower than it arrives
+
+# The response time of a signal that is a rate.
+_SPIKE_SHARE = 0.3  # of the first reading's time, for the spike when the chamber starts full
+_RISE_TIME_SHARE = 0.3  # of the inlet's rise time, which blurs a front
+_FILM_SHARE = 0.05  # of the first reading's time, behind a film, which has no crossing time
+
+# Floors that keep divisors above zero.
+_MIN_END = 1e-9  # in s
+_MIN_RANGE_OF_COLUMN = 1e-10  # of the column's largest value, so that rounding cannot exceed a budget
+_MIN_RANGE_OF_ALL = 1e-30  # of the largest value in any column
+_MIN_RANGE = 1e-40  # for a surface that holds nothing at all
+_MIN_SIGNAL_CHANGE = 1e-200  # in each s
+_NOMINAL_CONCENTRATION = 1e-9  # in mol/m^3, for a solute that never appears
+
+#: A forecast stands if a run's signal ranges are between these multiples of it. Under the first the run would be
+#: spoilt by budgets that are too loose, and over the second it would be slowed.
+_MIN_RANGE_RATIO, _MAX_RANGE_RATIO = 0.3, 10
+
+# Stricter budgets for starved sensors.
+_HARMLESS_DEPLETION = 1.7  # up to this `Forecast.depletion`, a ratio of about 5.5, budgets stay as they are
+_STRICTNESS_SLOPE = 2  # past it, what each unit of depletion adds to the strictness
+
+# The error allowed in a step on the surface.
+_SURFACE_STRICTNESS_POWER = 0.7  # the surface's budget falls with this power of the strictness
+_SPECIES_ALLOWANCE = 3  # the species matter only through the signal, and may err this many times more
+_MIN_SURFACE_ERROR = 1e-14  # of a column's largest value: near rounding
+
+# The error allowed in a step in the bulk.
+_BULK_ALLOWANCE = 8  # times the budget, for each transit that a response takes
+_MIN_TRANSITS = 0.3  # a faster response counts as taking this many
+_MAX_BULK_ERROR = 0.05  # of the solute's concentration, however slow the sensors are
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """Sizes to expect, in SI, each good to a small factor."""
+    """The sizes to expect in a run, in SI, each good to a small factor."""
 
-    #: Of each species and then of the signal, as [sensor, column]. A rate's is its own times the response time.
+    #: [sensor, column]: the range (maximum less minimum) of each species, and then of the signal. For a signal that is
+    #: a rate, it is the largest rate times the response time.
     swing: np.ndarray
-    size: np.ndarray  # the largest value of each of those columns
-    concentration: np.ndarray  # [solute]: the highest in the chamber, never zero
-    capture_velocity: np.ndarray  # [solute]: the largest dR/dA. The Damkohler number is this times h / gamma
-    saturation: np.ndarray  # [solute]: the share by which the capture velocity falls
-    response_time: float  # the shortest time in which a signal could cross its swing
-    depletion: float  # the logarithm of the largest signal swing over the smallest, as far as starving causes it
-    gradual: bool = False  # whether the inlet has a rise time
-    filling_time: float = np.inf  # in which a species would cross its swing if the solute were there at once
+    #: [sensor, column]: the largest absolute value of the same columns.
+    size: np.ndarray
+    #: [solute]: the highest concentration in the chamber. It is never zero.
+    concentration: np.ndarray
+    #: [solute]: the largest dR/dA, in m/s. The Damkohler number is this times the height over the diffusivity.
+    capture_velocity: np.ndarray
+    #: [solute]: the share by which the capture velocity falls as the surface fills.
+    saturation: np.ndarray
+    #: The shortest time in which a signal could cross its range.
+    response_time: float
+    #: The logarithm of the largest signal range over the smallest, as far as starving causes it.
+    depletion: float
+    #: Whether the inlet has a rise time.
+    gradual: bool = False
+    #: The time in which a species would cross its range if the solute were there at once.
+    filling_time: float = np.inf
 
     @property
     def strictness(self) -> float:
-        """By what to divide error budgets, since errors upstream add up in what reaches a starved sensor."""
-        return 1 + 2 * max(0.0, self.depletion - 1.7)
+        """The factor of 1 or more by which to divide error budgets.
+
+        Errors upstream add up in what reaches a starved sensor, so it rises with the depletion.
+        """
+        return 1 + _STRICTNESS_SLOPE * max(0.0, self.depletion - _HARMLESS_DEPLETION)
 
     def corrected(self, values: np.ndarray, case: Case) -> "Forecast | None":
-        """A forecast with the swings that a run showed, if this one was so far off as to spoil it or to slow it."""
+        """Return a forecast with the signal ranges that a run showed, or None if this one was near enough.
+
+        `values` are that run's signals, as [time, sensor].
+        """
         values = np.vstack((case.resting_signals, values))
-        ratio = swings(values) / self.swing[:, -1] * (self.response_time if case.network.rate else 1.0)
-        # The chain mixes what a sensor makes into the whole stream, though it stays near the floor.
-        # On a chip it also has each sensor starve all that are listed after it.
-        ratio = np.clip(ratio, STARVED, 1 / STARVED if case.solutes or case.chip else 1.0)
-        if (ratio.min() > 0.3 and ratio.max() < 10) or not np.ptp(values, axis=0).any():
+        observed_ranges = swings(values)
+        ratio = observed_ranges / self.swing[:, -1]
+        if case.network.rate:
+            ratio = ratio * self.response_time
+        # A range is raised only where the chain is known to fall short. It mixes what a sensor makes into the whole
+        # stream, though that stays near the floor. On a chip it also has each sensor starve all listed after it.
+        may_fall_short = case.solutes or case.chip
+        ratio = np.clip(ratio, STARVED, 1 / STARVED if may_fall_short else 1.0)
+        near_enough = ratio.min() > _MIN_RANGE_RATIO and ratio.max() < _MAX_RANGE_RATIO
+        if near_enough or not np.ptp(values, axis=0).any():
             return None
-        shown = np.ptp(np.log(swings(values)))
+
+        observed_depletion = np.ptp(np.log(observed_ranges))
         if case.network.sensors:
-            shown = min(shown, self.depletion + np.ptp(np.log(np.minimum(ratio, 1.0))))
-        return replace(
-            self, swing=self.swing * ratio[:, None], depletion=max(self.depletion * (not case.chip), float(shown))
-        )
+            # Ranges also differ by chemistry, so only what falls short of the forecast counts as further starving.
+            shortfall = np.ptp(np.log(np.minimum(ratio, 1.0)))
+            observed_depletion = min(observed_depletion, self.depletion + shortfall)
+        least_depletion = 0.0 if case.chip else self.depletion
+        depletion = max(least_depletion, float(observed_depletion))
+        return replace(self, swing=self.swing * ratio[:, None], depletion=depletion)
 
     def like(self, rough: "Forecast", corrected: "Forecast") -> "Forecast":
-        """This one, changed as that of a case like it was."""
+        """Return this forecast with the correction that turned a similar case's `rough` one into `corrected`."""
         return replace(self, swing=self.swing * corrected.swing / rough.swing, depletion=corrected.depletion)
 
     def levels(self, case: Case, sensitivity: bool) -> np.ndarray:
-        """Each solute's concentration in its unit, as [copy, solute]. A second copy is the derivative by ln A*."""
-        levels = np.zeros((1 + sensitivity, len(self.concentration)))
+        """Return each solute's inlet concentration over its `concentration` here, as [copy, solute].
+
+        With `sensitivity`, a second copy holds the derivative by the logarithm of the analyte's concentration.
+        """
+        copies = 2 if sensitivity else 1
+        levels = np.zeros((copies, len(self.concentration)))
         levels[0] = [inlet.concentration for inlet in case.inlets] / self.concentration
         levels[1:, 0] = levels[0, 0]
         return levels
 
     def units(self, case: Case, length: float) -> np.ndarray:
-        """In which the solvers hold each solute, and then each mobile species."""
-        moving = [case.network.species.index(name) for name in case.network.mobile]
-        return np.append(self.concentration, self.swing[:, moving].max(axis=0, initial=self.concentration[0] * length))
+        """Return the units in which solvers hold each solute (in mol/m^3), and then each mobile species (in mol/m^2).
 
-
-def _coefficients(steady: Channel) -> tuple[np.ndarray, np.ndarray]:
-    """`Row.local` and `Row.supply` of one solute at one flow rate."""
-    local = steady.diffusivity * np.hypot(1 / steady.depletion_thickness, GRAETZ / steady.height)
-    if steady.chip and steady.chip.dimensions == 3:
-        # A small spot draws on the liquid all round it.
-        local = np.hypot(local, 2.5 * steady.diffusivity / np.array(steady.chip.sizes))
-    return local, steady.flow_rate / steady.sensor_areas
-
-
-def film_coefficients(channel: Channel) -> np.ndarray:
-    """Each sensor's mean flux to a perfect sink over the concentration that reaches it, in m/s, at the fastest flow."""
-    local, supply = _coefficients(channel.regimes[0])
-    return supply * -np.expm1(-local / supply)
-
-
-def _crossing_time(channel: Channel) -> float:
-    """However fast the chemistry, a sensor's mean waits for the analyte to cross it, for at least this long."""
-    lengths, diffusivity = channel.sensor_lengths, channel.diffusivity
-    # In a fast flow the front at the floor lags the mean, since it gets there by diffusing through the shear.
-    reached = np.cbrt((np.array(channel.spans) * channel.height / (6 * channel.mean_velocity)) ** 2 / diffusivity)
-    speed = np.minimum(channel.mean_velocity, lengths / (3 * np.diff(reached).ravel()))
-    return float((0.1 * lengths / (speed + 10 * diffusivity / np.minimum(lengths, channel.height))).min())
-
-
-def arrival_time(steady: Channel, y: float) -> float:
-    """Roughly when a front reaches the floor at y, in m."""
-    sheared = np.cbrt((y * steady.height / (6 * steady.mean_velocity)) ** 2 / steady.diffusivity)
-    return float(min(max(y / steady.mean_velocity, sheared), y**2 / steady.diffusivity))
-
-
-def earliness(case: Case, expected: Forecast) -> float:
-    """Far under 1, a surface fills from the first faint part of a front, and empties only after its last."""
-    return expected.filling_time / arrival_time(case.channel.regimes[0], max(end for _, end in case.channel.spans))
-
-
-@lru_cache(maxsize=32)
-def _transport(channels: tuple[Channel, ...]) -> tuple[np.ndarray, np.ndarray, float]:
-    """`Row.local`, `Row.supply`, and the shortest crossing time."""
-    found = np.array([[_coefficients(steady) for steady in own.regimes] for own in channels]).transpose(2, 1, 3, 0)
-    crossing = min(_crossing_time(steady) for own in channels for steady in own.regimes)
-    return np.ascontiguousarray(found[0]), np.ascontiguousarray(found[1]), crossing
-
-
-def _row(case: Case) -> tuple[Row, float]:
-    initial = np.array([inlet.initial * inlet.concentration for inlet in case.inlets])
-    if not isinstance(channel := case.transport, Channel):
-        local = np.array([[[channel.coefficient, *(solute.transport for solute in case.solutes)]]])
-        return Row(local, np.full_like(local, _ENDLESS), 0.0, initial, np.zeros_like(initial)), 0.0
-    channels, full = case.channels, case.starts_full
-    local, supply, crossing = _transport(channels)
-    onset = np.array([full * own.diffusivity / np.pi for own in channels])
-    return Row(local, supply, 0.0 if channel.is_steady and not full else channel.height, initial, onset), crossing
+        `length` is the solver's unit of length, in m.
+        """
+        mobile_columns = [case.network.species.index(name) for name in case.network.mobile]
+        mobile_units = self.swing[:, mobile_columns].max(axis=0, initial=self.concentration[0] * length)
+        return np.append(self.concentration, mobile_units)
 
 
 def forecast(case: Case, end: float) -> Forecast:
-    network, sensors, (row, crossing) = case.network, case.sensor_count, _row(case)
-    end, columns = max(end, 1e-9), columns_of(network, moving=False)
+    """Forecast a run of the case from 0 to `end`, in s."""
+    network = case.network
+    transport, crossing_time = _chain_transport(case)
+    end = max(end, _MIN_END)
     levels = np.array([inlet.concentration for inlet in case.inlets])
-    kinetics = scaled_kinetics(network, columns, np.arange(sensors), np.ones(len(levels)), 1.0)
-    layout = len(columns.fixed), columns.signal, sensors if network.sensors else 1
-    found = run_chain(kinetics, row, case.timeline(end), levels, layout, min(case.first_reading, end))
+    columns = columns_of(network, moving=False)
+    species_count = len(columns.fixed)
+    extremes = run_chain(
+        scaled_kinetics(network, columns, np.arange(case.sensor_count), np.ones(len(levels)), 1.0),
+        transport,
+        case.timeline(end),
+        levels,
+        ChainColumns(species_count, columns.signal),
+        # With one chemistry throughout, the first sensor stands for all.
+        watched_sensors=case.sensor_count if network.sensors else 1,
+        first_reading=min(case.first_reading, end),
+    )
 
-    order = [*range(len(columns.fixed)), columns.signal]
-    swing, size = (found.high - found.low)[:, order], np.maximum(found.high, -found.low)[:, order]
-    moving = found.speed[:, order] > 0
-    filling = float((swing[moving] / found.speed[:, order][moving]).min(initial=np.inf))
+    kept_columns = [*range(species_count), columns.signal]
+    ranges = (extremes.highest - extremes.lowest)[:, kept_columns]
+    magnitudes = np.maximum(extremes.highest, -extremes.lowest)[:, kept_columns]
+    fastest_change = extremes.fastest_change[:, kept_columns]
+    changing = fastest_change > 0
+    filling_time = float((ranges[changing] / fastest_change[changing]).min(initial=np.inf))
     if network.rate:
-        response_time = min(end, _rise_of_a_rate(case, crossing))
-        swing[:, -1] = found.rate * response_time
-    swing = np.maximum(swing, STARVED * swing.max(axis=0))
-    # Species that hardly move get a budget that rounding cannot exceed.
-    swing = np.maximum(swing, np.maximum(1e-10 * size, 1e-30 * size.max()) + 1e-40)
-    if not network.rate:
-        fastest = float((swing[:, -1] / (found.speed[:, columns.signal] + 1e-200)).min())
-        response_time = min(end, max(0.0 if case.starts_full else crossing, fastest))
-    least, most = found.capture
-    highest = np.maximum(found.peak, levels)
+        response_time = min(end, _response_time_of_rate(case, crossing_time))
+        ranges[:, -1] = extremes.signal_rate * response_time
+        ranges = _floored(ranges, magnitudes)
+    else:
+        ranges = _floored(ranges, magnitudes)
+        reaction_time = float((ranges[:, -1] / (fastest_change[:, -1] + _MIN_SIGNAL_CHANGE)).min())
+        transport_time = 0.0 if case.starts_full else crossing_time
+        response_time = min(end, max(transport_time, reaction_time))
+
+    peak_concentration = np.maximum(extremes.wall_peak, levels)
     return Forecast(
-        swing=swing,
-        size=size,
-        concentration=np.where(highest > 0, highest, 1e-9),
-        capture_velocity=most.max(axis=0),
-        saturation=np.where(most > 0, 1 - least / np.where(most > 0, most, 1.0), 0.0).max(axis=0),
+        swing=ranges,
+        size=magnitudes,
+        concentration=np.where(peak_concentration > 0, peak_concentration, _NOMINAL_CONCENTRATION),
+        capture_velocity=extremes.max_capture.max(axis=0),
+        saturation=_saturation(extremes),
         response_time=response_time,
-        depletion=_depletion(case, swing[:, -1], found),
+        depletion=_depletion(case, ranges[:, -1], extremes),
         gradual=case.rise_time > 0,
-        filling_time=filling,
+        filling_time=filling_time,
     )
 
 
-def _rise_of_a_rate(case: Case, crossing: float) -> float:
+def _floored(ranges: np.ndarray, magnitudes: np.ndarray) -> np.ndarray:
+    """Raise the ranges of starved sensors, and of species that hardly move, to what an error can be judged against."""
+    ranges = np.maximum(ranges, STARVED * ranges.max(axis=0))
+    above_rounding = np.maximum(_MIN_RANGE_OF_COLUMN * magnitudes, _MIN_RANGE_OF_ALL * magnitudes.max())
+    return np.maximum(ranges, above_rounding + _MIN_RANGE)
+
+
+def _response_time_of_rate(case: Case, crossing_time: float) -> float:
     """A rate follows a front as it crosses the sensor, and an opening spike from the first reading on."""
     if case.starts_full:
-        return min(crossing, 0.3 * case.first_reading)
-    blurred = 0.0 if case.program.switches.size else 0.3 * case.rise_time
-    return max(crossing or 0.05 * case.first_reading, blurred)
+        return min(crossing_time, _SPIKE_SHARE * case.first_reading)
+    front_time = crossing_time or _FILM_SHARE * case.first_reading
+    # A rise time blurs the inlet's switches, but not those of the flow.
+    blurred_time = 0.0 if case.program.switches.size else _RISE_TIME_SHARE * case.rise_time
+    return max(front_time, blurred_time)
 
 
-def _depletion(case: Case, swing: np.ndarray, found: Extremes) -> float:
-    ratio = swing.max() / swing.min()
+def _saturation(extremes: Extremes) -> np.ndarray:
+    """Return `Forecast.saturation`, from the sensor on which the capture velocity falls most."""
+    captures = extremes.max_capture > 0
+    fall = 1 - extremes.min_capture / np.where(captures, extremes.max_capture, 1.0)
+    return np.where(captures, fall, 0.0).max(axis=0)
+
+
+def _depletion(case: Case, signal_ranges: np.ndarray, extremes: Extremes) -> float:
+    """Return `Forecast.depletion`."""
+    ratio = signal_ranges.max() / signal_ranges.min()
     if case.network.sensors:
-        # A sensor with another chemistry can be quiet without being starved.
-        fed = found.reach[:, found.reach[0] > 0]
-        ratio = min(ratio, 1 / max((fed / fed.max(axis=0)).min(initial=1.0), STARVED))
+        # A sensor with another chemistry can be quiet without being starved, so look at what reaches it.
+        entering = extremes.arriving_peak[0] > 0
+        arriving = extremes.arriving_peak[:, entering]
+        least_share = (arriving / arriving.max(axis=0)).min(initial=1.0)
+        ratio = min(ratio, 1 / max(least_share, STARVED))
     return float(np.log(ratio))
 
 
+def _chain_transport(case: Case) -> tuple[ChainTransport, float]:
+    """Return the chain's transport for a case, and the shortest crossing time in s, which is 0 behind a film."""
+    initial = np.array([inlet.initial * inlet.concentration for inlet in case.inlets])
+    no_cottrell = np.zeros_like(initial)
+    if not isinstance(case.transport, Channel):
+        transfer = np.array([[[case.transport.coefficient, *(solute.transport for solute in case.solutes)]]])
+        return ChainTransport(transfer, np.full_like(transfer, _UNLIMITED_SUPPLY), 0.0, initial, no_cottrell), 0.0
+
+    channels = case.channels
+    transfer, supply, crossing_time = _chamber_coefficients(channels)
+    if case.starts_full:
+        depth = case.transport.height
+        cottrell = np.array([channel.diffusivity / np.pi for channel in channels])
+    else:
+        depth = 0.0 if case.transport.is_steady else case.transport.height
+        cottrell = no_cottrell
+    return ChainTransport(transfer, supply, depth, initial, cottrell), crossing_time
+
+
+class _ChamberCoefficients(NamedTuple):
+    transfer: np.ndarray  # as in `ChainTransport`
+    supply: np.ndarray  # as in `ChainTransport`
+    crossing_time: float  # the shortest of any solute at any flow rate, in s
+
+
+@lru_cache(maxsize=32)
+def _chamber_coefficients(channels: tuple[Channel, ...]) -> _ChamberCoefficients:
+    """Return what the chain needs of a chamber, from one channel for each solute. Callers share the arrays."""
+    by_solute = np.array([[_transfer_and_supply(steady) for steady in channel.regimes] for channel in channels])
+    # From [solute, flow, transfer / supply, sensor] to [transfer / supply, flow, sensor, solute].
+    transfer, supply = by_solute.transpose(2, 1, 3, 0)
+    crossing_time = min(_crossing_time(steady) for channel in channels for steady in channel.regimes)
+    return _ChamberCoefficients(np.ascontiguousarray(transfer), np.ascontiguousarray(supply), crossing_time)
+
+
+def _transfer_and_supply(steady: Channel) -> tuple[np.ndarray, np.ndarray]:
+    """Return each sensor's mass transfer coefficient and supply, in m/s, for one solute at one flow rate."""
+    # This blends Leveque's thin layer with Graetz's limit, in which the layer fills the gap.
+    transfer = steady.diffusivity * np.hypot(1 / steady.depletion_thickness, _GRAETZ_SHERWOOD / steady.height)
+    if steady.chip and steady.dimensions == 3:
+        # A small spot draws on the liquid all round it.
+        transfer = np.hypot(transfer, _SPOT_SHERWOOD * steady.diffusivity / np.array(steady.chip.sizes))
+    return transfer, steady.flow_rate / steady.sensor_areas
+
+
+def film_coefficients(channel: Channel) -> np.ndarray:
+    """Return each sensor's film coefficient in m/s, at the fastest flow.
+
+    That is its mean flux if it were a perfect sink, over the concentration that reaches it.
+    """
+    transfer, supply = _transfer_and_supply(channel.regimes[0])
+    return supply * -np.expm1(-transfer / supply)
+
+
+def _sheared_arrival(steady: Channel, distance: np.ndarray | float) -> np.ndarray:
+    """Return when a front reaches the floor at a distance from the inlet, by diffusing through the shear, in s."""
+    return np.cbrt((distance * steady.height / (6 * steady.mean_velocity)) ** 2 / steady.diffusivity)
+
+
+def _crossing_time(steady: Channel) -> float:
+    """However fast the chemistry, a sensor's mean waits for the analyte to cross it, for at least this many s."""
+    lengths = steady.sensor_lengths
+    # In a fast flow the front at the floor lags the mean.
+    sheared_times = np.diff(_sheared_arrival(steady, np.array(steady.spans))).ravel()
+    front_speed = np.minimum(steady.mean_velocity, lengths / (_SHEARED_FRONT_SLOWING * sheared_times))
+    diffusive_speed = _DIFFUSIVE_SPEED_FACTOR * steady.diffusivity / np.minimum(lengths, steady.height)
+    return float((_CROSSING_SHARE * lengths / (front_speed + diffusive_speed)).min())
+
+
+def arrival_time(steady: Channel, distance: float) -> float:
+    """Return roughly when a front reaches the floor at a `distance` in m from the inlet, in s."""
+    by_flow = max(distance / steady.mean_velocity, float(_sheared_arrival(steady, distance)))
+    by_diffusion = distance**2 / steady.diffusivity
+    return float(min(by_flow, by_diffusion))
+
+
+def earliness(case: Case, expected: Forecast) -> float:
+    """Return the surface's filling time over the time in which a front reaches the far end of the last sensor.
+
+    Far under 1, a surface fills from the first faint part of a front, and empties only after its last.
+    """
+    farthest = max(end for _, end in case.channel.spans)
+    return expected.filling_time / arrival_time(case.channel.regimes[0], farthest)
+
+
 def surface_weights(expected: Forecast, budget: float) -> np.ndarray:
-    """One over the error allowed in a step, in m^2/mol, laid out as the swings, of which `budget` is a share."""
-    allowed = budget * expected.swing / expected.strictness**0.7
-    # The species matter only through the signal.
-    allowed[:, :-1] *= 3
-    return 1 / np.maximum(allowed, 1e-14 * expected.size)
+    """Return one over the error allowed in a step, in m^2/mol, as [sensor, column].
+
+    The columns are those of the forecast's ranges, and `budget` is the allowed error as a share of them.
+    """
+    allowed = budget * expected.swing / expected.strictness**_SURFACE_STRICTNESS_POWER
+    allowed[:, :-1] *= _SPECIES_ALLOWANCE
+    return 1 / np.maximum(allowed, _MIN_SURFACE_ERROR * expected.size)
 
 
 def bulk_weight(steady: Channel, expected: Forecast, budget: float) -> float:
-    """The same for a solute's relative concentration, as an integral norm over the chamber with its height as unit."""
+    """Return one over the error allowed in a step for a solute's relative concentration.
+
+    The error is taken as an integral norm over the chamber, with its height as the unit of length. `budget` is as for
+    `surface_weights`.
+    """
     # An error in the bulk is washed out within a transit, so slow sensors see little of it.
     transits = expected.response_time / steady.transit_time
-    allowed = 8 * budget * max(0.3, transits) / expected.strictness
-    return float(np.sqrt(steady.height / steady.length) / min(0.05, allowed))
+    allowed = _BULK_ALLOWANCE * budget * max(_MIN_TRANSITS, transits) / expected.strictness
+    return float(np.sqrt(steady.height / steady.length) / min(_MAX_BULK_ERROR, allowed))

@@ -58,12 +58,13 @@ def test_random_assays_hold_the_tolerance(seed):
 
 
 @pytest.mark.parametrize("scheme", ["supg", "positive"])
-def test_each_solutes_ledger_closes_and_matches_the_surface(scheme):
+def test_each_solutes_mass_balance_closes_and_matches_the_surface(scheme):
     case = fs.load_case(everything())
     response = fs.simulate(case, tolerance=2e-2, fem=fs.FemOptions(scheme=scheme))
     ledgers, area = response.info["ledgers"], 0.2e-3 * 1e-3
-    for own in ledgers.values():
-        assert own.get("initial", 0) + own["in"] == pytest.approx(own["out"] + own["bulk"] + own["bound"], abs=1e-24)
+    for balance in ledgers.values():
+        accounted_for = balance["out"] + balance["bulk"] + balance["bound"]
+        assert balance.get("initial", 0) + balance["in"] == pytest.approx(accounted_for, abs=1e-24)
     assert ledgers["A"] == response.info["ledger"]
     assert ledgers["A"]["initial"] == pytest.approx(5e-6 * 40e-6 * 1e-3 * 0.8e-3, rel=1e-9, abs=0)
     # What is bound of A is in W or has left as P, and what is bound of I is in V.

@@ -108,11 +108,11 @@ def test_two_levels_need_no_more_iterations_in_a_longer_strip(length):
     across[0, 0] = across[-1, -1] = 1.0
     rows = sparse.csr_array(sparse.kronsum(10 * across, along))
     matrix, solver = as_petsc(rows, MPI.COMM_SELF), PETSc.KSP().create(MPI.COMM_SELF)
-    found, load = matrix.createVecs()
+    solution, load = matrix.createVecs()
     exact = np.sin(np.linspace(0, 3, 6 * length)) + np.random.default_rng(1).normal(0, 0.1, 6 * length)
     load.array[:] = rows @ exact
     solver.setOperators(matrix)
     solver.setTolerances(rtol=1e-9)
     two_levels(solver.getPC(), matrix, np.arange(length).repeat(6))
-    solver.solve(load, found)
-    assert solver.its <= 6 and found.array == pytest.approx(exact, abs=1e-6)
+    solver.solve(load, solution)
+    assert solver.its <= 6 and solution.array == pytest.approx(exact, abs=1e-6)

@@ -1,4 +1,4 @@
-"""Fitted values with their intervals, and the constants that a lab reports."""
+"""Fitted values with their intervals, and the constants that a lab reports: KD, the half-life and Rmax."""
 
 from dataclasses import dataclass
 
@@ -10,9 +10,10 @@ from ...model.parameters import on_sensor, parameter_value
 from ...model.quantities import CONCENTRATION
 from ...model.readout import SignalUnit
 
+#: A lower and an upper end. An open end is None.
 type Interval = tuple[float | None, float | None]
-# Past this many e-folds, an end says nothing.
-_ENDLESS = 28.0
+# An end this many e-folds away, a factor of about 1e12, says nothing, and is given as open.
+_OPEN_FOLDS = 28.0
 
 
 @dataclass(frozen=True)
@@ -25,102 +26,153 @@ class Parameter:
 
     @classmethod
     def from_folds(cls, value: float, unit: str, folds: np.ndarray) -> "Parameter":
-        low, high = (float(value * np.exp(own)) if abs(own) < _ENDLESS else None for own in folds * [-1, 1])
-        return cls(value, unit, (low, high) if value > 0 else (high, low))
-
-    def widened(self, folds: float) -> "Parameter":
-        """By an error of its own, of so many e-folds."""
-        ends = self.interval if self.value > 0 else self.interval[::-1]
-        own = [abs(np.log(end / self.value)) if end else np.inf for end in ends]
-        return Parameter.from_folds(self.value, self.unit, np.hypot(own, folds))
-
-    def scaled(self, factor: float, unit: str) -> "Parameter":
-        low, high = (None if end is None else end * factor for end in self.interval)
-        return Parameter(self.value * factor, unit, (low, high) if factor > 0 else (high, low))
+        """Return a parameter whose size may be `folds[0]` e-folds smaller than the value's, or `folds[1]` larger."""
+        smaller, larger = (
+            float(value * np.exp(exponent)) if abs(exponent) < _OPEN_FOLDS else None for exponent in folds * [-1, 1]
+        )
+        return cls(value, unit, (smaller, larger) if value > 0 else (larger, smaller))
 
     @classmethod
     def from_widths(cls, value: float, unit: str, widths: np.ndarray) -> "Parameter":
-        low, high = (float(value + own) if np.isfinite(own) else None for own in widths * [-1, 1])
+        """Return a parameter that may be `widths[0]` lower or `widths[1]` higher, in `unit`. Infinity is open."""
+        low, high = (float(value + shift) if np.isfinite(shift) else None for shift in widths * [-1, 1])
         return cls(value, unit, (low, high))
+
+    def widened(self, folds: float) -> "Parameter":
+        """Return the parameter with an independent error of so many e-folds added to each side, in quadrature."""
+        ends_by_size = self.interval if self.value > 0 else self.interval[::-1]
+        half_widths = [abs(np.log(end / self.value)) if end else np.inf for end in ends_by_size]
+        return Parameter.from_folds(self.value, self.unit, np.hypot(half_widths, folds))
+
+    def scaled(self, factor: float, unit: str) -> "Parameter":
+        """Return the parameter times an exact factor, which puts it in `unit`."""
+        low, high = (None if end is None else end * factor for end in self.interval)
+        return Parameter(self.value * factor, unit, (low, high) if factor > 0 else (high, low))
 
 
 @dataclass(frozen=True)
 class Product:
-    """`factor` times powers of parameters."""
+    """A derived constant in `unit`: `factor` times the named parameters, each raised to its entry in `powers`."""
 
     powers: dict[str, int]
     unit: str
     factor: float = 1.0
 
     def value(self, case: Case) -> float:
-        return self.factor * float(np.prod([parameter_value(case, name) ** n for name, n in self.powers.items()]))
+        """Return the constant's value for the parameters of a case."""
+        terms = [parameter_value(case, name) ** power for name, power in self.powers.items()]
+        return self.factor * float(np.prod(terms))
 
 
 def bindings(case: Case) -> dict[str, Reaction]:
-    """The reactions in which the analyte binds one site and can leave it, by what follows "KD" in their names.
+    """Return the reactions in which the analyte binds one site and can leave it, by the suffix of their constants.
 
-    That is nothing if there is just one and its complex reacts no further, so that its KD is the overall one.
+    The suffix is the reaction's number, as in "KD2". It is empty if there is just one such reaction and its complex
+    reacts no further, so that its KD is the overall one.
     """
-    network = case.network
-    found = {
-        str(number): own
-        for number, own in enumerate(network.reactions, 1)
-        if own.reverse and len(own.reactants) == 2 and own.reactants.count(ANALYTE) == 1 and len(own.products) == 1
-        if {*own.reactants, *own.products} <= {ANALYTE, *network.species}
+    reactions = case.network.reactions
+    by_suffix = {
+        str(number): reaction for number, reaction in enumerate(reactions, 1) if _is_reversible_binding(case, reaction)
     }
-    if len(found) == 1:
-        (own,) = found.values()
-        if not any({ANALYTE, *own.products} & {*r.reactants, *r.products} for r in network.reactions if r is not own):
-            return {"": own}
-    return found
+    if len(by_suffix) == 1:
+        (binding,) = by_suffix.values()
+        involved = {ANALYTE, *binding.products}
+        other_reactions = [reaction for reaction in reactions if reaction is not binding]
+        if not any(involved & {*reaction.reactants, *reaction.products} for reaction in other_reactions):
+            return {"": binding}
+    return by_suffix
+
+
+def _is_reversible_binding(case: Case, reaction: Reaction) -> bool:
+    """Return whether a reaction is analyte + site <-> complex, with both the site and the complex on the surface."""
+    return (
+        bool(reaction.reverse)
+        and len(reaction.reactants) == 2
+        and reaction.reactants.count(ANALYTE) == 1
+        and len(reaction.products) == 1
+        and {*reaction.reactants, *reaction.products} <= {ANALYTE, *case.network.species}
+    )
 
 
 def site_of(reaction: Reaction) -> str:
-    return next(own for own in reaction.reactants if own != ANALYTE)
+    """Return the species that the analyte binds in a binding reaction."""
+    return next(species for species in reaction.reactants if species != ANALYTE)
 
 
 def binding_weight(case: Case, reaction: Reaction) -> float:
-    """The change of the signal when a site binds."""
-    return case.network.weights.get(reaction.products[0], 0.0) - case.network.weights.get(site_of(reaction), 0.0)
+    """Return the change of the signal, before any gain, for each site that binds in a reaction."""
+    weights = case.network.weights
+    return weights.get(reaction.products[0], 0.0) - weights.get(site_of(reaction), 0.0)
 
 
 def local_capacities(
     case: Case, local: dict[str, dict[str, Parameter]], unit: SignalUnit
 ) -> dict[str, dict[str, Parameter]]:
-    """Each curve's Rmax, in the signal's unit, where it has its own density of sites."""
-    gain = 0.0 if case.network.rate else unit.gain_and_offset(case)[0] or 0.0
-    return {
-        f"Rmax{suffix}": {curve: own.scaled(size, unit.name) for curve, own in local[site_of(reaction)].items()}
-        for suffix, reaction in bindings(case).items()
-        if site_of(reaction) in local and (size := gain * binding_weight(case, reaction))
-    }
+    """Return each curve's Rmax in the signal's unit, for each binding whose density of sites is local.
 
-
-def lab_constants(case: Case, fitted: tuple[str, ...], unit: str, per_gain: float | None) -> dict[str, Product]:
-    """KD, the complex's half-life and the capacity Rmax, wherever the fit bears on them.
-
-    `per_gain` is the signal for 1 mol/m^2 and a gain of 1, where the case has a gain; `unit` is the signal's.
+    Both `local` and the result are by name and then by curve. A signal that is a rate has no Rmax.
     """
-    network, found = case.network, {}
+    if case.network.rate:
+        return {}
+    gain = unit.gain_and_offset(case)[0] or 0.0
+    capacities = {}
     for suffix, reaction in bindings(case).items():
-        for sensor in (None, *network.sensors):
-            own = network.sensors[sensor] if sensor is not None else {}
-            ka, kd, site = (
-                on_sensor(sensor, name) if name in own and sensor is not None else name
-                for name in (reaction.forward, str(reaction.reverse), site_of(reaction))
-            )
-            weight = binding_weight(case, reaction)
-            products = {
-                "KD": Product({kd: 1, ka: -1}, CONCENTRATION),
-                "half_life": Product({kd: -1}, "s", float(np.log(2))),
+        site = site_of(reaction)
+        signal_per_site = gain * binding_weight(case, reaction)
+        if site in local and signal_per_site:
+            capacities[f"Rmax{suffix}"] = {
+                curve: density.scaled(signal_per_site, unit.name) for curve, density in local[site].items()
             }
-            if weight and per_gain and not network.rate:
-                factors = [site, "gain"] if case.readout.gain is not None else [site]
-                products["Rmax"] = Product(dict.fromkeys(factors, 1), unit, weight * per_gain)
-            for name, product in products.items():
-                names = set(product.powers)
-                apart = sensor is None or any("." in own for own in names)
-                usable = not names & set(case.fit.local) and all(parameter_value(case, own) for own in names)
-                if apart and usable and names & set(fitted):
-                    found[name + suffix if sensor is None else on_sensor(sensor, name + suffix)] = product
-    return found
+    return capacities
+
+
+def lab_constants(
+    case: Case, fitted: tuple[str, ...], unit: str, signal_per_density: float | None
+) -> dict[str, Product]:
+    """Return KD, the complex's half-life and the capacity Rmax by name, wherever the `fitted` parameters bear on them.
+
+    A sensor with values of its own gets constants of its own, such as "sensor_2.KD". `signal_per_density` is the
+    signal in `unit` for 1 mol/m^2, at a gain of 1 where the case has a gain. Without it there is no Rmax.
+    """
+    constants = {}
+    for suffix, reaction in bindings(case).items():
+        for sensor in (None, *case.network.sensors):
+            for name, product in _binding_constants(case, reaction, sensor, unit, signal_per_density).items():
+                if not _is_reportable(case, product, fitted):
+                    continue
+                if sensor is None:
+                    constants[name + suffix] = product
+                elif any("." in factor for factor in product.powers):
+                    constants[on_sensor(sensor, name + suffix)] = product
+    return constants
+
+
+def _binding_constants(
+    case: Case, reaction: Reaction, sensor: int | None, unit: str, signal_per_density: float | None
+) -> dict[str, Product]:
+    """Return one binding's constants in terms of a sensor's parameters, or for None of the common ones."""
+
+    def parameter(name: str) -> str:
+        return on_sensor(sensor, name) if sensor is not None and name in case.network.sensors[sensor] else name
+
+    ka = parameter(reaction.forward)
+    kd = parameter(str(reaction.reverse))
+    constants = {
+        "KD": Product({kd: 1, ka: -1}, CONCENTRATION),
+        "half_life": Product({kd: -1}, "s", float(np.log(2))),
+    }
+    weight = binding_weight(case, reaction)
+    if weight and signal_per_density and not case.network.rate:
+        powers = {parameter(site_of(reaction)): 1}
+        if case.readout.gain is not None:
+            powers["gain"] = 1
+        constants["Rmax"] = Product(powers, unit, weight * signal_per_density)
+    return constants
+
+
+def _is_reportable(case: Case, product: Product, fitted: tuple[str, ...]) -> bool:
+    """Return whether some factor of a constant is fitted, and none is local or zero."""
+    factors = set(product.powers)
+    if factors & set(case.fit.local) or not factors & set(fitted):
+        return False
+    return all(parameter_value(case, name) for name in factors)

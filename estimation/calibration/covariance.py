@@ -1,140 +1,198 @@
-"""The uncertainty of calibrated parameters, in their logarithms."""
+"""The uncertainty of calibrated parameters: their covariance, and their confidence intervals.
+
+All is in the objective's variables, which are logarithms, so widths are in e-folds. docs/statistics.md describes the
+method under "Calibration".
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ...model.case import Uncertainty
 from ...model.parameters import moved
 from ..statistics.confidence import threshold
-from .objective import UNSEEN, Standards
-from .parameter_profile import ParameterProfile
+from .continuation import Continuation
+from .objective import SMALLEST_VISIBLE_EFFECT, Objective
+from .parameter_profile import LowestPoint, ParameterProfile
 
-#: A parameter is not identifiable if its interval reaches past this many e-folds on each side.
-WIDEST = float(np.log(10))
-# An end that is not met within this many e-folds is open.
-_FARTHEST = float(np.log(1e3))
-# What the data cannot see gets this spread, in e-folds.
-_UNKNOWN_SPREAD = 30.0
-# With more loose parameters than this, the others' profiles run along valleys that no descent can follow.
-_MOST_LOOSE = 4
-_STEP = 0.03
+#: A parameter is not identifiable if its interval reaches past this many e-folds on each side: a factor of 10.
+WIDEST_IDENTIFIABLE = float(np.log(10))
+# An end that is not met within this many e-folds is open: a factor of 1000.
+_FARTHEST_END = float(np.log(1e3))
+# The standard deviation, in e-folds, of what the data cannot see. It only keeps the covariance finite.
+_UNSEEN_DEVIATION = 30.0
+# With more unidentifiable parameters than this, the others' profiles run along valleys that no descent can follow.
+_MOST_UNIDENTIFIABLE = 4
+# The step of the central differences, in e-folds. It trades the solver's error against curvature.
+_DIFFERENCE_STEP = 0.03
+# A shift of fewer e-folds than this is under the solver's own error, so it cannot be checked, and too small to bend.
+_SMALLEST_CHECKED_SHIFT = 0.01
+# These only keep divisions finite for data that are fitted exactly, and for slopes that are zero.
+_SMALLEST_VARIANCE = 1e-16
+_TINY = 1e-300
 
 
-@dataclass(frozen=True, eq=False)
-class Reaches:
-    """How many e-folds each interval reaches below and above, as [quantity, side]. An open end is infinite.
+class Intervals(NamedTuple):
+    """Confidence intervals, and a better fit if the search for them met one.
 
-    `better` is a point that fits clearly better than the supposed best, if the profiles met one.
+    `half_widths` says how many e-folds each interval reaches below and above, as [quantity, side]. An open end is
+    infinite. `better_logs` is a point that fits clearly better than the supposed best, or None.
     """
 
-    folds: np.ndarray
-    better: np.ndarray | None
+    half_widths: np.ndarray
+    better_logs: np.ndarray | None
 
 
 class Covariance:
-    """A fit at `logs`, linearised. What an `earlier` calibration fitted, and this one holds, keeps its doubt."""
+    """A fit, linearised about its best variables `logs`. The `objective` must have its local parameters fitted there.
 
-    def __init__(self, problem: Standards, logs: np.ndarray, freedom: int, earlier: Uncertainty | None) -> None:
-        self._problem, self._logs, self._freedom = problem, logs, freedom
-        problem.residuals(logs)
-        slopes, self._local_follow = self._slopes(problem.names, problem.sizes)
-        shapes, strengths, directions = np.linalg.svd(slopes, full_matrices=False)
-        seen = strengths >= UNSEEN * np.sqrt(problem.size)
-        self.fit = problem.fitted(logs, shapes[:, seen] * strengths[seen])
-        self.noise = self.fit.learn_noise(freedom) if seen.any() else self.fit.learn_noise(freedom, shapes)
-        self._jacobian, self._variance = slopes, max(self.noise.plain, 1e-16)
+    `fit` describes it, and `noise` is the noise that its residuals show. `held` names the parameters that an `earlier`
+    calibration fitted and this one holds. They keep their uncertainty, which passes on to the fitted ones.
+    """
 
-        def covariance(noise: np.ndarray) -> np.ndarray:
-            information = np.outer(strengths * seen, strengths * seen) * np.linalg.inv(noise)
-            own = directions.T @ np.linalg.inv(information + np.eye(len(logs)) / _UNKNOWN_SPREAD**2) @ directions
-            return (own + own.T) / 2
+    def __init__(self, objective: Objective, logs: np.ndarray, earlier: Uncertainty | None) -> None:
+        self.objective = objective
+        self.logs = logs
+        self._jacobian, self._local_jacobian = self._jacobians(objective.names, objective.variables.unit_steps)
 
-        sizes, axes = np.linalg.eigh(self.noise.covariance(shapes))
-        coloured = axes * np.maximum(sizes, self._variance) @ axes.T
-        self._own = covariance(coloured)
-        self._white = covariance(self._variance * np.eye(len(logs)))
-        # How the fit moves with its residuals, and so how much wider than white noise each parameter's noise is.
-        self._gains = gains = self._white @ directions.T * (strengths * seen)
-        self._coloured = coloured
+        # Each of the Jacobian's `directions` in the variables changes the residuals by one of the `shapes`.
+        shapes, singular_values, directions = np.linalg.svd(self._jacobian, full_matrices=False)
+        visible = singular_values >= SMALLEST_VISIBLE_EFFECT * np.sqrt(objective.size)
+        strengths = np.where(visible, singular_values, 0.0)
+        self.fit = objective.fitted(logs, shapes[:, visible] * singular_values[visible])
+        if visible.any():
+            self.noise = self.fit.learn_noise(objective.degrees_of_freedom)
+        else:
+            self.noise = self.fit.learn_noise(objective.degrees_of_freedom, shapes)
+        self._variance = max(self.noise.plain, _SMALLEST_VARIANCE)
 
-        held = [k for k, name in enumerate(earlier.parameters if earlier else ()) if name not in problem.names]
-        self.held = tuple(earlier.parameters[k] for k in held) if earlier else ()
-        self._inherited = np.zeros((len(logs) + len(held),) * 2)
-        if earlier and held:
-            pulls = shapes.T @ self._slopes(self.held, np.ones(len(held)))[0]
-            follow = np.vstack((-gains @ pulls / self._variance, np.eye(len(held))))
-            self._inherited = follow @ np.array(earlier.log_covariance)[np.ix_(held, held)] @ follow.T
+        # The noise's covariance between the shapes, which is never taken for less than that of white noise.
+        variances, axes = np.linalg.eigh(self.noise.covariance(shapes))
+        self._shape_noise = axes * np.maximum(variances, self._variance) @ axes.T
+        self._from_noise = _variable_covariance(strengths, directions, self._shape_noise)
+        self._from_white_noise = _variable_covariance(strengths, directions, self._variance * np.eye(len(logs)))
+        # How each variable moves with each shape of the residuals, times the variance. That tells how much wider than
+        # white noise each parameter's noise is.
+        self._sensitivity = self._from_white_noise @ directions.T * strengths
 
-    def _slopes(self, names: tuple[str, ...], sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of the residuals, and of the local parameters that follow."""
-        problem, case = self._problem, self._problem.case_at(self._logs)
+        earlier_names = earlier.parameters if earlier else ()
+        self.held = tuple(name for name in earlier_names if name not in objective.names)
+        self._inherited = np.zeros((len(logs) + len(self.held),) * 2)
+        if earlier and self.held:
+            self._inherited = self._inherited_covariance(earlier, shapes)
 
-        def state(name: str, step: float) -> np.ndarray:
-            return np.concatenate([problem.residuals_of(moved(case, name, step)), *(m.shift for m in problem.members)])
+    def _jacobians(self, names: tuple[str, ...], unit_steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the derivatives by the named parameters of the residuals, and of the local variables that follow."""
+        case = self.objective.case_at(self.logs)
+        differences = []
+        for name, step in zip(names, _DIFFERENCE_STEP * unit_steps, strict=True):
+            above = np.concatenate(self.objective.linearized(moved(case, name, step)))
+            below = np.concatenate(self.objective.linearized(moved(case, name, -step)))
+            differences.append(above - below)
+        derivatives = np.column_stack(differences) / (2 * _DIFFERENCE_STEP)
+        return derivatives[: self.objective.size], derivatives[self.objective.size :]
 
-        pairs = zip(names, _STEP * sizes, strict=True)
-        slopes = np.column_stack([state(name, step) - state(name, -step) for name, step in pairs]) / (2 * _STEP)
-        return slopes[: problem.size], slopes[problem.size :]
+    def _inherited_covariance(self, earlier: Uncertainty, shapes: np.ndarray) -> np.ndarray:
+        """Return the covariance that the held parameters' errors give to the fitted ones, and then to themselves."""
+        held_jacobian, _ = self._jacobians(self.held, np.ones(len(self.held)))
+        fitted_by_held = -self._sensitivity @ (shapes.T @ held_jacobian) / self._variance
+        all_by_held = np.vstack((fitted_by_held, np.eye(len(self.held))))
+        indices = [earlier.parameters.index(name) for name in self.held]
+        return all_by_held @ np.array(earlier.log_covariance)[np.ix_(indices, indices)] @ all_by_held.T
 
     @property
     def matrix(self) -> np.ndarray:
-        """Of the fitted parameters, and then the held ones, in the steps of `moved`."""
-        sizes = np.append(self._problem.sizes, np.ones(len(self.held)))
-        whole = (self._inherited + self._inherited.T) / 2 + np.pad(self._own, (0, len(self.held)))
-        return whole * np.outer(sizes, sizes)
+        """The covariance of the fitted parameters and then the held ones, in e-folds, or for a delay in seconds."""
+        unit_steps = np.append(self.objective.variables.unit_steps, np.ones(len(self.held)))
+        total = (self._inherited + self._inherited.T) / 2 + np.pad(self._from_noise, (0, len(self.held)))
+        return total * np.outer(unit_steps, unit_steps)
 
-    def local_reaches(self, level: float) -> np.ndarray:
-        """The linear half-width of each run's local parameters, one run after the other."""
-        members = self._problem.members
+    def local_half_widths(self, level: float) -> np.ndarray:
+        """Return the half-width of each local variable's linear interval at a confidence level, run after run."""
+        objective = self.objective
         # Alternate signs, so that noise which all curves share does not add up over them.
-        slopes = [(-1) ** k * own.slopes / self._problem.scale for k, own in enumerate(members)]
-        units = np.concatenate([(own / (np.linalg.norm(own, axis=0) + 1e-300)).sum(axis=1) for own in slopes])
-        noise = max(self.noise.variance(units), self._variance)
-        own = [
-            noise * np.diag(np.linalg.inv(s.T @ s + noise / _UNKNOWN_SPREAD**2 * np.eye(s.shape[1]))) for s in slopes
-        ]
-        count = len(self._logs)
-        shared = self._own + self._inherited[:count, :count]
-        followed = np.einsum("ij,jk,ik->i", self._local_follow, shared, self._local_follow)
-        return np.sqrt(threshold(level, self._freedom) * (np.concatenate(own) + followed))
+        run_slopes = [(-1) ** k * fit.slopes / objective.signal_range for k, fit in enumerate(objective.local_fits)]
+        shape = np.concatenate(
+            [(slopes / (np.linalg.norm(slopes, axis=0) + _TINY)).sum(axis=1) for slopes in run_slopes]
+        )
+        noise = max(self.noise.variance(shape), self._variance)
+        from_noise = []
+        for slopes in run_slopes:
+            normal_matrix = slopes.T @ slopes + noise / _UNSEEN_DEVIATION**2 * np.eye(slopes.shape[1])
+            from_noise.append(noise * np.diag(np.linalg.inv(normal_matrix)))
 
-    def reaches(self, level: float, products: Sequence[dict[str, int]] = ()) -> Reaches:
-        """Of each parameter, and then of each product of powers, such as kd / ka.
+        count = len(self.logs)
+        shared = self._from_noise + self._inherited[:count, :count]
+        from_shared = np.einsum("ij,jk,ik->i", self._local_jacobian, shared, self._local_jacobian)
+        return np.sqrt(threshold(level, objective.degrees_of_freedom) * (np.concatenate(from_noise) + from_shared))
 
-        They are linear where the sum of squares bears that out, and otherwise come from a profile.
+    def intervals(self, level: float, products: Sequence[dict[str, int]] = ()) -> Intervals:
+        """Return the intervals at a confidence level of each parameter, and then of each product of parameters.
+
+        A product maps names to powers, as {"kd": 1, "ka": -1} does for KD. An end is the linear one where the sum of
+        squares bears that out, and otherwise comes from a profile.
         """
-        names, count = (*self._problem.names, *self.held), len(self._logs)
-        weights = np.array([*np.eye(count, len(names)), *([own.get(name, 0) for name in names] for own in products)])
-        rise, folds = threshold(level, self._freedom), np.zeros((len(weights), 2))
-        hopeless = int(np.count_nonzero(np.sqrt(rise * np.diag(self._own)) > WIDEST)) > _MOST_LOOSE
-        better, fall = self._logs, 0.0
-        for k, own in enumerate(weights[:, :count]):
-            if k >= count and len(used := np.flatnonzero(own)) < 2:
-                folds[k] = sum(folds[n, :: int(own[n])] for n in used)
-                continue
-            folds[k], lowest = self._reach(own, rise, hopeless)
-            better, fall = max((better, fall), lowest, key=lambda found: found[1])
-        inherited = threshold(level, None) * np.einsum("ij,jk,ik->i", weights, self._inherited, weights)[:, None]
-        clearly = fall > max(self._variance, self._problem.size * UNSEEN**2)
-        return Reaches(np.sqrt(folds**2 + np.maximum(inherited, 0.0)), better if clearly else None)
+        names = (*self.objective.names, *self.held)
+        count = len(self.logs)
+        product_weights = [[powers.get(name, 0) for name in names] for powers in products]
+        all_weights = np.array([*np.eye(count, len(names)), *product_weights])
+        critical_value = threshold(level, self.objective.degrees_of_freedom)
+        linear_half_widths = np.sqrt(critical_value * np.diag(self._from_noise))
+        may_profile = int(np.count_nonzero(linear_half_widths > WIDEST_IDENTIFIABLE)) <= _MOST_UNIDENTIFIABLE
 
-    def _reach(self, weights: np.ndarray, rise: float, hopeless: bool) -> tuple[np.ndarray, tuple[np.ndarray, float]]:
-        """Below and above, for a combination of the logarithms; and the lowest point that was met."""
-        k, change = int(np.abs(weights).argmax()), np.eye(len(weights))
-        change[k] = weights
-        back, best = np.linalg.inv(change), change @ self._logs
-        profile = ParameterProfile(lambda own: self._problem.residuals(back @ own), best, self._jacobian @ back)
-        half, gains = float(np.sqrt(rise * weights @ self._own @ weights)), weights @ self._gains
-        limit = rise * max(gains @ self._coloured @ gains / (gains @ gains + 1e-300), self._variance)
-        heading, folds = change @ self._white @ weights, np.full(2, np.inf)
-        for side, path in enumerate(np.outer([-half, half], heading / heading[k])):
-            # A shift under the solver's own error cannot be checked, and is too small to bend.
-            if np.abs(path).max() < 0.01 or (half < WIDEST and profile.is_linear(path, limit)):
-                folds[side] = half
-            elif not hopeless:
+        half_widths = np.zeros((len(all_weights), 2))
+        lowest = LowestPoint(self.logs, 0.0)
+        for k, weights in enumerate(all_weights[:, :count]):
+            factors = np.flatnonzero(weights)
+            if k < count or len(factors) > 1:
+                half_widths[k], lowest_here = self._interval(weights, critical_value, may_profile)
+                if lowest_here.fall > lowest.fall:
+                    lowest = lowest_here
+            elif len(factors) == 1:
+                # The interval is that of its one fitted factor, with the sides swapped for an inverse.
+                sides = half_widths[factors[0]]
+                half_widths[k] = sides if weights[factors[0]] > 0 else sides[::-1]
+
+        inherited = threshold(level, None) * np.einsum("ij,jk,ik->i", all_weights, self._inherited, all_weights)
+        half_widths = np.sqrt(half_widths**2 + np.maximum(inherited[:, None], 0.0))
+        is_clearly_better = lowest.fall > max(self._variance, self.objective.size * SMALLEST_VISIBLE_EFFECT**2)
+        return Intervals(half_widths, lowest.logs if is_clearly_better else None)
+
+    def _interval(
+        self, weights: np.ndarray, critical_value: float, may_profile: bool
+    ) -> tuple[np.ndarray, LowestPoint]:
+        """Return the half-widths below and above of the quantity `weights @ logs`, and the lowest point met."""
+        # Change variables, so that the quantity takes the place of the variable that weighs most in it.
+        index = int(np.abs(weights).argmax())
+        from_logs = np.eye(len(weights))
+        from_logs[index] = weights
+        to_logs = np.linalg.inv(from_logs)
+        best = from_logs @ self.logs
+        path = Continuation(self.objective)
+        profile = ParameterProfile(lambda point: path.step_to(to_logs @ point), best, self._jacobian @ to_logs)
+
+        linear = float(np.sqrt(critical_value * weights @ self._from_noise @ weights))
+        sensitivity = weights @ self._sensitivity
+        noise = sensitivity @ self._shape_noise @ sensitivity / (sensitivity @ sensitivity + _TINY)
+        allowed_rise = critical_value * max(noise, self._variance)
+        valley = from_logs @ self._from_white_noise @ weights
+
+        half_widths = np.full(2, np.inf)
+        for side, shift in enumerate(np.outer([-linear, linear], valley / valley[index])):
+            is_tiny = np.abs(shift).max() < _SMALLEST_CHECKED_SHIFT
+            if is_tiny or (linear < WIDEST_IDENTIFIABLE and profile.is_linear(shift, allowed_rise)):
+                half_widths[side] = linear
+            elif may_profile:
                 # A fit that ran far along a valley may have left its one closed end behind.
-                farthest = _FARTHEST + max(0.0, -best[k] * np.sign(path[k]))
-                folds[side] = profile.end(k, path, limit, farthest) or np.inf
-        return folds, (back @ profile.lowest[0], profile.lowest[1])
+                farthest = _FARTHEST_END + max(0.0, -best[index] * np.sign(shift[index]))
+                half_widths[side] = profile.end(index, shift, allowed_rise, farthest) or np.inf
+        return half_widths, LowestPoint(to_logs @ profile.lowest.logs, profile.lowest.fall)
+
+
+def _variable_covariance(strengths: np.ndarray, directions: np.ndarray, shape_noise: np.ndarray) -> np.ndarray:
+    """Return the variables' covariance, from the Jacobian's decomposition and the noise between its shapes."""
+    information = np.outer(strengths, strengths) * np.linalg.inv(shape_noise)
+    prior = np.eye(len(strengths)) / _UNSEEN_DEVIATION**2
+    covariance = directions.T @ np.linalg.inv(information + prior) @ directions
+    return (covariance + covariance.T) / 2

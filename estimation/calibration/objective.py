@@ -1,261 +1,310 @@
-"""Runs at known concentrations, and their residuals as a function of a case's parameters."""
+"""The objective of a calibration: the residuals of all standards, as a pure function of the shared parameters."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from itertools import pairwise, product
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from ...model.case import Case, Film, Readout
+from ...model.case import Case
 from ...model.errors import InputError, SolveError
-from ...model.network import ANALYTE
-from ...model.parameters import check_parameter, on_sensor, parameter_value, surface_name, with_parameters
+from ...model.parameters import parameter_value, with_parameters
 from ...model.readout import SignalUnit
 from ...model.response import Curve
 from ...model.solver import SolverFactory
-from ..data.observations import in_window, masking_note, stacked, with_unknown_offset
-from ..data.run import Run, in_sequence, surfaces
+from ..data.observations import Observations, masking_note, stacked, with_unknown_offset
+from ..data.run import Run, in_sequence
 from ..statistics.misfit import Fitted
-from .run_residuals import Member, Scale, Surface, shortest_step, with_own_values
+from .parameter_choice import choose_parameters
+from .run_residuals import Linearized, LocalFit, LocalParameters, RunModel, RunResiduals, make_run_models
+from .variables import Variables
 
 #: A combination of parameters whose e-fold change moves the signal by less than this share of its range is lost
 #: in the solver's own error, however clean the data.
-UNSEEN = 1e-4
-# Long, noisy curves are fitted as means of a few neighbours, which loses nothing that a smooth model could show.
-_ENOUGH, _LONGEST_STRIDE, _QUIET = 400, 8, 1e-3
+SMALLEST_VISIBLE_EFFECT = 1e-4
+# A local parameter is followed down to a hundredth of that.
+_FAINTEST_LOCAL_EFFECT = 1e-2 * SMALLEST_VISIBLE_EFFECT
+# Each residual where the model fails, in units of the signal's range. It is huge, so that a search turns back.
+_FAILED_RESIDUAL = 1e3
+# Data whose range is under this share of their size vary only by rounding.
+_FLAT_RANGE = 1e-13
 
 
-def representatives(runs: Sequence[Run], count: int, samples: int = 200) -> list[Run]:
-    """Up to `count` thinned standards, spread over the concentrations: enough to find the right valley."""
-    if any(run.origin is not None or run.concentration is None for run in runs):
-        return [run.thinned(samples) for run in runs]
-    distinct = {own.concentration: own for own in runs if own.concentration}
-    levels = sorted(distinct, reverse=True)
-    chosen = np.unique(np.linspace(0, len(levels) - 1, count).round().astype(int))
-    return [distinct[levels[k]].thinned(samples) for k in chosen]
+class Evaluation(NamedTuple):
+    """An objective's residuals at one point, and each run's local parameters as fitted there."""
+
+    residuals: np.ndarray
+    local_fits: tuple[LocalFit, ...]
 
 
-def stride_for(case: Case, runs: Sequence[Run]) -> int:
-    """Quiet curves are not averaged, since the model of their slow noise would then have no white part to go by."""
-    curves = [curve.values[in_window(case, curve.times)] for run in runs for curve in run.curves]
-    if (length := np.median([len(own) for own in curves])) < 2 * _ENOUGH:
-        return 1
-    curves = [own for own in curves if len(own) > 1]
-    noise, swing = np.median([np.median(np.abs(np.diff(own))) for own in curves]), max(map(np.ptp, curves)) or 1.0
-    return int(np.clip(min(length // _ENOUGH, (noise / swing / _QUIET) ** 2), 1, _LONGEST_STRIDE))
+class CurveFit(NamedTuple):
+    """A measured curve, its fit, and the model's part of that fit: its departure from rest, with no offsets."""
+
+    measured: Curve
+    fitted: Curve
+    signal: np.ndarray
 
 
-def _rate_constants(case: Case) -> list[str]:
-    """Those that are at work on some sensor."""
-    network = case.network
-    pairs = product(network.constants, range(case.sensor_count))
-    names = dict.fromkeys(on_sensor(k, name) if name in network.sensors.get(k, ()) else name for name, k in pairs)
-    return [name for name in names if parameter_value(case, name)]
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """The residuals of standards as a function of `logs`, the `variables` of the parameters that they share.
 
+    Make one with `make_objective`, and give its `residuals` to any optimiser or sampler. An objective never changes:
+    the same `logs` give the same residuals, whatever was evaluated before. `starting_from`, `with_best_gain` and
+    `discretised_for` return new objectives.
 
-class Standards:
-    """Parameters are given as logarithms of their ratios to the case's values.
-
-    Residuals are in units of `scale`, the range of the data. Both have each curve's free offsets fitted out, and the
-    residuals also its local parameters.
+    Residuals have each curve's free offsets and local parameters fitted out. They are in units of `signal_range`, the
+    largest range of a run's data once its offsets are removed. The fit of each run's local parameters always starts
+    from its entry in `local_fits`. `case` holds the parameters that are not fitted, each point is a mean of up to
+    `stride` samples, and `notes` tell the user what was assumed.
     """
 
-    def __init__(
-        self, case: Case, runs: Sequence[Run], unit: SignalUnit, make_solver: SolverFactory, stride: int = 1
-    ) -> None:
-        self.unit, self._make_solver, self.notes = unit, make_solver, list[str]()
-        if all(run.concentration == 0 for run in runs):
-            raise InputError("Every standard is a blank. Give at least one concentration above zero.")
-        self._case = with_unknown_offset(replace(case, uncertainty=None), self.unit)
-        self.names = self._choose_parameters(unknown=runs[0].concentration is None)
-        self._case = replace(self._case, fit=replace(self._case.fit, parameters=self._listed(case)))
-        self._variables, self._surfaces = Scale(self._case, self.names), surfaces(case, runs)
-        self._enlist(runs, stride)
-        self.notes += masking_note(case, sum(own.data.masked for own in self.members))
-        self.size = sum(len(own.data.values) for own in self.members)
-        self.offset_count = sum(own.data.offset_count + len(own.logs) for own in self.members)
-        self.scale = max(float(np.ptp(own.data.without_offsets(own.data.values))) for own in self.members)
-        if self.scale <= 1e-13 * max(np.abs(own.data.values).max() for own in self.members):
-            raise InputError("The standards are flat lines, from which nothing can be calibrated.")
-        if self.unit.gain_and_offset(self._case)[0] is None:
-            self._case = with_parameters(self._case, {"gain": self._best_gain(self._case)})
-            self._variables = Scale(self._case, self.names)
-            if self.local:
-                self._enlist(runs, stride)
-        empty = [name for name in self.local if name != "delay" and not parameter_value(self._case, name)]
-        pairs = zip(self.names, np.abs(self._variables.start) + self._variables.delays, strict=True)
-        if zero := [name for name, value in pairs if not value] + empty:
-            raise InputError(f"{case.source}: {', '.join(zero)} is zero, and fits go by ratios. Give a rough value.")
-
-    def _enlist(self, runs: Sequence[Run], stride: int) -> None:
-        self.members = [Member(self._case, run, self.unit, stride) for run in runs]
-        self.adapt(np.zeros(len(self.names)))
-
-    def _listed(self, given: Case) -> tuple[str, ...]:
-        """What the calibrated case names as its parameters."""
-        return (*self.names, *(name for name in given.fit.parameters if name in self.local))
+    case: Case
+    variables: Variables
+    runs: tuple[RunResiduals, ...]
+    local_fits: tuple[LocalFit, ...]
+    unit: SignalUnit
+    make_solver: SolverFactory
+    stride: int
+    signal_range: float
+    notes: tuple[str, ...]
 
     @property
-    def local(self) -> tuple[str, ...]:
-        return self._case.fit.local
+    def names(self) -> tuple[str, ...]:
+        """The names of the shared parameters, in the order of `logs`."""
+        return self.variables.names
 
     @property
-    def moving(self) -> np.ndarray:
-        """A shared gain follows the other parameters by itself, unless curves have parameters of their own."""
-        return (np.array(self.names) != "gain") | bool(self.local)
+    def local_names(self) -> tuple[str, ...]:
+        """The names of the parameters that have a value for each curve."""
+        return self.case.fit.local
 
     @property
-    def sizes(self) -> np.ndarray:
-        return self._variables.sizes
+    def size(self) -> int:
+        """The number of residuals."""
+        return sum(len(run.observations.values) for run in self.runs)
 
-    def _choose_parameters(self, unknown: bool) -> tuple[str, ...]:
-        case = self._case
-        names = list(dict.fromkeys(case.fit.parameters))
-        for name in (*names[unknown:], *self.local):
-            check_parameter(case, name, name in self.local)
-        if self.local and case.fit.carry_over:
-            raise InputError("With --carry-over all runs are on one surface, so none has its own values. Drop --local.")
-        if set(names) <= {"delay", "rise_time"} and not unknown:
-            default = _rate_constants(case) + ["transport_coefficient"] * isinstance(case.transport, Film)
-            self.notes.append(f"No parameters were chosen, so these are fitted: {', '.join(default)}.")
-            names = default + names
-        fitted = [*names, *self.local]
-        if "transport_coefficient" in fitted:
-            self.notes.append("The flow is unknown, so one transport coefficient is fitted in its place.")
-        if "gain" in fitted and self.unit.implied_gain(case) is not None:
-            raise InputError(
-                f"A signal in {self.unit.name} has no gain to fit. Fit the density of binding sites instead."
-            )
-        if "rise_time" in fitted and not parameter_value(case, "rise_time"):
-            case = with_parameters(case, {"rise_time": 0.03 * shortest_step(case)})
-        if self.unit.gain_and_offset(case)[0] is None:
-            case, note = replace(case, readout=Readout(self.unit.name)), f"The case gives no gain for {self.unit.name}"
-            if any(case.network.densities.get(name) for name in self.local):
-                self.notes.append(f"{note}, so it is held at a first guess, and each curve's density follows it.")
-            else:
-                self.notes.append(
-                    f"{note}, so it is fitted{', with a baseline for each curve' * (not case.fit.align)}."
-                )
-                names += ["gain"] * ("gain" not in names)
-        self._case = with_own_values(case, self.local)
-        if not (shared := tuple(name for name in names if name not in self.local)):
-            raise InputError("Every fitted parameter is local. Add one that the curves share to --fit.")
-        return shared
+    @property
+    def nuisance_count(self) -> int:
+        """The number of offsets and local parameters that are fitted out of the residuals."""
+        return sum(run.observations.offset_count + len(run.local) for run in self.runs)
 
-    def _best_gain(self, case: Case) -> float:
-        """In the unit of the case's own gain."""
-        size, offset = self.unit.gain_and_offset(with_parameters(case, {"gain": 1.0}))
-        shapes = np.concatenate([own.without_offsets(case, own.density(case)) for own in self.members])
-        values = np.concatenate([own.without_offsets(case, own.data.values - offset) for own in self.members])
-        return float(shapes @ values / (shapes @ shapes or 1.0) / (size or 1.0))
+    @property
+    def degrees_of_freedom(self) -> int:
+        """The number of residuals, less that of all fitted values."""
+        return self.size - len(self.names) - self.nuisance_count
 
-    def refit_gain(self, logs: np.ndarray) -> np.ndarray:
-        """Count the gain from its best value at `logs`, whatever its sign. Returns `logs` in those terms."""
-        if self.moving.all():
-            return logs
-        self._variables.start[~self.moving] = self._best_gain(self.case_at(logs))
-        return np.where(self.moving, logs, 0.0)
+    @property
+    def has_linear_gain(self) -> bool:
+        """Whether a shared gain is fitted that can be solved for directly, which local parameters rule out."""
+        return "gain" in self.names and not self.local_names
 
-    def natural(self) -> np.ndarray:
-        """Values that owe nothing to the case's: the data's range for capacities, and their duration for rates."""
-        case, values = self._case, self._variables.values(np.zeros(len(self.names)))
-        gain, sites = self.unit.gain_and_offset(case)[0], float(case.network.initial.max())
-        if gain and "gain" not in values and not case.resting_signal and not case.network.rate:
-            values |= {name: self.scale / abs(gain) for name in values if surface_name(name) in case.network.species}
-            sites = float(with_parameters(case, values).network.initial.max())
-        level = np.exp(np.mean([np.log(level) for own in self.members if (level := own.run.case(case).concentration)]))
-        # A solute that only arises on sensors comes from the analyte.
-        sizes = {solute.name: solute.inlet.concentration or level for solute in case.solutes} | {ANALYTE: level}
-        rate = 3 / max(own.data.times[-1] for own in self.members)
-        reactants = {name: used for reaction in case.network.reactions for name, used, _ in reaction.directions}
-        for name in values:
-            if sites and (used := reactants.get(surface_name(name))):
-                values[name] = rate * sites / float(np.prod([sizes.get(own, sites) for own in used]))
-        delays, start = self._variables.delays, self._variables.start
-        return np.log(np.divide(list(values.values()), start, out=np.ones(len(start)), where=~delays))
+    @property
+    def is_searched(self) -> np.ndarray:
+        """For each variable, whether a search has to move it. All must be moved but a linear gain."""
+        return np.array([name != "gain" or not self.has_linear_gain for name in self.names], bool)
 
     def case_at(self, logs: np.ndarray) -> Case:
-        return with_parameters(self._case, self._variables.values(logs))
+        """Return the case with the shared parameters at `logs`."""
+        return with_parameters(self.case, self.variables.values(logs))
 
-    def adapt(self, logs: np.ndarray) -> None:
-        """Choose each run's discretisation for these parameters."""
-        case = self.case_at(logs)
-        for indices in self._surfaces:
-            members = [self.members[k] for k in indices]
-            surface = Surface([(own.run, own.data) for own in members], members[0].own(case), self._make_solver)
-            for place, own in enumerate(members):
-                own.attach(surface, place)
+    def local_cases(self, case: Case) -> list[Case]:
+        """Return the case for each run, with that run's local parameters as they are in `local_fits`."""
+        return [run.local.applied_to(case, fit.logs) for run, fit in zip(self.runs, self.local_fits, strict=True)]
 
-    def residuals_of(self, case: Case, settle: bool = False) -> np.ndarray:
-        """Unless they are to `settle`, local parameters follow to first order from where they last did."""
-        for own in self.members if settle else ():
-            own.settle(case, 1e-2 * UNSEEN * self.scale)
-        return np.concatenate([own.residuals(case) for own in self.members]) / self.scale
+    def residuals(self, logs: np.ndarray, best_gain: bool = False) -> np.ndarray:
+        """Return the residuals at `logs`, all curves end to end. They are huge where the model cannot be solved.
 
-    def residuals(self, logs: np.ndarray, best_gain: bool = False, settle: bool = True) -> np.ndarray:
-        """Huge where the model cannot go, so that a search turns back. `best_gain` overrules a fitted gain."""
-        case = self.case_at(logs)
+        With `best_gain`, a linear gain takes its least-squares value, of either sign, in place of that in `logs`.
+        """
+        return self.evaluate(logs, best_gain).residuals
+
+    def evaluate(self, logs: np.ndarray, best_gain: bool = False) -> Evaluation:
+        """Return what `residuals` does, along with the local fits, which `starting_from` takes."""
         try:
-            if best_gain and not self.moving.all():
-                case = with_parameters(case, {"gain": self._best_gain(case)})
-            return self.residuals_of(case, settle)
+            return self._evaluate_case(self._trial_case(logs, best_gain))
         except (SolveError, InputError):
-            return np.full(self.size, 1e3)
+            return Evaluation(np.full(self.size, _FAILED_RESIDUAL), self.local_fits)
 
-    def signal(self, case: Case) -> np.ndarray:
-        """The model's departure from rest, in units of `scale`."""
-        pairs = [(own, own.own(case)) for own in self.members]
-        gains = [self.unit.gain_and_offset(case)[0] or 0.0 for _, case in pairs]
-        parts = [gain * (own.density(c) - own.data.resting(c)) for gain, (own, c) in zip(gains, pairs, strict=True)]
-        return np.concatenate(parts) / self.scale
+    def linearized_residuals(self, logs: np.ndarray, best_gain: bool = False) -> np.ndarray:
+        """Return what `residuals` does, but with local parameters that follow to first order from `local_fits`.
 
-    def left_over(self, case: Case) -> np.ndarray:
-        """What it would add to `signal`, if each run started from the surface that the last one left."""
-        runs, parts = in_sequence([own.run for own in self.members]), [np.empty(0)] * len(self.members)
-        gain = (self.unit.gain_and_offset(case)[0] or 0.0) / self.scale
-        for indices in surfaces(case, runs):
-            surface = Surface([(runs[k], self.members[k].data) for k in indices], case, self._make_solver)
-            for k, density in zip(indices, surface.densities(case), strict=True):
-                parts[k] = gain * (density - self.members[k].density(case))
-        return np.concatenate(parts)
+        That takes one solve for each run, and is right for finite differences about the point of those fits.
+        """
+        try:
+            return self.linearized(self._trial_case(logs, best_gain)).residuals
+        except (SolveError, InputError):
+            return np.full(self.size, _FAILED_RESIDUAL)
 
-    def fitted(self, logs: np.ndarray, slopes: np.ndarray) -> Fitted:
-        """In units of `scale`."""
-        case, runs = self.case_at(logs), [own.data for own in self.members]
-        residuals = self.residuals_of(case, settle=True)
-        ends = np.cumsum([0, *(len(curve.times) for curve in self.measured())]).tolist()
-        return Fitted(
-            times=np.concatenate([data.sample_times for data in runs]),
-            rows=[slice(*pair) for pair in pairwise(ends)],
-            signal=self.signal(case),
-            residuals=residuals,
-            slopes=slopes,
-            own=stacked([own.own_columns() for own in self.members]),
-            offsets=lambda names: stacked([data.shapes(names) for data in runs]),
-            misalignment=stacked([data.misalignment for data in runs]),
+    def linearized(self, case: Case) -> Linearized:
+        """Return the linearised residuals under any case, and the change of all runs' local variables, run by run."""
+        parts = [run.linearized(case, fit) for run, fit in zip(self.runs, self.local_fits, strict=True)]
+        return Linearized(
+            np.concatenate([part.residuals for part in parts]) / self.signal_range,
+            np.concatenate([part.local_shift for part in parts]),
         )
 
-    def measured(self) -> tuple[Curve, ...]:
-        return tuple(curve for own in self.members for curve in own.data.curves(own.data.values))
+    def starting_from(self, local_fits: tuple[LocalFit, ...]) -> Self:
+        """Return an objective whose local parameters start from these fits. Near their point, that saves solves."""
+        return replace(self, local_fits=local_fits) if self.local_names else self
 
-    def every_sample(self, case: Case) -> list[tuple[Curve, Curve, np.ndarray]]:
-        """With no means taken: each measured curve, its fit, and the model's part of that."""
-        whole = [Member(case, own.run, self.unit, 1) for own in self.members]
-        found: list[tuple[Curve, Curve, np.ndarray]] = []
-        for indices in self._surfaces:
-            own_case = self.members[indices[0]].own(case)
-            surface = Surface([(whole[k].run, whole[k].data) for k in indices], own_case, self._make_solver)
-            for place, k in enumerate(indices):
-                whole[k].attach(surface, place)
-        for member, own in zip(self.members, whole, strict=True):
-            own_case, data = member.own(case), own.data
-            (gain, offset), density = self.unit.gain_and_offset(own_case), own.density(own_case)
-            left = own.without_offsets(own_case, data.values - offset - (gain or 0.0) * density)
-            signal = (gain or 0.0) * (density - data.resting(own_case))
-            found += zip(
-                data.curves(data.values),
-                data.curves(data.values - left),
-                (signal[t.rows] for t in data.traces),
-                strict=True,
-            )
-        return found
+    def with_best_gain(self, logs: np.ndarray) -> tuple[Self, np.ndarray]:
+        """Return an objective that counts a linear gain from its best value at `logs`, and `logs` in its terms.
+
+        A logarithm cannot change sign, so this is how a gain of either sign becomes an ordinary variable.
+        """
+        if not self.has_linear_gain:
+            return self, logs
+        gain = _least_squares_gain(self.case_at(logs), self.runs, self.unit)
+        variables = replace(self.variables, start=np.where(self.is_searched, self.variables.start, gain))
+        return replace(self, variables=variables), np.where(self.is_searched, logs, 0.0)
+
+    def discretised_for(self, logs: np.ndarray) -> Self:
+        """Return an objective whose solvers are chosen for the parameters at `logs`."""
+        observations = [run.observations for run in self.runs]
+        models = self._make_models(observations, self.local_cases(self.case_at(logs)))
+        return replace(
+            self,
+            runs=tuple(replace(run, model=model) for run, model in zip(self.runs, models, strict=True)),
+            # The local fits' residuals came from the other solvers, so they now serve only as starts.
+            local_fits=tuple(fit._replace(case=None) for fit in self.local_fits),
+        )
+
+    def signal(self, case: Case) -> np.ndarray:
+        """Return the model's departure from rest at each point, in units of `signal_range`."""
+        signals = []
+        for run, local_case in zip(self.runs, self.local_cases(case), strict=True):
+            gain = self.unit.gain_and_offset(local_case)[0] or 0.0
+            signals.append(gain * (run.model(local_case) - run.observations.resting(local_case)))
+        return np.concatenate(signals) / self.signal_range
+
+    def carry_over_signal(self, case: Case) -> np.ndarray:
+        """Return what would be added to `signal` if each run started from the surface that the last one left."""
+        sequence = in_sequence([run.run for run in self.runs])
+        observations = [run.observations for run in self.runs]
+        carried_models = make_run_models(sequence, observations, [case] * len(sequence), self.make_solver)
+        gain = (self.unit.gain_and_offset(case)[0] or 0.0) / self.signal_range
+        return np.concatenate(
+            [gain * (carried(case) - run.model(case)) for run, carried in zip(self.runs, carried_models, strict=True)]
+        )
+
+    def fitted(self, logs: np.ndarray, slopes: np.ndarray) -> Fitted:
+        """Describe the fit at `logs` for the statistics of noise and misfit, in units of `signal_range`.
+
+        `slopes` holds the shapes that the shared parameters have absorbed, as [point, shape].
+        """
+        case = self.case_at(logs)
+        residuals, local_fits = self._evaluate_case(case)
+        observations = [run.observations for run in self.runs]
+        lengths = [len(observed.sample_times[trace.rows]) for observed in observations for trace in observed.traces]
+        edges = np.cumsum([0, *lengths]).tolist()
+        return Fitted(
+            times=np.concatenate([observed.sample_times for observed in observations]),
+            rows=[slice(start, stop) for start, stop in pairwise(edges)],
+            signal=self.starting_from(local_fits).signal(case),
+            residuals=residuals,
+            slopes=slopes,
+            own=stacked([run.per_curve_columns(fit) for run, fit in zip(self.runs, local_fits, strict=True)]),
+            offsets=lambda names: stacked([observed.shapes(names) for observed in observations]),
+            misalignment=stacked([observed.misalignment for observed in observations]),
+        )
+
+    def curve_fits(self, case: Case) -> list[CurveFit]:
+        """Return each curve with its fit under a case, at every sample and in the data's unit."""
+        unaveraged = [Observations(run.run.case(case), run.run.curves, 1) for run in self.runs]
+        local_cases = self.local_cases(case)
+        models = self._make_models(unaveraged, local_cases)
+        curve_fits: list[CurveFit] = []
+        for run, observed, model, local_case in zip(self.runs, unaveraged, models, local_cases, strict=True):
+            residuals = replace(run, observations=observed, model=model).residuals(local_case)
+            gain = self.unit.gain_and_offset(local_case)[0] or 0.0
+            signal = gain * (model(local_case) - observed.resting(local_case))
+            measured = observed.curves(observed.values)
+            fitted = observed.curves(observed.values - residuals)
+            for k, trace in enumerate(observed.traces):
+                curve_fits.append(CurveFit(measured[k], fitted[k], signal[trace.rows]))
+        return curve_fits
+
+    def _make_models(self, observations: Sequence[Observations], cases: Sequence[Case]) -> list[RunModel]:
+        return make_run_models([run.run for run in self.runs], observations, cases, self.make_solver)
+
+    def _trial_case(self, logs: np.ndarray, best_gain: bool) -> Case:
+        case = self.case_at(logs)
+        if best_gain and self.has_linear_gain:
+            return with_parameters(case, {"gain": _least_squares_gain(case, self.runs, self.unit)})
+        return case
+
+    def _evaluate_case(self, case: Case) -> Evaluation:
+        faintest_slope = _FAINTEST_LOCAL_EFFECT * self.signal_range
+        local_fits = tuple(
+            run.fit_local(case, start, faintest_slope) for run, start in zip(self.runs, self.local_fits, strict=True)
+        )
+        return Evaluation(np.concatenate([fit.residuals for fit in local_fits]) / self.signal_range, local_fits)
+
+
+def make_objective(
+    case: Case, runs: Sequence[Run], unit: SignalUnit, make_solver: SolverFactory, stride: int = 1
+) -> Objective:
+    """Return the objective for fitting `case.fit.parameters` to runs in `unit`, with the case's values at zero.
+
+    Each fitted point is a mean of up to `stride` samples. Parameters or data that allow no fit raise InputError.
+    """
+    if all(run.concentration == 0 for run in runs):
+        raise InputError("Every standard is a blank. Give at least one concentration above zero.")
+    case = with_unknown_offset(replace(case, uncertainty=None), unit)
+    case, names, notes = choose_parameters(case, unit, fits_concentration=runs[0].concentration is None)
+    observations = [Observations(run.case(case), run.curves, stride) for run in runs]
+    run_residuals = _make_run_residuals(case, names, runs, observations, unit, make_solver)
+    notes += masking_note(case, sum(observed.masked for observed in observations))
+
+    signal_range = max(float(np.ptp(data.without_offsets(data.values))) for data in observations)
+    if signal_range <= _FLAT_RANGE * max(np.abs(data.values).max() for data in observations):
+        raise InputError("The standards are flat lines, from which nothing can be calibrated.")
+
+    if unit.gain_and_offset(case)[0] is None:
+        case = with_parameters(case, {"gain": _least_squares_gain(case, run_residuals, unit)})
+        if case.fit.local:
+            # A local gain has to start from that value too.
+            run_residuals = _make_run_residuals(case, names, runs, observations, unit, make_solver)
+
+    variables = Variables.from_case(case, names)
+    _check_starting_values(case, variables)
+    local_fits = tuple(run.initial_fit() for run in run_residuals)
+    return Objective(case, variables, run_residuals, local_fits, unit, make_solver, stride, signal_range, tuple(notes))
+
+
+def _make_run_residuals(
+    case: Case,
+    names: Sequence[str],
+    runs: Sequence[Run],
+    observations: Sequence[Observations],
+    unit: SignalUnit,
+    make_solver: SolverFactory,
+) -> tuple[RunResiduals, ...]:
+    """Return each run's residuals, with solvers that are chosen for the point at which all variables are zero."""
+    local_parameters = [LocalParameters(case, run) for run in runs]
+    start = with_parameters(case, {name: float(parameter_value(case, name)) for name in names})
+    local_cases = [local.applied_to(start, np.zeros(len(local))) for local in local_parameters]
+    models = make_run_models(runs, observations, local_cases, make_solver)
+    return tuple(
+        RunResiduals(run, unit, observed, local, model)
+        for run, observed, local, model in zip(runs, observations, local_parameters, models, strict=True)
+    )
+
+
+def _least_squares_gain(case: Case, runs: Sequence[RunResiduals], unit: SignalUnit) -> float:
+    """Return the one gain that fits all runs best, in the unit of the case's gain."""
+    unit_gain, offset = unit.gain_and_offset(with_parameters(case, {"gain": 1.0}))
+    modelled = np.concatenate([run.without_offsets(case, run.model(case)) for run in runs])
+    measured = np.concatenate([run.without_offsets(case, run.observations.values - offset) for run in runs])
+    return float(modelled @ measured / (modelled @ modelled or 1.0) / (unit_gain or 1.0))
+
+
+def _check_starting_values(case: Case, variables: Variables) -> None:
+    """Refuse a parameter that starts from zero, unless it is a delay."""
+    shared = zip(variables.names, variables.start, variables.is_delay, strict=True)
+    zero = [name for name, value, is_delay in shared if not value and not is_delay]
+    zero += [name for name in case.fit.local if name != "delay" and not parameter_value(case, name)]
+    if zero:
+        raise InputError(f"{case.source}: {', '.join(zero)} is zero, and fits go by ratios. Give a rough value.")

@@ -1,99 +1,163 @@
-"""The ends of a calibrated parameter's interval, where the best fit with it held there has become too poor."""
+"""Profile-likelihood intervals: how far a parameter can move before the best fit with it held there is too poor."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-_STEP = 0.01
+# The values below are empirical. Most trade evaluations against how exactly an end is placed.
 # No valley runs straight for more e-folds than this, and a model may stall so far from its data.
-_STRAIGHT = 2.5
+_LONGEST_STRAIGHT = 2.5
+# A linear end stands if the sum of squares there has risen by between these shares of what is allowed.
+_LINEAR_RISE = (0.8, 1.25)
+
+# The search for an end, along the profiled variable.
+_MOST_TRIALS = 16
+_END_TOLERANCE = 0.1  # of the height, and of the distance
+_FIRST_STEEPEST_HEADING = 3  # how many e-folds the others may be moved for one of the profiled variable
+_STEEPEST_HEADING = 1.5  # the same, once the heading comes from two points of the profile
+_FASTEST_GROWTH = 2.2  # of the distance, from one trial to the next
+_INTERPOLATION_LIMITS = (0.15, 0.85)  # keep a trial away from the ends of its bracket
+
+# The descent in the other variables, at each trial.
+_DIFFERENCE_STEP = 0.01  # in e-folds
+_WELL_INSIDE = 0.15  # under this share of the allowed rise, the exact height does not matter
+_SMALLEST_RADIUS = 1e-3  # of the trust region, in e-folds
+_WORTHWHILE_FALL = 0.02  # as a share of the rise: a step that promises less is not tried
+_ACCEPTED_FALL = 0.1  # as a share of what a step promised
+
+
+class LowestPoint(NamedTuple):
+    """The variables that fit best of all that were tried, and how far their sum of squares is under the minimum's."""
+
+    logs: np.ndarray
+    fall: float
+
+
+class _ProfilePoint(NamedTuple):
+    """The best fit with the profiled variable `distance` e-folds from the minimum.
+
+    `height` is the square root of the rise in the sum of squares over the allowed rise. The interval ends where it is
+    1, and for a linear model it is proportional to the distance.
+    """
+
+    distance: float
+    height: float
+    logs: np.ndarray
 
 
 class ParameterProfile:
-    """`residuals` takes logarithms, and has the Jacobian `slopes` at its minimum `best`."""
+    """Explores the sum of squares about a minimum.
 
-    def __init__(self, residuals: Callable[[np.ndarray], np.ndarray], best: np.ndarray, slopes: np.ndarray) -> None:
-        self._residuals, self._best, self._slopes = residuals, best, slopes
-        self._least = float(np.sum(residuals(best) ** 2))
-        #: The lowest point met, and by how much its sum of squares is under the minimum's.
-        self.lowest = best, 0.0
+    `residuals` is a function of the variables. It has its least squares at `best`, and there the `jacobian`, as
+    [residual, variable]. `lowest` records the lowest point that was met, in case `best` is not the minimum after all.
+    """
 
-    def _rise(self, logs: np.ndarray) -> tuple[np.ndarray, float]:
-        left = self._residuals(logs)
-        rise = float(left @ left) - self._least
-        if -rise > self.lowest[1]:
-            self.lowest = logs, -rise
-        return left, rise
+    def __init__(self, residuals: Callable[[np.ndarray], np.ndarray], best: np.ndarray, jacobian: np.ndarray) -> None:
+        self._residuals = residuals
+        self._best = best
+        self._jacobian = jacobian
+        self._least_squares = float(np.sum(residuals(best) ** 2))
+        self.lowest = LowestPoint(best, 0.0)
 
-    def is_linear(self, path: np.ndarray, limit: float) -> bool:
-        """Whether the sum of squares has risen by about `limit` at the end of `path`, as a linear model would."""
-        return bool(np.abs(path).max() < _STRAIGHT) and 0.8 < self._rise(self._best + path)[1] / limit < 1.25
+    def is_linear(self, shift: np.ndarray, allowed_rise: float) -> bool:
+        """Return whether the sum of squares rises by about `allowed_rise` over `shift`, as the linear model says."""
+        if not np.abs(shift).max() < _LONGEST_STRAIGHT:
+            return False
+        _, rise = self._evaluate(self._best + shift)
+        return _LINEAR_RISE[0] < rise / allowed_rise < _LINEAR_RISE[1]
 
-    def end(self, index: int, path: np.ndarray, limit: float, farthest: float) -> float | None:
-        """How many e-folds parameter `index` can move before the sum of squares rises by `limit`.
+    def end(self, index: int, shift: np.ndarray, allowed_rise: float, farthest: float) -> float | None:
+        """Return how many e-folds variable `index` can move before the sum of squares rises by `allowed_rise`.
 
-        None if that is more than `farthest`. `path` is where the linear model puts the end.
+        The other variables are fitted again as it moves. `shift` leads from the minimum to where the linear model
+        puts the end, and so chooses the side. The result is None if the end lies beyond `farthest`.
         """
-        heading, distance = np.clip(path / abs(path[index]), -3, 3), min(abs(path[index]), 1.0)
-        # Each holds a distance, the root of its rise over the limit, and for the inner one the point itself.
-        inner, outer = (0.0, 0.0, self._best), None
-        slopes = self._slopes.copy(order="F")
-        for _ in range(16):
-            start = inner[2] + heading * (distance - inner[0])
-            logs, rise = self._lowest_with(index, start, slopes, limit)
-            height = float(np.sqrt(max(rise, 0.0) / limit))
-            slope = (height - inner[1]) / (distance - inner[0])
-            if abs(1 - height) < 0.1 * min(1.0, slope * distance):
+        heading = np.clip(shift / abs(shift[index]), -_FIRST_STEEPEST_HEADING, _FIRST_STEEPEST_HEADING)
+        distance = min(abs(shift[index]), 1.0)
+        inside = _ProfilePoint(0.0, 0.0, self._best)
+        outside: _ProfilePoint | None = None
+        jacobian = self._jacobian.copy(order="F")
+        for _ in range(_MOST_TRIALS):
+            advance = distance - inside.distance
+            logs, rise = self._fit_others(index, inside.logs + heading * advance, jacobian, allowed_rise)
+            height = float(np.sqrt(max(rise, 0.0) / allowed_rise))
+            slope = (height - inside.height) / advance
+            if abs(1 - height) < _END_TOLERANCE * min(1.0, slope * distance):
                 return distance + (1 - height) / slope
+
             if height > 1:
-                outer = distance, height
+                outside = _ProfilePoint(distance, height, logs)
             elif distance >= farthest:
                 return None
             else:
-                heading = np.clip((logs - inner[2]) / (distance - inner[0]), -1.5, 1.5)
-                inner = distance, height, logs
-            if outer:
-                share = np.clip((1 - inner[1]) / (outer[1] - inner[1]), 0.15, 0.85)
-                distance = inner[0] + share * (outer[0] - inner[0])
-            else:
-                distance = min(distance * min(2.2, 1.1 / (height + 1e-9) ** 1.5), farthest)
-        return outer[0] if outer else None
+                heading = np.clip((logs - inside.logs) / advance, -_STEEPEST_HEADING, _STEEPEST_HEADING)
+                inside = _ProfilePoint(distance, height, logs)
 
-    def _lowest_with(self, index: int, logs: np.ndarray, slopes: np.ndarray, limit: float) -> tuple[np.ndarray, float]:
-        """Levenberg and Marquardt's descent in the other parameters. Keeps `slopes` up to date in place."""
-        left, rise = self._rise(logs)
-        others, radius, fresh = np.flatnonzero(np.arange(len(logs)) != index), 1.0, False
-        # Well inside the limit, the exact height does not matter.
-        while others.size and rise > 0.15 * limit and radius > 1e-3:
-            gram, pull, step = (
-                (slopes.T @ slopes)[np.ix_(others, others)],
-                -(left @ slopes)[others],
-                np.zeros(len(logs)),
-            )
-            step[others] = own = _step(gram, pull, radius)
-            promised = float(2 * pull @ own - own @ gram @ own)
-            if promised > 0.02 * max(limit, rise):
-                there, lower = self._rise(trial := logs + step)
-                if lower < rise - 0.1 * promised:
+            if outside:
+                share = np.clip((1 - inside.height) / (outside.height - inside.height), *_INTERPOLATION_LIMITS)
+                distance = inside.distance + share * (outside.distance - inside.distance)
+            else:
+                # Aim past where a straight profile would end, so as to bracket one that flattens.
+                growth = min(_FASTEST_GROWTH, 1.1 / (height + 1e-9) ** 1.5)
+                distance = min(distance * growth, farthest)
+        return outside.distance if outside else None
+
+    def _evaluate(self, logs: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the residuals, and the rise of their sum of squares over the minimum's."""
+        residuals = self._residuals(logs)
+        rise = float(residuals @ residuals) - self._least_squares
+        if -rise > self.lowest.fall:
+            self.lowest = LowestPoint(logs, -rise)
+        return residuals, rise
+
+    def _fit_others(
+        self, index: int, logs: np.ndarray, jacobian: np.ndarray, allowed_rise: float
+    ) -> tuple[np.ndarray, float]:
+        """Descend by Levenberg-Marquardt in all variables but one. Return where it ends, and the rise there.
+
+        `jacobian` is kept up to date in place, for the next call.
+        """
+        residuals, rise = self._evaluate(logs)
+        free = np.flatnonzero(np.arange(len(logs)) != index)
+        radius = 1.0
+        jacobian_is_fresh = False
+        while free.size and rise > _WELL_INSIDE * allowed_rise and radius > _SMALLEST_RADIUS:
+            normal_matrix = (jacobian.T @ jacobian)[np.ix_(free, free)]
+            downhill = -(residuals @ jacobian)[free]
+            free_step = _damped_step(normal_matrix, downhill, radius)
+            promised_fall = float(2 * downhill @ free_step - free_step @ normal_matrix @ free_step)
+            if promised_fall > _WORTHWHILE_FALL * max(allowed_rise, rise):
+                step = np.zeros(len(logs))
+                step[free] = free_step
+                new_residuals, new_rise = self._evaluate(logs + step)
+                if new_rise < rise - _ACCEPTED_FALL * promised_fall:
                     # Broyden's update saves a Jacobian at each step.
-                    slopes += np.outer(step / (step @ step), there - left - slopes @ step).T
-                    logs, left, rise, fresh = trial, there, lower, False
+                    jacobian += np.outer(step / (step @ step), new_residuals - residuals - jacobian @ step).T
+                    jacobian_is_fresh = False
+                    logs = logs + step
+                    residuals, rise = new_residuals, new_rise
                     continue
-                if fresh:
+                if jacobian_is_fresh:
                     radius = np.linalg.norm(step) / 4
                     continue
-            elif fresh:
+            elif jacobian_is_fresh:
                 break
-            for k in others:
-                slopes[:, k] = (self._residuals(logs + _STEP * np.eye(len(logs))[k]) - left) / _STEP
-            fresh = True
+            # The step failed or promised little, and a stale Jacobian may be why.
+            for k in free:
+                stepped = self._residuals(logs + _DIFFERENCE_STEP * np.eye(len(logs))[k])
+                jacobian[:, k] = (stepped - residuals) / _DIFFERENCE_STEP
+            jacobian_is_fresh = True
         return logs, rise
 
 
-def _step(gram: np.ndarray, pull: np.ndarray, radius: float) -> np.ndarray:
-    """Gauss and Newton's step, damped until it is no longer than `radius`."""
-    strengths, axes = np.linalg.eigh(gram)
-    pull, damping = pull @ axes, 1e-13 * strengths[-1] + 1e-300
-    while np.linalg.norm(step := pull / (np.maximum(strengths, 0.0) + damping)) > radius:
+def _damped_step(normal_matrix: np.ndarray, downhill: np.ndarray, radius: float) -> np.ndarray:
+    """Return the Gauss-Newton step, damped until it is no longer than `radius`."""
+    curvatures, axes = np.linalg.eigh(normal_matrix)
+    downhill = downhill @ axes
+    damping = 1e-13 * curvatures[-1] + 1e-300  # just enough for a singular matrix
+    while True:
+        step = downhill / (np.maximum(curvatures, 0.0) + damping)
+        if not np.linalg.norm(step) > radius:
+            return axes @ step
         damping *= 3
-    return axes @ step

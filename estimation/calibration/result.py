@@ -14,14 +14,30 @@ from .steady_state import SteadyState
 
 @dataclass(frozen=True, eq=False)
 class Calibration(Shown):
-    """`case` holds the fitted values and their covariance. `rms_residual` is in `unit`, that of the data.
+    """The parameters that fit one sample's standards best, with their uncertainty and the fit's quality.
 
-    `correlation` is between the parameters' logarithms, in the order of `parameters`. `undetermined` names
-    those whose interval has an open end. `derived` holds KD, the half-life and Rmax, and `local` each curve's own
-    values, by parameter and curve. `chi_square` is the residuals' variance in `unit` squared, and
-    `reduced_chi_square` that over the noise's. `concentrations` are those of the `measured` curves, in mol/m^3.
-    `binds` is False if the fitted signal is lost in the noise. `results` holds this one sample, as a plate's
-    holds several.
+    Attributes:
+        case: The case with the fitted values and their covariance, ready for `estimate`.
+        parameters: The fitted parameters that all curves share, by name and in SI.
+        undetermined: The names of those whose interval has an open end.
+        correlation: The correlation matrix of their logarithms, in the order of `parameters`.
+        rms_residual: The root mean square of the residuals, in `unit`.
+        unit: The unit of the data.
+        level: The confidence level of all intervals, such as 0.95.
+        warnings: Reasons not to trust the result, each with advice.
+        notes: What was assumed or left out.
+        measured: The curves that were fitted, after their treatment.
+        fitted: The fit to each of those, with its offsets.
+        name: The sample's name, if it has one.
+        derived: KD, the half-life and Rmax, wherever the fit bears on them.
+        local: The values that each curve has to itself, by parameter and then by curve.
+        chi_square: The residuals' variance, in `unit` squared.
+        reduced_chi_square: That variance over the noise's, if the noise is known.
+        steady_state: The isotherm through the responses at the end of each injection, if there is one.
+        concentrations: The concentration of each of the `measured` curves, in mol/m^3.
+        binds: False if the fitted signal is lost in the noise.
+        raw: The curves as they were read.
+        results: This one sample, so that a script can treat it as it does a `Plate`.
     """
 
     case: Case = field(repr=False)
@@ -52,7 +68,13 @@ class Calibration(Shown):
 
 @dataclass(frozen=True, eq=False)
 class Plate(Shown):
-    """A calibration for each of several samples. One that could not be fitted has a warning, and no parameters."""
+    """The calibrations of several samples that were measured together.
+
+    Attributes:
+        results: A calibration for each sample. One that could not be fitted has a warning, and no parameters.
+        warnings: Reasons not to trust the results that concern all samples.
+        notes: What was assumed or left out for all samples.
+    """
 
     results: tuple[Calibration, ...]
     warnings: tuple[str, ...]
@@ -62,7 +84,8 @@ class Plate(Shown):
         return as_text(self)
 
     def __getattr__(self, name: str) -> NoReturn:
-        hint = ": the data hold several samples, and each of .results has its own" * (
-            name in Calibration.__annotations__
-        )
+        """Tell a script that expected one sample where to find what it asked for."""
+        hint = ""
+        if name in Calibration.__annotations__:
+            hint = ": the data hold several samples, and each of .results has its own"
         raise AttributeError(f"A plate has no '{name}'{hint}.")

@@ -79,7 +79,7 @@ def runs(case, levels):
     columns = {"time [s]": case.times}
     for nanomolar in levels:
         values = fs.simulate(case.with_concentration(nanomolar * 1e-6)).values
-        columns |= {f"{nanomolar} nM sensor_{k} [{case.signal_unit}]": own for k, own in enumerate(values.T, 1)}
+        columns |= {f"{nanomolar} nM sensor_{k} [{case.signal_unit}]": signal for k, signal in enumerate(values.T, 1)}
     return columns
 
 
@@ -175,7 +175,9 @@ def test_design_says_so_if_the_readings_end_before_the_signal_starts():
 
 def test_a_rates_sample_at_its_jump_is_left_out():
     film = {"flow": {"transport_coefficient": "1e-3 m/s"}, "analyte": {"concentration": "10 nM"}}
-    case = fs.load_case({key: own for key, own in _pair(signal={"rate": "W"}).items() if key[:2] not in "ch se"} | film)
+    case = fs.load_case(
+        {key: table for key, table in _pair(signal={"rate": "W"}).items() if key[:2] not in "ch se"} | film
+    )
     rate = 1e-10 * np.exp(-0.02 * case.times) * (1 + np.random.default_rng(0).normal(0, 1e-3, len(case.times)))
     found = fs.estimate(case, (case.times, rate), noise=None)
     assert found.interval == pytest.approx((1e-5, 1e-5), rel=0.02)
@@ -192,7 +194,7 @@ def test_slips_in_an_assay_are_named():
         with pytest.raises(fs.InputError, match=says):
             fs.calibrate(both, data, fit=[name])
     with pytest.raises(fs.InputError, match="is a rate"):
-        fs.estimate(both, {name + " [mol/(m^2*s)]" * (name[0] == "s"): own for name, own in data.items()})
+        fs.estimate(both, {name + " [mol/(m^2*s)]" * (name[0] == "s"): column for name, column in data.items()})
     with pytest.raises(fs.InputError, match="did you mean 'sensor_2'"):
         fs.load_case(_pair(sensor2={"ka": "1e5 1/(M*s)"}))
     idle = {"I": {"diffusivity": "1e-10 m^2/s"}}

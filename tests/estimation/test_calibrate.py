@@ -26,7 +26,9 @@ def test_intervals_cover_the_constants_and_then_an_unknown():
     rng, covered, unknown, narrow = np.random.default_rng(0), [], [], []
     for _ in range(60):
         found = fs.calibrate(with_parameters(START, TRUE), runs((5, 20, 80), 1.0, rng), starts=1)
-        covered.append([own.interval[0] < TRUE[name] < own.interval[1] for name, own in found.parameters.items()])
+        covered.append(
+            [fitted.interval[0] < TRUE[name] < fitted.interval[1] for name, fitted in found.parameters.items()]
+        )
         # This sample is so clean that nearly all doubt comes from the calibration.
         sample = runs((30,), 0.02, rng)
         for case, hits in ((found.case, unknown), (replace(found.case, uncertainty=None), narrow)):
@@ -47,7 +49,7 @@ def test_concentrations_from_a_flag_or_a_sheet():
         fs.calibrate(START, data)
     for source in ({"concentrations": ["5 nM", "20 nM", 80e-6]}, {"samples": "sheet.csv"}):
         found = fs.calibrate(START, data, **source)
-        assert {name: own.value for name, own in found.parameters.items()} == pytest.approx(TRUE, rel=0.02, abs=0)
+        assert {name: fitted.value for name, fitted in found.parameters.items()} == pytest.approx(TRUE, rel=0.02, abs=0)
         assert any("flow is unknown" in note for note in found.notes)
 
 
@@ -61,7 +63,7 @@ def test_a_single_cycle_with_a_baseline():
     )
     signal[np.isin(case.times, starts)] += 40
     found = fs.calibrate(case, (case.times, signal), offsets=["baseline", "bulk"], mask="0.5 s")
-    assert {name: own.value for name, own in found.parameters.items()} == pytest.approx(TRUE, rel=1e-3, abs=0)
+    assert {name: fitted.value for name, fitted in found.parameters.items()} == pytest.approx(TRUE, rel=1e-3, abs=0)
 
 
 def test_diffusivity_and_an_unknown_gain_in_a_chamber():
@@ -74,7 +76,7 @@ def test_diffusivity_and_an_unknown_gain_in_a_chamber():
     found = fs.calibrate(
         with_parameters(case, {"diffusivity": 3e-10, "r1": 0.05}), data, fit=["r1", "diffusivity"], starts=2
     )
-    values = {name: own.value for name, own in found.parameters.items()}
+    values = {name: fitted.value for name, fitted in found.parameters.items()}
     assert values == pytest.approx({"r1": 0.2, "diffusivity": 1e-10, "gain": -2e9}, rel=5e-3, abs=0)
     fs.save_case(found.case, "calibrated.toml")
     sample = {"time [s]": case.times, "x [uA]": data["50 nM [nA]"] / 1e3 + 1}
@@ -115,8 +117,8 @@ def test_cd16_with_one_concentration_left_out(level):
     left_out = [curve for curve in data.curves if curve.name.endswith(f" {level} nM")]
     case = fs.calibrate(START, replace(data, curves=[curve for curve in data.curves if curve not in left_out])).case
     found = fs.estimate_each(case, replace(data, curves=left_out))
-    print(level, [(own.concentration / level / 1e-6, own.statement) for own in found])
-    assert [own.concentration for own in found] == pytest.approx([level * 1e-6] * len(left_out), rel=0.1)
+    print(level, [(estimate.concentration / level / 1e-6, estimate.statement) for estimate in found])
+    assert [estimate.concentration for estimate in found] == pytest.approx([level * 1e-6] * len(left_out), rel=0.1)
 
 
 def test_ch31():

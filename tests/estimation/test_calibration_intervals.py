@@ -49,7 +49,9 @@ def test_intervals_widen_for_drift():
     rng, covered = np.random.default_rng(0), []
     clean = standards((10, 100), 0, rng, kd=1e-4)
     for _ in range(10):
-        data = {name: own + rng.normal(0, 0.3, 211) + rng.normal(0, 0.8) * TIMES / 420 for name, own in clean.items()}
+        data = {
+            name: values + rng.normal(0, 0.3, 211) + rng.normal(0, 0.8) * TIMES / 420 for name, values in clean.items()
+        }
         found = fs.calibrate(film(kd=1e-4), data | {"time [s]": TIMES}, fit=["ka", "kd"], starts=1)
         covered += [holds(found.parameters["ka"].interval, 100), holds(found.parameters["kd"].interval, 1e-4)]
     assert sum(covered) >= 17
@@ -62,7 +64,7 @@ def test_a_second_calibration_carries_the_firsts_uncertainty():
     second = fs.calibrate(first.case, data, fit=["B"], starts=1)
     assert second.case.uncertainty.parameters == ("B", "ka", "kd")
     assert second.case.network.constants == first.case.network.constants
-    before, after = (np.array(own.case.uncertainty.log_covariance) for own in (first, second))
+    before, after = (np.array(fit.case.uncertainty.log_covariance) for fit in (first, second))
     assert after[1:, 1:] == pytest.approx(before[:2, :2])
     # A weak sample fixes ka B, so B's error mirrors that of ka.
     assert after[0, 1] / after[1, 1] == pytest.approx(-1, abs=0.1)
@@ -81,7 +83,7 @@ def test_a_calibrations_uncertainty_can_open_an_estimates_end():
 
 
 def test_scattered_starts_leave_a_false_valley(monkeypatch):
-    monkeypatch.setattr(calibrator, "_doubtful", lambda *_: False)
+    monkeypatch.setattr(calibrator, "_is_doubtful", lambda *_: False)
     data = standards((60, 250, 1000), 0.1, np.random.default_rng(0), "nm", ka=6e3, kd=2e-4)
     case = film(ka=3e5, kd=0.03, signal={"unit": "nm"})
     one, many = (fs.calibrate(case, data, fit=["ka", "kd"], starts=starts) for starts in (1, 6))
@@ -94,7 +96,7 @@ def test_a_doubtful_fit_searches_again(start):
     found = fs.calibrate(
         film(**truth | start), standards((30, 300), 0.1, np.random.default_rng(0), **truth), fit=KINETICS, starts=1
     )
-    assert [own.value for own in found.parameters.values()] == pytest.approx([1e3, 0.05, 100 * RU], rel=0.01)
+    assert [fitted.value for fitted in found.parameters.values()] == pytest.approx([1e3, 0.05, 100 * RU], rel=0.01)
     assert not found.warnings
 
 
@@ -102,9 +104,11 @@ def test_a_doubtful_fit_searches_again(start):
 def test_the_gain_takes_the_datas_sign_however_poor_the_start(sign):
     """From these constants the model falls in the wash while the data stay, and a gain of the wrong sign fits best."""
     data = standards((60, 250, 1000), 0.1, np.random.default_rng(0), "nm", ka=6e3, kd=2e-4)
-    data = {name: own if name == "time [s]" else sign * own / 100 for name, own in data.items()}
+    data = {name: column if name == "time [s]" else sign * column / 100 for name, column in data.items()}
     found = fs.calibrate(film(ka=1e8, kd=1, signal={"unit": "nm"}), data, fit=["ka", "kd"], starts=1)
-    assert [own.value for own in found.parameters.values()] == pytest.approx([6, 2e-4, sign * 0.01 / RU], rel=0.05)
+    assert [fitted.value for fitted in found.parameters.values()] == pytest.approx(
+        [6, 2e-4, sign * 0.01 / RU], rel=0.05
+    )
     low, high = found.parameters["gain"].interval
     assert low < found.parameters["gain"].value < high
 
@@ -114,7 +118,7 @@ def test_an_estimate_far_outside_a_weak_calibration_warns_of_it(seed):
     rng, truth = np.random.default_rng(seed), {"ka": 1e6}
     fit = [*KINETICS, "transport_coefficient"]
     weak, sound = (
-        fs.calibrate(film(**truth), standards(own, 0.3, rng, **truth), fit=fit) for own in ((0.1, 0.3), (5, 80))
+        fs.calibrate(film(**truth), standards(levels, 0.3, rng, **truth), fit=fit) for levels in ((0.1, 0.3), (5, 80))
     )
     data = standards((50,), 0.3, rng, **truth)
     assert "calibration hardly fixes" in fs.estimate(weak.case, data).warnings[0]

@@ -43,9 +43,9 @@ def test_nothing_need_be_typed_for_dipped_sensors(folder):
     found = fs.calibrate(fs.case_from_data(path := folder()), path)
     assert constants(found) == pytest.approx([100, 0.01], rel=0.02) and not found.warnings
     capacities = [0.8, 1.0, 1.2] if folder is octet_folder else [1.0] * 3
-    assert [own.value for own in found.local["Rmax"].values()] == pytest.approx(capacities, rel=0.03)
+    assert [capacity.value for capacity in found.local["Rmax"].values()] == pytest.approx(capacities, rel=0.03)
     estimates = fs.estimate_each(found.case, path)
-    assert all(holds(own.interval, own.stated) for own in estimates)
+    assert all(holds(estimate.interval, estimate.stated) for estimate in estimates)
     assert estimates[0].interval == pytest.approx((4e-4, 4e-4), rel=0.05)
 
 
@@ -90,7 +90,7 @@ def test_a_falling_signal_and_several_named_series():
         for c in (50, 400)
     }
     plate = fs.calibrate(fs.case_from_data(data), data, starts=1)
-    assert {own.name: constants(own)[1] for own in plate.results} == pytest.approx(
+    assert {sample.name: constants(sample)[1] for sample in plate.results} == pytest.approx(
         {"wt": 0.01, "mutant": 0.03}, rel=0.02
     )
 
@@ -121,9 +121,9 @@ def test_a_plate_goes_from_its_file_to_a_report_that_repeats_it():
     write_rows("my plate.csv", rows)
     command("init", "--from", "my plate.csv")
     found = command_json("calibrate", "case.toml", "my plate.csv", "--window", "-10 s", "280", "--out", "out")
-    names = [own["name"] for own in found["results"]]
+    names = [sample["name"] for sample in found["results"]]
     assert names == ["Spot 1-Ag", "=1+1 <script>$x$ ../2-Ag"]
-    assert [own["derived"]["KD"]["value"] for own in found["results"]] == pytest.approx([2e-5, 4e-5], rel=0.03)
+    assert [sample["derived"]["KD"]["value"] for sample in found["results"]] == pytest.approx([2e-5, 4e-5], rel=0.03)
     assert fs.load_case(found["results"][1]["calibrated_case"]).fit.window == (-10, 280)
 
     table = list(csv.DictReader(Path("out/calibration.csv").read_text().splitlines()))
@@ -134,7 +134,7 @@ def test_a_plate_goes_from_its_file_to_a_report_that_repeats_it():
 
     page = Page(Path("out/report.html").read_text())
     assert "script" not in page.tags and not page.links and page.tags.count("svg") == 8
-    assert all(own in page.text for own in (names[1], "from -10 to 280 s", "residual [RU]", "As read"))
+    assert all(text in page.text for text in (names[1], "from -10 to 280 s", "residual [RU]", "As read"))
     assert re.search(r"400 nM\n100 nM\n25 nM\n6.25 nM\nKD 20", page.text)
     repeated = command_json(*shlex.split(re.search(r"\nflowsense (calibrate .*) --json", page.text)[1]))
     assert repeated["results"] == found["results"]
@@ -177,9 +177,11 @@ def test_octet_gives_the_peers_constants():
     path = measured("octet")
     with pytest.warns(fs.FlowsenseWarning, match="by mass"):
         results = fs.calibrate(fs.case_from_data(path), path).results
-    assert {own.name for own in results} == set(peer)
-    for own in results:
-        assert (own.derived["KD"].value * 1e6, constants(own)[1] * 1e3) == pytest.approx(peer[own.name], rel=0.15)
+    assert {sample.name for sample in results} == set(peer)
+    for sample in results:
+        assert (sample.derived["KD"].value * 1e6, constants(sample)[1] * 1e3) == pytest.approx(
+            peer[sample.name], rel=0.15
+        )
 
 
 def test_biacore_starts_from_its_data():
@@ -202,7 +204,7 @@ def test_wells_in_the_names_do_not_hide_the_samples():
     names = {"A1 wt 50 nM": (50, 0.01), "B1 wt 400 nM": (400, 0.01)}
     data = series("RU", names | {"A2 mut 50 nM": (50, 0.03), "B2 mut 400 nM": (400, 0.03)})
     plate = fs.calibrate(fs.case_from_data(data), data, starts=1)
-    found = {own.name: constants(own)[1] for own in plate.results}
+    found = {sample.name: constants(sample)[1] for sample in plate.results}
     assert found == pytest.approx({"wt": 0.01, "mut": 0.03}, rel=0.02)
 
 
@@ -215,4 +217,4 @@ def test_curves_of_noise_are_called_no_binding():
 def test_blanks_that_disagree_get_a_warning():
     data = series("RU", {"400 nM": (400, 0.01), "first 0 nM": (0, 0.01), "second 0 nM": (100, 0.01)})
     found = fs.calibrate(fs.load_case(FILES / "case.toml"), data, blank="0 nM", starts=1)
-    assert any("blank" in own and "differ" in own for own in found.warnings)
+    assert any("blank" in warning and "differ" in warning for warning in found.warnings)

@@ -1,7 +1,7 @@
-"""Calibrating, from data and options in the forms that users have them."""
+"""The public `calibrate`: from data and options in the forms that users have them, to a calibration for each sample."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -22,16 +22,21 @@ from ...model.errors import InputError, SolveError, recording_warnings
 from ...model.parameters import TIMING
 from ...model.quantities import molar
 from ...model.response import Data, Titration
-from ...model.solver import Progress
+from ...model.solver import Progress, SolverFactory
 from ...model.tolerance import UNSTATED, tolerance_for
 from ..preprocessing.preparation import Preparation
 from ..preprocessing.samples import by_sample, named_series
 from ..reporting import notebook  # noqa: F401 (results show themselves by it)
 from ..solvers.registry import solver_factory
-from .fit_options import Quantity, as_names, with_fit_options
+from .fit_options import Quantity, as_names, requested_subtractions, with_fit_options
 
-#: In nm for 1 mol/m^2. A tip shows only its capacity in nm, so any round value serves.
+#: The gain of a dipped sensor, in nm for 1 mol/m^2. A tip shows only its capacity in nm, so any round value serves.
 TIP_GAIN = 5e7
+# A note lists the concentrations of at most this many standards.
+_MOST_LISTED = 24
+
+#: Calibrates one sample, and reports its progress if it is given somewhere to.
+type _SampleFit = Callable[[Progress | None], Calibration]
 
 
 def calibrate(
@@ -58,14 +63,44 @@ def calibrate(
     progress: Progress | None = None,
     surrogate: str | os.PathLike[str] | None = None,
 ) -> Calibration | Plate:
-    """Fit parameters to standards. `data` is what `estimate` takes, or a list of such.
+    """Fit a case's parameters to standards, which are runs at known concentrations.
 
-    `fit` names rate constants, species (for their initial density), "diffusivity", "transport_coefficient", "gain",
-    "delay" or "rise_time"; "sensor_2.ka" is a sensor's own value, and "I.diffusivity" that of another solute or a
-    mobile species. Each run's concentration comes from `concentrations`, the sheet `samples`, or the data. The options
-    from `offsets` to `split` replace those of the case's [fit] table. A `surrogate` is a file that `reduce` wrote.
+    The options from `offsets` to `split` replace those of the case's [fit] table, and None keeps the case's. A
+    quantity is text with a unit, such as "2 nM", or a number in SI.
 
-    The result's `results` hold a calibration for each sample. With one sample, it is such a calibration itself.
+    Args:
+        case: The experiment, with rough values of the parameters to start from.
+        data: What `estimate` takes, or a list of such. Tables of concentration against response get a steady-state fit.
+        model: "projected", "compartments" or "fem".
+        fit: The parameters to fit, by default the case's: rate constants, species (for their initial density),
+            "diffusivity", "transport_coefficient", "gain", "delay" or "rise_time". The last two, named alone, add to
+            the case's. "sensor_2.ka" is a sensor's own value, and "I.diffusivity" that of another solute or a mobile
+            species.
+        concentrations: Each run's concentration, in order. By default they come from `samples` or from the data.
+        samples: The path of a sample sheet.
+        offsets: What to fit for each curve, among "baseline", "bulk", "drift" and "steps".
+        mask: Samples this close in time to a switch of the inlet are left out.
+        reference: Curves with this text in their names are subtracted from their partners.
+        blank: The run that this text names is subtracted from the others. "0 nM" takes every run at zero.
+        window: The first and the last time to fit.
+        local: The parameters that get a value for each curve.
+        carry_over: Whether each run starts from the surface that the last one left.
+        align: Whether each curve is set to rest before its injection, and has its jumps at later switches removed.
+        split: Whether each sample is fitted by itself. By default the sheet and the files decide.
+        starts: How many starting points to try, from 1 to 1000.
+        seed: The seed from which those are drawn.
+        level: The confidence level of the intervals.
+        tolerance: The solver's error, as a share of the signal's range. The default depends on the case.
+        progress: A function that is told what share of the work is done.
+        surrogate: The path of a stored model that `reduce` wrote.
+
+    Returns:
+        A `Calibration` for one sample, or a `Plate` for several. Either way, its `results` hold a calibration for each
+        sample. On a plate, a sample that cannot be fitted gets a warning, and does not stop the others.
+
+    Raises:
+        InputError: If the data or an option cannot be read, or allow no sample to be fitted.
+        SolveError: If the model cannot be solved, and no sample was fitted.
     """
     check_level(level)
     case = with_fit_options(
@@ -81,52 +116,46 @@ def calibrate(
         split=split,
     )
     if fit is not None:
-        names = as_names(fit)
-        kept = case.fit.parameters if names and set(names) <= set(TIMING) else ()
-        case = replace(case, fit=replace(case.fit, parameters=as_names((*kept, *names))))
-    read = read_all(data if isinstance(data, list) else [data]) if not _is_empty(data) else None
-    if not read or (read.curves and read.titrations):
+        case = _with_fitted_parameters(case, as_names(fit))
+    sources = data if isinstance(data, list) else [data]
+    measurements = read_all(sources) if sources else None
+    if not measurements or (measurements.curves and measurements.titrations):
         raise InputError("Give either curves of standards, or tables of concentration against response.")
-    if read.titrations:
-        jobs = {own.name: partial(_steady, case, read, own, level) for own in read.titrations}
-        return _gathered(case, jobs, list(read.notes), [], progress)
+    fits: dict[str, _SampleFit]
+    if measurements.titrations:
+        fits = {table.name: partial(_fit_table, case, measurements, table, level) for table in measurements.titrations}
+        return _fit_samples(case, fits, list(measurements.notes), [], progress)
 
-    asked = [name for name, text in (("reference", reference), ("blank", blank)) if text is not None]
     sheet = None if samples is None else Path(samples)
-    prepared = (
-        Preparation(_with_a_tips_gain(case, read), read, asked).run(concentrations, sheet, True).with_every_level()
-    )
-    rates = (run.flow_rate for run in prepared.runs)
-    make, case = solver_factory(model, tolerance_for(case, tolerance), None, surrogate, rates), prepared.case
-
-    def job(runs: list[Run], progress: Progress | None) -> Calibration:
-        with recording_warnings(repeat=True) as doubts:
-            found = calibrate_case(
-                case, runs, prepared.unit, make, starts=starts, seed=seed, level=level, progress=progress
-            )
-        if found.warnings and apart is None and (series := named_series(runs)):
-            doubts.insert(
-                0, f"These runs' names show {len(series)} series. If those are different samples, pass --split."
-            )
-        found = replace(found, warnings=(*doubts, *found.warnings))
-        levels = ", ".join(molar(run.concentration or 0.0) for run in runs[:24]) + ", ..." * (len(runs) > 24)
-        raw = {own.name: own for run in runs for own in prepared.raw[run.name]}
-        return replace(found, notes=(f"Standards: {levels}.", *found.notes), raw=tuple(raw.values()))
-
-    apart = split if split is not None else case.fit.split or prepared.sheeted or None
-    jobs = {name: partial(job, runs) for name, runs in by_sample(prepared.runs, apart, prepared.notes).items()}
-    return _gathered(case, jobs, prepared.notes, prepared.warnings, progress)
+    case = _with_tip_gain(case, measurements)
+    preparation = Preparation(case, measurements, requested_subtractions(reference, blank))
+    prepared = preparation.run(concentrations, sheet, True).with_every_level()
+    flow_rates = (run.flow_rate for run in prepared.runs)
+    make_solver = solver_factory(model, tolerance_for(case, tolerance), None, surrogate, flow_rates)
+    # If neither the call, the case nor a sheet decides, `split` stays None and the data do.
+    if split is None and (prepared.case.fit.split or prepared.sheeted):
+        split = True
+    fit_runs = partial(_fit_runs, prepared, make_solver, starts=starts, seed=seed, level=level, split=split)
+    fits = {name: partial(fit_runs, runs) for name, runs in by_sample(prepared.runs, split, prepared.notes).items()}
+    return _fit_samples(prepared.case, fits, prepared.notes, prepared.warnings, progress)
 
 
-def _is_empty(data: Any) -> bool:
-    return isinstance(data, list) and not data
+def _with_fitted_parameters(case: Case, names: tuple[str, ...]) -> Case:
+    """Return the case with these as its fitted parameters. Names of the timing alone add to those that it has."""
+    if names and set(names) <= set(TIMING):
+        names = as_names((*case.fit.parameters, *names))
+    return replace(case, fit=replace(case.fit, parameters=names))
 
 
-def _with_a_tips_gain(case: Case, data: Data) -> Case:
-    """A fit of both the gain and the density of sites would find only their product."""
+def _with_tip_gain(case: Case, data: Data) -> Case:
+    """Return the case with a fixed gain, if it lacks one and a density is fitted to dipped sensors.
+
+    A fit of both the gain and the density of sites would find only their product.
+    """
     fitted = {*case.fit.parameters, *case.fit.local}
-    tips = all(curve.stated.tip and curve.unit == "nm" for curve in data.curves)
-    if not tips or "gain" in fitted or not fitted & set(case.network.species) or case.network.rate:
+    from_tips = all(curve.stated.tip and curve.unit == "nm" for curve in data.curves)
+    fits_density = bool(fitted & set(case.network.species))
+    if not from_tips or not fits_density or "gain" in fitted or case.network.rate:
         return case
     if resolve_unit(case, "nm").gain_and_offset(case)[0] is not None:
         return case
@@ -134,34 +163,88 @@ def _with_a_tips_gain(case: Case, data: Data) -> Case:
     return replace(case, readout=Readout("nm", TIP_GAIN), fit=replace(case.fit, offsets=offsets))
 
 
-def _steady(case: Case, data: Data, titration: Titration, level: float, _: Progress | None) -> Calibration:
-    levels = [as_concentration(own, case.molar_mass, data.source) for own in titration.concentrations]
-    return calibrate_titration(case, np.array(levels), titration.values, resolve_unit(case, titration.unit), level)
+def _fit_runs(
+    prepared: Preparation,
+    make_solver: SolverFactory,
+    runs: list[Run],
+    progress: Progress | None,
+    *,
+    starts: int,
+    seed: int,
+    level: float,
+    split: bool | None,
+) -> Calibration:
+    """Calibrate one sample's runs, and add the solvers' warnings, a list of the standards, and the raw curves."""
+    with recording_warnings(repeat=True) as warnings:
+        calibration = calibrate_case(
+            prepared.case, runs, prepared.unit, make_solver, starts=starts, seed=seed, level=level, progress=progress
+        )
+    if calibration.warnings and split is None:
+        series = named_series(runs)
+        if series:
+            warnings.insert(
+                0, f"These runs' names show {len(series)} series. If those are different samples, pass --split."
+            )
+    standards = ", ".join(molar(run.concentration or 0.0) for run in runs[:_MOST_LISTED])
+    if len(runs) > _MOST_LISTED:
+        standards += ", ..."
+    # Runs may share a raw curve, such as their reference.
+    raw_by_name = {curve.name: curve for run in runs for curve in prepared.raw[run.name]}
+    return replace(
+        calibration,
+        warnings=(*warnings, *calibration.warnings),
+        notes=(f"Standards: {standards}.", *calibration.notes),
+        raw=tuple(raw_by_name.values()),
+    )
 
 
-def _gathered(
-    case: Case, jobs: dict[str, Any], notes: list[str], warnings: list[str], progress: Progress | None
+def _fit_table(case: Case, data: Data, table: Titration, level: float, _progress: Progress | None) -> Calibration:
+    """Calibrate from one of the data's tables of concentration against response."""
+    concentrations = np.array([as_concentration(text, case.molar_mass, data.source) for text in table.concentrations])
+    return calibrate_titration(case, concentrations, table.values, resolve_unit(case, table.unit), level)
+
+
+def _fit_samples(
+    case: Case, fits: dict[str, _SampleFit], notes: list[str], warnings: list[str], progress: Progress | None
 ) -> Calibration | Plate:
-    """On a plate, a sample that cannot be fitted does not stop the others."""
+    """Run each sample's fit, and gather the results with the `notes` and `warnings` that concern them all."""
     notes = list(dict.fromkeys(notes))
-    if len(jobs) == 1:
-        ((name, job),) = jobs.items()
-        own = job(progress)
-        own = replace(own, name=name, notes=(*notes, *own.notes), warnings=(*warnings, *own.warnings))
-        return replace(own, results=(own,))
-    results, errors = [], []
-    for name, job in jobs.items():
+    if len(fits) == 1:
+        ((name, fit),) = fits.items()
+        calibration = fit(progress)
+        calibration = replace(
+            calibration, name=name, notes=(*notes, *calibration.notes), warnings=(*warnings, *calibration.warnings)
+        )
+        return replace(calibration, results=(calibration,))
+
+    results = []
+    errors = []
+    for name, fit in fits.items():
         try:
-            results.append(replace(job(None), name=name))
+            results.append(replace(fit(None), name=name))
         except (InputError, SolveError) as error:
             errors.append(error)
-            results.append(
-                Calibration(
-                    case, {}, (), np.empty((0, 0)), np.nan, "", 0.0, (f"Not fitted: {error}",), (), (), (), name
-                )
-            )
+            results.append(_not_fitted(case, name, error))
         if progress:
-            progress(len(results) / len(jobs))
-    if len(errors) == len(jobs):
+            progress(len(results) / len(fits))
+    if len(errors) == len(fits):
         raise errors[0]
     return Plate(tuple(results), tuple(warnings), tuple(notes))
+
+
+def _not_fitted(case: Case, name: str, error: Exception) -> Calibration:
+    """Return the empty entry of a plate for a sample whose fit failed."""
+    return Calibration(
+        case=case,
+        parameters={},
+        undetermined=(),
+        correlation=np.empty((0, 0)),
+        rms_residual=np.nan,
+        unit="",
+        level=0.0,
+        warnings=(f"Not fitted: {error}",),
+        notes=(),
+        measured=(),
+        fitted=(),
+        name=name,
+    )

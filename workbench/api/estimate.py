@@ -1,4 +1,4 @@
-"""Estimating, from data and options in the forms that users have them."""
+"""The public `estimate` and `estimate_each`: from data and options as users have them, to concentrations."""
 
 import os
 from collections.abc import Sequence
@@ -22,12 +22,37 @@ from ..preprocessing.preparation import UNKNOWN_MASS, Preparation
 from ..preprocessing.samples import stated_sample
 from ..reporting import notebook  # noqa: F401 (results show themselves by it)
 from ..solvers.registry import ROUGH_TOLERANCE, solver_factory
-from .fit_options import Quantity, as_names, with_fit_options
+from .fit_options import Quantity, as_names, requested_subtractions, with_fit_options
+
+# The default tolerance in 3-D with no standards, where the concentration inherits the transport's error about
+# threefold.
+_TOLERANCE_WITHOUT_STANDARDS_IN_3D = 3e-3
 
 
 def make_estimator(case: Case, model: str | SolverFactory, tolerance: float, **options: Any) -> Estimator:
-    make = solver_factory(model, tolerance) if isinstance(model, str) else model
-    return Estimator(case, make, solver_factory("compartments", ROUGH_TOLERANCE), tolerance=tolerance, **options)
+    """Return an estimator that solves with `model`, by name or as a factory. `options` are those of `Estimator`."""
+    make_solver = solver_factory(model, tolerance) if isinstance(model, str) else model
+    make_saturation_model = solver_factory("compartments", ROUGH_TOLERANCE)
+    return Estimator(case, make_solver, make_saturation_model, tolerance=tolerance, **options)
+
+
+def estimate(case: Case, data: Any, model: str = "projected", **options: Any) -> Estimate:
+    """Estimate the inlet concentration of a single injection.
+
+    Args:
+        case: The experiment, usually as `calibrate` left it.
+        data: A `Response`, anything that `read_data` takes or returns, or a list of paths.
+        model: "projected", "compartments" or "fem".
+        **options: The keyword arguments of `estimate_each`.
+
+    Returns:
+        The concentration in mol/m^3, with its interval, its status and the fit.
+
+    Raises:
+        InputError: If the data hold several injections, or with `free` several samples; and as `estimate_each` does.
+        SolveError: If the model cannot be solved.
+    """
+    return estimate_each(case, data, model, _single=True, **options)[0]
 
 
 def estimate_each(
@@ -56,14 +81,42 @@ def estimate_each(
     diffusivity_error: float | None = None,
     _single: bool = False,
 ) -> list[Estimate]:
-    """One estimate for each injection in `data`: a Response, anything that `read_data` takes or returns, or paths.
+    """Estimate the inlet concentration of each injection in the data.
 
-    `noise` is a known standard deviation in the data's unit; by default the residuals give it. `fit_gain` frees each
-    curve's gain, and `fit` each run's "delay" or "rise_time". `samples` is a sample sheet. The options from `offsets`
-    to `align` replace those of the case's [fit] table. A `surrogate` is a file that `reduce` wrote.
+    The options from `offsets` to `align` replace those of the case's [fit] table, and None keeps the case's. A
+    quantity is text with a unit, such as "2 s", or a number in SI.
 
-    `free` names constants and densities to fit along with the concentration, which then needs no standards, and there
-    is one estimate for each sample. `diffusivity_error` is the diffusivity's relative standard deviation.
+    Args:
+        case: The experiment, usually as `calibrate` left it.
+        data: A `Response`, anything that `read_data` takes or returns, or a list of paths.
+        model: "projected", "compartments" or "fem".
+        noise: A known standard deviation of the noise, in the data's unit. By default the residuals give it.
+        noise_per_sensor: Whether to estimate the noise for each sensor, and weight them by it.
+        fit_gain: Whether to fit each curve's gain, even where the case gives one.
+        fit: "delay" or "rise_time", to fit for each run. The default is those among the case's fitted parameters.
+        samples: The path of a sample sheet.
+        offsets: What to fit for each curve, among "baseline", "bulk", "drift" and "steps".
+        mask: Samples this close in time to a switch of the inlet are left out.
+        reference: Curves with this text in their names are subtracted from their partners.
+        blank: The run that this text names is subtracted from the others. "0 nM" takes every run at zero.
+        window: The first and the last time to fit.
+        local: The parameters that are fitted for each curve.
+        carry_over: Whether each run starts from the surface that the last one left.
+        align: Whether each curve is set to rest before its injection, and has its jumps at later switches removed.
+        level: The confidence level of the intervals.
+        tolerance: The solver's error, as a share of the signal's range. The default depends on the case.
+        progress: A function that is told what share of the work is done.
+        surrogate: The path of a stored model that `reduce` wrote.
+        free: Rate constants and densities to fit along with the concentration, which then needs no standards.
+        diffusivity_error: The diffusivity's relative standard deviation, to take into the intervals.
+        _single: For `estimate` only: refuse data that would give several estimates.
+
+    Returns:
+        An estimate for each injection, in the data's order. With `free`, there is one for each sample instead.
+
+    Raises:
+        InputError: If the data or an option cannot be read, or the options do not go together.
+        SolveError: If the model cannot be solved.
     """
     case = with_fit_options(
         case,
@@ -76,108 +129,51 @@ def estimate_each(
         carry_over=carry_over,
         align=align,
     )
-    extra, free = _fitted_too(case, fit), _freed(case, free)
+    extra_parameters = _extra_parameters(case, fit)
+    free = _checked_free_parameters(case, free)
     if diffusivity_error is not None:
         case = with_transport_error(case, diffusivity_error)
-    several = isinstance(data, list) and data and all(isinstance(own, str | os.PathLike) for own in data)
-    asked = [name for name, text in (("reference", reference), ("blank", blank)) if text is not None]
-    prepared = Preparation(case, read_all(data if several else [data]), asked)
+    sources = data if _is_list_of_paths(data) else [data]
+    prepared = Preparation(case, read_all(sources), requested_subtractions(reference, blank))
     prepared.run(samples=None if samples is None else Path(samples))
-    case, runs, unit = prepared.case, prepared.runs, prepared.unit
-    # The concentration then inherits the transport's error, about threefold. A stored model is as fine as it is.
-    tolerance = tolerance_for(case, tolerance, in_3d=3e-3 if free and surrogate is None else DEFAULT_IN_3D)
-    make = solver_factory(model, tolerance, None, surrogate, (run.flow_rate for run in runs))
+    case, runs = prepared.case, prepared.runs
+    # A stored model is as fine as it is.
+    default_in_3d = _TOLERANCE_WITHOUT_STANDARDS_IN_3D if free and surrogate is None else DEFAULT_IN_3D
+    tolerance = tolerance_for(case, tolerance, in_3d=default_in_3d)
+    make_solver = solver_factory(model, tolerance, None, surrogate, (run.flow_rate for run in runs))
+
     if free:
         if fit_gain or noise or noise_per_sensor:
             raise InputError(
                 "With --free the gain must be known, and the noise is learnt. Drop --fit-gain and --noise."
             )
-        timing = [name for name in extra if name not in case.fit.local]
-        fitter = CalibrationFree(case, unit, make, (*free, *timing), tolerance, level)
-        return _each_sample(prepared, fitter, _single, progress)
+        shared_timing = [name for name in extra_parameters if name not in case.fit.local]
+        fitter = CalibrationFree(case, prepared.unit, make_solver, (*free, *shared_timing), tolerance, level)
+        return _estimate_samples(prepared, fitter, _single, progress)
+
     if _single and len(runs) > 1:
         raise InputError(
             f"{prepared.data.source} holds {len(runs)} injections. Use estimate_each, or choose among its curves."
         )
-    if case.uncertainty and unit.gain_and_offset(case)[0] is None:
-        prepared.warnings.append(
-            f"The data are in {unit.name}, and the case was calibrated in {case.readout.unit}. So each curve's gain is "
-            "fitted, and only its shape tells the concentration. Check that both are from one instrument."
-        )
-    if extra and (noise or noise_per_sensor):
-        prepared.notes.append(f"With {', '.join(extra)} fitted too, the noise is learnt from all the residuals.")
-    if case.molar_mass == UNKNOWN_MASS and case.uncertainty:
-        prepared.notes.append(
-            "The case's molar mass is the stand-in of 1000 kDa, so if the standards were by mass, read nM as ug/mL."
-        )
-    options = {"noise": noise, "noise_per_sensor": noise_per_sensor, "fit_gain": fit_gain, "level": level}
-    estimator, done = make_estimator(case, make, tolerance, **options), set[str]()
-
-    def one(estimator: Estimator, run: Run) -> Estimate:
-        unknown = replace(run, concentration=None)
-        with recording_warnings(repeat=True) as doubts:
-            if extra:
-                found = estimate_jointly(estimator, case, unknown, unit, extra)
-            else:
-                found = estimator(run.curves, unit, run.name, unknown.case(case))
-        done.add(run.name)
-        if progress:
-            progress(len(done) / len(runs))
-        return replace(
-            found,
-            notes=(*dict.fromkeys(prepared.notes), *found.notes),
-            warnings=(*doubts, *found.warnings, *prepared.warnings),
-            sample=stated_sample(run) or None,
-            stated=run.concentration,
-            raw=tuple(prepared.raw[run.name]),
-        )
-
-    found: dict[int, Estimate] = {}
-    for indices in surfaces(case, runs):
-        found |= zip(indices, estimate_in_sequence(estimator, [runs[k] for k in indices], one), strict=True)
-    return Estimates(found[k] for k in range(len(runs)))
+    _add_caveats(prepared, extra_parameters, has_noise_options=bool(noise or noise_per_sensor))
+    estimator = make_estimator(
+        case, make_solver, tolerance, noise=noise, noise_per_sensor=noise_per_sensor, fit_gain=fit_gain, level=level
+    )
+    return _estimate_runs(prepared, estimator, extra_parameters, progress)
 
 
-def _freed(case: Case, free: Sequence[str]) -> tuple[str, ...]:
-    for name in (names := as_names(free or ())):
-        check_parameter(case, name)
-        if not is_chemical(case, name):
-            raise InputError(
-                f"--free takes rate constants and densities, not '{name}'. The transport and the gain set the scale, "
-                "so they must be known; for the timing, use --fit."
-            )
-    return names
+def _is_list_of_paths(data: object) -> bool:
+    """Return whether `data` names several sources. Any other list is one table of numbers."""
+    return isinstance(data, list) and bool(data) and all(isinstance(source, str | os.PathLike) for source in data)
 
 
-def _each_sample(prepared: Preparation, fitter: CalibrationFree, single: bool, progress: Progress | None) -> Estimates:
-    """Runs are of one sample unless the data or the sheet name several."""
-    groups: dict[str, list[Run]] = {}
-    for run in (run for run in prepared.runs if run.concentration != 0):
-        groups.setdefault(stated_sample(run), []).append(run)
-    if single and len(groups) > 1:
-        raise InputError(f"{prepared.data.source} holds {len(groups)} samples. Use estimate_each, or choose curves.")
-    found = Estimates()
-    for sample, runs in (groups or {"": prepared.runs}).items():
-        with recording_warnings(repeat=True) as doubts:
-            own = fitter(sample or ", ".join(run.name for run in runs), runs)
-        found.append(
-            replace(
-                own,
-                notes=(*dict.fromkeys(prepared.notes), *own.notes),
-                warnings=(*doubts, *own.warnings, *prepared.warnings),
-                sample=sample or None,
-                stated=max(run.concentration or 0.0 for run in runs) or None,
-                raw=tuple(curve for run in runs for curve in prepared.raw[run.name]),
-            )
-        )
-        if progress:
-            progress(len(found) / len(groups))
-    return found
-
-
-def _fitted_too(case: Case, fit: Sequence[str] | None) -> tuple[str, ...]:
-    timing = [name for name in case.fit.parameters if name in TIMING and not is_chemical(case, name)]
-    for name in as_names(fit or ()):
+def _extra_parameters(case: Case, fit: Sequence[str] | None) -> tuple[str, ...]:
+    """Return what is fitted for each run besides its concentration: the timing, and the case's local parameters."""
+    if fit is None:
+        timing = tuple(name for name in case.fit.parameters if name in TIMING and not is_chemical(case, name))
+    else:
+        timing = as_names(fit)
+    for name in timing:
         if name not in TIMING:
             raise InputError(
                 f"estimate --fit takes delay and rise_time, not '{name}'. For a curve's own value, use --local."
@@ -188,9 +184,103 @@ def _fitted_too(case: Case, fit: Sequence[str] | None) -> tuple[str, ...]:
         raise InputError(
             "With --carry-over all runs are on one surface, so none has its own values. Pass --local none."
         )
-    return as_names((*(timing if fit is None else as_names(fit)), *case.fit.local))
+    return as_names((*timing, *case.fit.local))
 
 
-def estimate(case: Case, data: Any, model: str = "projected", **options: Any) -> Estimate:
-    """The inlet concentration of a single injection. It takes the options of `estimate_each`."""
-    return estimate_each(case, data, model, _single=True, **options)[0]
+def _checked_free_parameters(case: Case, free: Sequence[str]) -> tuple[str, ...]:
+    names = as_names(free or ())
+    for name in names:
+        check_parameter(case, name)
+        if not is_chemical(case, name):
+            raise InputError(
+                f"--free takes rate constants and densities, not '{name}'. The transport and the gain set the scale, "
+                "so they must be known; for the timing, use --fit."
+            )
+    return names
+
+
+def _add_caveats(prepared: Preparation, extra_parameters: tuple[str, ...], has_noise_options: bool) -> None:
+    """Add to the warnings and notes that all estimates will carry."""
+    case, unit = prepared.case, prepared.unit
+    if case.uncertainty and unit.gain_and_offset(case)[0] is None:
+        prepared.warnings.append(
+            f"The data are in {unit.name}, and the case was calibrated in {case.readout.unit}. So each curve's gain is "
+            "fitted, and only its shape tells the concentration. Check that both are from one instrument."
+        )
+    if extra_parameters and has_noise_options:
+        prepared.notes.append(
+            f"With {', '.join(extra_parameters)} fitted too, the noise is learnt from all the residuals."
+        )
+    if case.molar_mass == UNKNOWN_MASS and case.uncertainty:
+        prepared.notes.append(
+            "The case's molar mass is the stand-in of 1000 kDa, so if the standards were by mass, read nM as ug/mL."
+        )
+
+
+def _estimate_runs(
+    prepared: Preparation, estimator: Estimator, extra_parameters: tuple[str, ...], progress: Progress | None
+) -> Estimates:
+    """Return an estimate for each run. Those that follow each other on a surface are estimated in that order."""
+    case, runs, unit = prepared.case, prepared.runs, prepared.unit
+    # A run that follows others may be estimated twice, so progress counts names.
+    finished: set[str] = set()
+
+    def estimate_run(estimator: Estimator, run: Run) -> Estimate:
+        unknown = replace(run, concentration=None)
+        with recording_warnings(repeat=True) as solver_warnings:
+            if extra_parameters:
+                result = estimate_jointly(estimator, case, unknown, unit, extra_parameters)
+            else:
+                result = estimator(run.curves, unit, run.name, unknown.case(case))
+        finished.add(run.name)
+        if progress:
+            progress(len(finished) / len(runs))
+        return _with_context(result, prepared, [run], solver_warnings, stated_sample(run), run.concentration)
+
+    by_index: dict[int, Estimate] = {}
+    for indices in surfaces(case, runs):
+        results = estimate_in_sequence(estimator, [runs[k] for k in indices], estimate_run)
+        by_index.update(zip(indices, results, strict=True))
+    return Estimates(by_index[k] for k in range(len(runs)))
+
+
+def _estimate_samples(
+    prepared: Preparation, fitter: CalibrationFree, single: bool, progress: Progress | None
+) -> Estimates:
+    """Return an estimate without standards for each sample. All runs are of one, unless the data or a sheet say not."""
+    runs_by_sample: dict[str, list[Run]] = {}
+    for run in prepared.runs:
+        if run.concentration != 0:
+            runs_by_sample.setdefault(stated_sample(run), []).append(run)
+    if single and len(runs_by_sample) > 1:
+        raise InputError(
+            f"{prepared.data.source} holds {len(runs_by_sample)} samples. Use estimate_each, or choose curves."
+        )
+    estimates = Estimates()
+    for sample, runs in (runs_by_sample or {"": prepared.runs}).items():
+        with recording_warnings(repeat=True) as solver_warnings:
+            result = fitter(sample or ", ".join(run.name for run in runs), runs)
+        stated = max(run.concentration or 0.0 for run in runs) or None
+        estimates.append(_with_context(result, prepared, runs, solver_warnings, sample, stated))
+        if progress:
+            progress(len(estimates) / len(runs_by_sample))
+    return estimates
+
+
+def _with_context(
+    result: Estimate,
+    prepared: Preparation,
+    runs: Sequence[Run],
+    solver_warnings: Sequence[str],
+    sample: str,
+    stated_concentration: float | None,
+) -> Estimate:
+    """Return an estimate from `runs` with all notes and warnings, what the data state of it, and its raw curves."""
+    return replace(
+        result,
+        notes=(*dict.fromkeys(prepared.notes), *result.notes),
+        warnings=(*solver_warnings, *result.warnings, *prepared.warnings),
+        sample=sample or None,
+        stated=stated_concentration,
+        raw=tuple(curve for run in runs for curve in prepared.raw[run.name]),
+    )

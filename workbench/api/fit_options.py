@@ -15,13 +15,20 @@ type Quantity = str | float
 
 
 def as_si(quantity: Quantity, unit: str, option: str) -> float:
+    """Return a quantity as a number in the SI `unit`. If it cannot be read, the InputError names the `option`."""
     with naming(option):
         return to_si(quantity, unit) if isinstance(quantity, str) else float(quantity)
 
 
 def as_names(given: Sequence[str]) -> tuple[str, ...]:
-    """One name may stand alone, and "none" for no name."""
-    return tuple(name for name in dict.fromkeys([given] if isinstance(given, str) else given) if name != "none")
+    """Return the names in an option, each once. A lone name needs no list, and "none" stands for no name."""
+    names = [given] if isinstance(given, str) else given
+    return tuple(name for name in dict.fromkeys(names) if name != "none")
+
+
+def requested_subtractions(reference: str | None, blank: str | None) -> list[str]:
+    """Return which of "reference" and "blank" the user gave in this call, as opposed to in the case."""
+    return [name for name, text in (("reference", reference), ("blank", blank)) if text is not None]
 
 
 def with_fit_options(
@@ -35,15 +42,16 @@ def with_fit_options(
     local: Sequence[str] | None = None,
     **switches: bool | None,
 ) -> Case:
-    """None keeps what the case says."""
+    """Return the case with these options in its [fit] table. None keeps what the case says.
+
+    The options are those of `calibrate`, and `switches` are the ones that are on or off, such as `align`. An option
+    that cannot be read raises InputError.
+    """
     if not isinstance(case, Case):
         raise InputError("The first argument must be a Case. Make one from a file with load_case.")
     changes: dict[str, Any] = {name: bool(value) for name, value in switches.items() if value is not None}
     if offsets is not None:
-        for name in as_names(offsets):
-            if name not in OFFSETS:
-                raise InputError(f"There is no offset '{name}'; {suggest(name, (*OFFSETS, 'none'))}")
-        changes["offsets"] = tuple(name for name in OFFSETS if name in as_names(offsets))
+        changes["offsets"] = _checked_offsets(as_names(offsets))
     if mask is not None:
         changes["mask"] = as_si(mask, "s", "--mask")
         if not changes["mask"] >= 0:
@@ -53,15 +61,23 @@ def with_fit_options(
             changes[key] = None if text.strip().lower() in ("", "none") else text
     if window is not None:
         with naming("--window"):
-            changes["window"] = as_window([_seconds(end) for end in window]) if len(window) else None
+            changes["window"] = as_window([_as_seconds(end) for end in window]) if len(window) else None
     if local is not None:
         changes["local"] = as_names(local)
     return replace(case, fit=replace(case.fit, **changes))
 
 
-def _seconds(end: Quantity) -> float:
-    """Times in data are in s unless they say otherwise, so here too."""
+def _checked_offsets(names: Sequence[str]) -> tuple[str, ...]:
+    """Return the named kinds of offset in their standard order."""
+    for name in names:
+        if name not in OFFSETS:
+            raise InputError(f"There is no offset '{name}'; {suggest(name, (*OFFSETS, 'none'))}")
+    return tuple(name for name in OFFSETS if name in names)
+
+
+def _as_seconds(time: Quantity) -> float:
+    """Return a time in s. Text with no unit is taken for seconds, as times in data are."""
     try:
-        return float(end)
+        return float(time)
     except ValueError:
-        return to_si(end, "s")
+        return to_si(time, "s")

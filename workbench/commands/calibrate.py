@@ -1,5 +1,7 @@
+"""The `calibrate` command. The docstring of `run` is its help, and the late imports keep `--help` quick."""
+
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
@@ -27,6 +29,9 @@ from .common import (
     show_json,
     tell_all,
 )
+
+if TYPE_CHECKING:
+    from ...estimation.calibration.result import Calibration, Plate
 
 
 def run(
@@ -70,20 +75,20 @@ def run(
     """
     from ...formats.cases.read_case import load_case
     from ...formats.data.read_data import read_all
-    from ...formats.stored.results import plain, write_json
+    from ...formats.stored.results import write_json
     from ..api.calibrate import calibrate
-    from ..reporting import summaries
-    from ..reporting.exports import calibration_files, case_paths
+    from ..reporting.exports import calibration_files
 
     if not data:
         raise InputError("Give a data file after the case: flowsense calibrate CASE DATA.")
-    loaded, read = load_case(case), read_all(data, reading)
+    loaded_case = load_case(case)
+    measurements = read_all(data, reading)
     check_out(out)
-    tell_all(read.notes, ())
+    tell_all(measurements.notes, ())
     with progress("Calibrating") as advance:
-        found = calibrate(
-            loaded,
-            read,
+        calibration = calibrate(
+            loaded_case,
+            measurements,
             model,
             fit=names_in(fit),
             concentrations=concentrations,
@@ -99,22 +104,45 @@ def run(
             progress=advance,
             **options_of(treating),
         )
-    single = len(found.results) == 1
-    tell_all(found.notes, found.warnings)
-    for own in () if single else found.results:
-        tell_all((), (f"{own.name}: {warning}" for warning in own.warnings))
-    pairs = zip(found.results, case_paths(found), strict=True)
-    results = [{**plain(own), "calibrated_case": path and out / path} for own, path in pairs]
-    overall = results[0] if single else {"warnings": found.warnings, "notes": found.notes}
-    result = {"model": model, **overall, "results": results}
-    save(out, calibration_files(found, command_line()) | {"calibration.json": lambda path: write_json(path, result)})
+    _tell_notes_and_warnings(calibration)
+    document = _json_document(calibration, model, out)
+    files = calibration_files(calibration, command_line())
+    save(out, files | {"calibration.json": lambda path: write_json(path, document)})
     if json:
-        show_json(result)
-    elif single:
-        show_table(*summaries.constants_table(found.results[0]))
-        if found.results[0].local:
-            show("")
-            show_table(*summaries.local_table(found.results[0]))
-        show(summaries.quality(found.results[0]))
+        show_json(document)
     else:
-        show_table(*summaries.plate_table(found.results, narrow=True))
+        _show_tables(calibration)
+
+
+def _tell_notes_and_warnings(calibration: "Calibration | Plate") -> None:
+    tell_all(calibration.notes, calibration.warnings)
+    if len(calibration.results) != 1:
+        for sample in calibration.results:
+            tell_all((), (f"{sample.name}: {warning}" for warning in sample.warnings))
+
+
+def _json_document(calibration: "Calibration | Plate", model: str, out: Path) -> dict[str, object]:
+    """Return the content of calibration.json. A lone sample's keys also stand at its top level."""
+    from ...formats.stored.results import plain
+    from ..reporting.exports import case_paths
+
+    results = [
+        {**plain(sample), "calibrated_case": out / path if path else None}
+        for sample, path in zip(calibration.results, case_paths(calibration), strict=True)
+    ]
+    overall = results[0] if len(results) == 1 else {"warnings": calibration.warnings, "notes": calibration.notes}
+    return {"model": model, **overall, "results": results}
+
+
+def _show_tables(calibration: "Calibration | Plate") -> None:
+    from ..reporting import summaries
+
+    if len(calibration.results) != 1:
+        show_table(*summaries.plate_table(calibration.results, narrow=True))
+        return
+    (sample,) = calibration.results
+    show_table(*summaries.constants_table(sample))
+    if sample.local:
+        show("")
+        show_table(*summaries.local_table(sample))
+    show(summaries.quality(sample))

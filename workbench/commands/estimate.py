@@ -1,4 +1,7 @@
+"""The `estimate` command. The docstring of `run` is its help, and the late imports keep `--help` quick."""
+
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ...model.errors import InputError
 from ..console import progress, show, show_table
@@ -23,6 +26,9 @@ from .common import (
     show_json,
     tell_all,
 )
+
+if TYPE_CHECKING:
+    from ...estimation.concentration.result import Estimate
 
 
 def run(
@@ -70,18 +76,18 @@ def run(
     from ...formats.data.read_data import read_all
     from ...formats.stored.results import plain, write_json
     from ..api.estimate import estimate_each
-    from ..reporting import summaries
     from ..reporting.exports import estimate_files
 
     if not data:
         raise InputError("Give a data file after the case: flowsense estimate CASE DATA.")
-    loaded, read = load_case(case), read_all(data, reading)
+    loaded_case = load_case(case)
+    measurements = read_all(data, reading)
     check_out(out)
-    tell_all(read.notes, ())
+    tell_all(measurements.notes, ())
     with progress("Estimating") as advance:
-        found = estimate_each(
-            loaded,
-            read,
+        estimates = estimate_each(
+            loaded_case,
+            measurements,
             model,
             noise=noise,
             noise_per_sensor=noise_per_sensor,
@@ -98,18 +104,39 @@ def run(
             progress=advance,
             **options_of(treating),
         )
-    single, shared = len(found) == 1, summaries.common([own.warnings for own in found])
-    tell_all((note for own in found for note in own.notes), shared)
-    tell_all((), (f"{own.name}: {warning}" for own in found for warning in own.warnings if warning not in shared))
-    results = [{**plain(own), "statement": own.statement} for own in found]
-    result = {"model": model, **(results[0] if single else {}), "results": results}
-    files = estimate_files(found, loaded, command_line())
-    save(out, {"estimate.json": lambda path: write_json(path, result)} | files)
+    _tell_notes_and_warnings(estimates)
+    results = [{**plain(estimate), "statement": estimate.statement} for estimate in estimates]
+    # A lone estimate's keys also stand at the top level.
+    overall = results[0] if len(results) == 1 else {}
+    document = {"model": model, **overall, "results": results}
+    files = estimate_files(estimates, loaded_case, command_line())
+    save(out, {"estimate.json": lambda path: write_json(path, document)} | files)
     if json:
-        show_json(result)
-    elif single:
-        show(found[0].statement)
-        for line in summaries.along_with(found[0]):
-            show(line)
+        show_json(document)
     else:
-        show_table(*summaries.estimates_table(found))
+        _show_estimates(estimates)
+
+
+def _tell_notes_and_warnings(estimates: "list[Estimate]") -> None:
+    """Print the notes and the warnings that all estimates share, and then the others under each estimate's name."""
+    from ..reporting import summaries
+
+    shared_warnings = summaries.common([estimate.warnings for estimate in estimates])
+    tell_all((note for estimate in estimates for note in estimate.notes), shared_warnings)
+    named_warnings = []
+    for estimate in estimates:
+        named_warnings += [
+            f"{estimate.name}: {warning}" for warning in estimate.warnings if warning not in shared_warnings
+        ]
+    tell_all((), named_warnings)
+
+
+def _show_estimates(estimates: "list[Estimate]") -> None:
+    from ..reporting import summaries
+
+    if len(estimates) != 1:
+        show_table(*summaries.estimates_table(estimates))
+        return
+    show(estimates[0].statement)
+    for line in summaries.along_with(estimates[0]):
+        show(line)

@@ -1,3 +1,5 @@
+"""The `init` command. The docstring of `run` is its help, and the late imports keep `--help` quick."""
+
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Literal
@@ -14,6 +16,7 @@ Template = Literal["ics", "langmuir", "custom", "sandwich", "stopped_flow", "ele
 
 
 def template_text(name: Template) -> str:
+    """Return the text of one of the commented TOML files that come with the package."""
     return (files("flowsense.workbench") / "templates" / f"{name}.toml").read_text(encoding="utf-8")
 
 
@@ -45,7 +48,7 @@ def run(
     """
     path = out or Path("campaign.toml" if template == "campaign" else "case.toml")
 
-    def check() -> None:
+    def refuse_to_overwrite() -> None:
         if path.exists() and path.stat().st_size:
             raise InputError(f"{path}: already exists, and is left as it is. Name another file with --out.")
 
@@ -53,7 +56,7 @@ def run(
         raise InputError("Give a template or --from, not both.")
     if not sources and (concentrations or samples or reading):
         raise InputError("These flags say how to read data, so they need --from DATA.")
-    root_does(check)
+    root_does(refuse_to_overwrite)
     result: dict[str, object] = {"file": path}
     if sources:
         from ...formats.data.read_data import read_all
@@ -61,7 +64,8 @@ def run(
 
         draft = draft_case(read_all(sources, reading), concentrations, samples)
         tell_all(draft.notes, draft.warnings)
-        text, result = draft.text, result | {"notes": draft.notes, "warnings": draft.warnings}
+        text = draft.text
+        result |= {"notes": draft.notes, "warnings": draft.warnings}
     else:
         text = template_text(template or "ics")
     root_does(lambda: write_text(path, text))

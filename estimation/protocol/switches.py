@@ -1,7 +1,10 @@
 """Finding the injections in curves whose file states no steps.
 
-The mean curve is cut into stretches that each follow one exponential. Where two meet with a jump or a kink, the inlet
+The mean curve is cut into segments that each follow one exponential. Where two meet with a jump or a kink, the inlet
 has switched. An injection that is alike on all curves, or that strips the surface, is a loading or a regeneration.
+
+Every threshold in these rules is empirical. They were set on simulated runs, with the seeds under 1000 of
+benchmarks/studies/switches.py, which measures them on others.
 """
 
 from collections.abc import Sequence
@@ -12,257 +15,327 @@ import numpy as np
 from scipy import ndimage
 
 from ...model.response import Curve
-from .switch_times import Moment, locate, pooled
+from .segments import BIN_COUNT, Segment, find_segments
+from .switch_times import TimeEstimate, common_duration, locate_switch
 
-_BINS, _RATES, _MOST_CURVES, _TIMED_BY = 300, 40, 64, 3
+# The mean curve is of at most this many of the strongest curves, and switches are timed by the strongest few.
+_MOST_AVERAGED_CURVES = 64
+_TIMING_CURVES = 3
+# No run of fewer samples shows an injection.
+_FEWEST_SAMPLES = 8
+# A median over this many samples takes spikes out of a long curve.
+_SPIKE_FILTER = 5
+
+# These are shares of the run's length.
+_SHORTEST_PULSE = 0.02
+_SHORTEST_STAIR = 0.04  # an injection that the next one follows with no wash
+_SUDDEN_TIME = 0.015  # a fall within this is a regeneration, and no dissociation
+_LONGEST_PLUNGE = 0.03
+# A wash is spoilt where it suddenly loses this share of what its injection gained.
+_SUDDEN_LOSS = 0.15
+# A plunge ends under the baseline by this share of the highest signal so far.
+_PLUNGE_DEPTH = 0.3
+# An injection has reached its plateau where its slope drops to this share.
+_PLATEAU_SLOPE = 0.3
+# A pulse is alike on all curves if their heights spread by under this share of the largest.
+_ALIKE_SPREAD = 0.1
+# A start may be moved to a round time by this share of the contact time, and a stop by so many times as much.
+_ROUNDING_SLACK = 0.004
+_STOP_SLACK_FACTOR = 2.5
 
 
 @dataclass(frozen=True)
 class Pulse:
+    """One injection, from `start` to `stop` in s. `stop` is None if it lasts to the end of the data.
+
+    `usable_until` is the last time before some other step, such as a regeneration, spoils its dissociation. `jump` is
+    the signal's drop at the stop, as a share of its range.
+    """
+
     start: float
     stop: float | None = None
-    #: The last time before some other step, such as a regeneration, spoils its dissociation.
-    until: float | None = None
-    jump: float = 0.0  # at its stop, as a share of the signal's range
-
-
-@dataclass(frozen=True)
-class _Stretch:
-    """level + size * shape(t - start), where the shape starts with slope 1 and levels off at `rate`."""
-
-    start: float
-    stop: float
-    level: float
-    size: float
-    rate: float
-
-    def __call__(self, times: np.ndarray | float) -> np.ndarray:
-        return self.level + self.size * _shape(np.asarray(times) - self.start, self.rate)
-
-
-def _shape(ages: np.ndarray, rates: np.ndarray | float) -> np.ndarray:
-    return -np.expm1(np.minimum(-rates * ages, 3.0)) / rates
+    usable_until: float | None = None
+    jump: float = 0.0
 
 
 def mean_curve(curves: Sequence[Curve]) -> tuple[np.ndarray, np.ndarray]:
-    curves = sorted(curves, key=lambda own: -np.ptp(own.values))[:_MOST_CURVES]
-    first, last = np.median([own.times[0] for own in curves]), min(own.times[-1] for own in curves)
-    times = np.unique(max(curves, key=lambda own: len(own.times)).times)
+    """Return times in s that the strongest curves have in common, and their mean value at each."""
+    curves = sorted(curves, key=lambda curve: -np.ptp(curve.values))[:_MOST_AVERAGED_CURVES]
+    first = np.median([curve.times[0] for curve in curves])
+    last = min(curve.times[-1] for curve in curves)
+    times = np.unique(max(curves, key=lambda curve: len(curve.times)).times)
     times = times[(times >= first - 1) & (times <= last)]
-    return times, np.mean([np.interp(times, own.times, own.values) for own in curves], axis=0)
+    return times, np.mean([np.interp(times, curve.times, curve.values) for curve in curves], axis=0)
 
 
-def direction(values: np.ndarray, rises: bool) -> float:
-    """The sign of the first large departure. A signal that mostly `rises` need only do so a little before it falls."""
-    few = max(1, len(values) // 50)
-    # A quick curve with no baseline is well on its way within those few.
-    moving = len(values) > 1 and abs(np.median(values[few : 2 * few]) - np.median(values[:few])) > 0.1 * np.ptp(values)
-    departure = values - np.median(values[: 1 if moving else few])
-    first = int(np.argmax(np.abs(departure) > 0.25 * np.abs(departure).max()))
+def binding_sign(values: np.ndarray, usually_rises: bool) -> float:
+    """Return 1 if binding raises a curve's values and -1 if it lowers them, by their first large departure.
+
+    A kind of signal that `usually_rises` need only do so a little before it falls.
+    """
+    opening = max(1, len(values) // 50)
+    baseline = np.median(values[:opening])
+    # A quick curve with no baseline is well on its way within those opening samples.
+    if len(values) > 1 and abs(np.median(values[opening : 2 * opening]) - baseline) > 0.1 * np.ptp(values):
+        baseline = values[0]
+    departure = values - baseline
+    largest = np.abs(departure).max()
+    first_large = int(np.argmax(np.abs(departure) > 0.25 * largest))
     noise = float(np.median(np.abs(np.diff(values)))) if len(values) > 1 else 0.0
-    risen = np.percentile(departure[: first + 1], 90) > max(5 * noise, 0.01 * np.abs(departure).max())
-    return 1.0 if rises and risen else float(np.sign(departure[first])) or 1.0
+    rose_first = np.percentile(departure[: first_large + 1], 90) > max(5 * noise, 0.01 * largest)
+    if usually_rises and rose_first:
+        return 1.0
+    return float(np.sign(departure[first_large])) or 1.0
 
 
-def find_pulses(curves: Sequence[Curve], sign: float, loaded: bool = False) -> list[Pulse]:
-    """Those of the sample, up to any regeneration. `sign` is that of the signal's change on binding.
+def find_pulses(curves: Sequence[Curve], sign: float, may_be_loaded: bool = False) -> list[Pulse]:
+    """Return the sample's injections that the curves show, in order and up to any regeneration.
 
-    Only a run that may start with its sensors being `loaded` has its first pulses doubted.
+    `sign` is that of the signal's change on binding. First pulses are taken for the loading of the sensors only if the
+    run `may_be_loaded`.
     """
     times, values = mean_curve(curves)
-    if len(times) < 8 or not np.ptp(values):
+    if len(times) < _FEWEST_SAMPLES or not np.ptp(values):
         return []
-    raw = sign * values
-    values = ndimage.median_filter(raw, 5, mode="nearest") if len(times) > 2 * _BINS else raw
-    cut = _plunge(times, values)
-    stretches, least = _stretches(times[:cut], values[:cut])
-    pulses = _of_the_sample(_pulses(stretches, times[:cut], least), curves, times[:cut], values[:cut], loaded)
-    if pulses and cut < len(times) and not pulses[-1].until:
-        pulses[-1] = replace(pulses[-1], until=float(times[cut - 1]))
-    strongest = sorted(curves, key=lambda own: -np.ptp(np.interp(times[:cut], own.times, own.values)))[:_TIMED_BY]
-    each = sign * np.array([np.interp(times, own.times, own.values) for own in strongest])
-    return _timed(pulses, times, each - each[:, :1]) if pulses else []
+    values = sign * values
+    if len(times) > 2 * BIN_COUNT:
+        values = ndimage.median_filter(values, _SPIKE_FILTER, mode="nearest")
+    usable = _samples_before_plunge(times, values)
+    usable_times, usable_values = times[:usable], values[:usable]
+
+    segments, least_change = find_segments(usable_times, usable_values)
+    pulses = _rough_pulses(segments, usable_times, least_change)
+    pulses = _sample_pulses(pulses, curves, usable_times, usable_values, may_be_loaded)
+    if not pulses:
+        return []
+    if usable < len(times) and not pulses[-1].usable_until:
+        pulses[-1] = replace(pulses[-1], usable_until=float(usable_times[-1]))
+
+    by_strength = sorted(curves, key=lambda curve: -np.ptp(np.interp(usable_times, curve.times, curve.values)))
+    strongest = sign * np.array([np.interp(times, curve.times, curve.values) for curve in by_strength[:_TIMING_CURVES]])
+    return _with_exact_times(pulses, times, strongest - strongest[:, :1])
 
 
-def _plunge(times: np.ndarray, values: np.ndarray) -> int:
-    """How many samples come before the signal falls far under its baseline, which would dwarf all else."""
-    risen = values - np.median(values[: max(1, len(values) // 100)])
-    highest, noise = np.maximum.accumulate(risen), np.median(np.abs(np.diff(values)))
-    deep = (risen < -0.3 * highest) & (highest > 10 * noise) & (highest > 0.3 * np.percentile(risen, 90))
-    if not deep[8:].any():
+def _samples_before_plunge(times: np.ndarray, values: np.ndarray) -> int:
+    """Return how many samples come before the signal falls far under its baseline, which would dwarf all else."""
+    response = values - np.median(values[: max(1, len(values) // 100)])
+    highest_yet = np.maximum.accumulate(response)
+    noise = np.median(np.abs(np.diff(values)))
+    has_risen = (highest_yet > 10 * noise) & (highest_yet > 0.3 * np.percentile(response, 90))
+    is_deep = (has_risen & (response < -_PLUNGE_DEPTH * highest_yet))[_FEWEST_SAMPLES:]
+    if not is_deep.any():
         return len(times)
-    cut = first = 8 + int(deep[8:].argmax())
+    first_deep = _FEWEST_SAMPLES + int(is_deep.argmax())
+
+    # Go back to where the steep fall began.
+    count = first_deep
     while (
-        cut > 8
-        and times[first] - times[cut - 1] < 0.03 * np.ptp(times)
-        and risen[cut - 2] - risen[cut - 1] > 0.03 * highest[cut]
+        count > _FEWEST_SAMPLES
+        and times[first_deep] - times[count - 1] < _LONGEST_PLUNGE * np.ptp(times)
+        and response[count - 2] - response[count - 1] > 0.03 * highest_yet[count]
     ):
-        cut -= 1
+        count -= 1
     # A slow drift may end up there too.
-    return cut if risen[max(cut - 1 - len(times) // 50, 0)] - risen[first] > 0.15 * highest[first] else len(times)
+    shortly_before = max(count - 1 - len(times) // 50, 0)
+    is_sudden = response[shortly_before] - response[first_deep] > _SUDDEN_LOSS * highest_yet[first_deep]
+    return count if is_sudden else len(times)
 
 
-def _stretches(times: np.ndarray, values: np.ndarray) -> tuple[list[_Stretch], float]:
-    """The best partition by dynamic programming, and the least change that counts."""
-    starts = np.unique(np.arange(_BINS) * len(times) // _BINS)
-    t, y = (np.add.reduceat(own, starts) / np.diff(starts, append=len(times)) for own in (times, values))
-    count, swing = len(t), float(np.subtract(*np.percentile(y, [90, 10]))) or float(np.ptp(y))
-    # In a coarse table most differences are the signal's own, so take the smaller ones.
-    noise = float(np.percentile(np.abs(np.diff(y, 4)), 30)) / 3.2
-    rates = np.geomspace(0.02 / np.ptp(t), 1.5 / np.median(np.diff(t)), _RATES)[:, None]
-    penalty = 8 * np.log(count) * noise**2 + count / 10 * (0.002 * swing) ** 2
-    best = np.append(0.0, np.full(count, np.inf))
-    fits = np.zeros((count + 1, 4))
-    for i in range(count - 1):
-        shapes, own, n = _shape(t[i:] - t[i], rates), y[i:] - y[i], np.arange(1, count - i + 1)
-        mean_shape, mean = shapes.cumsum(axis=1) / n, own.cumsum() / n
-        cross = (shapes * own).cumsum(axis=1) - n * mean_shape * mean
-        sizes = cross / ((shapes**2).cumsum(axis=1) - n * mean_shape**2 + 1e-300)
-        squares = (own**2).cumsum() - n * mean**2 - sizes * cross
-        # Two samples say nothing of a rate.
-        k = np.where(n > 2, squares.argmin(axis=0), 0)
-        total = best[i] + penalty + squares[k, n - 1]
-        (ends,) = np.nonzero((total < best[i + 1 :]) & (n > 1))
-        size = sizes[k[ends], ends]
-        best[i + 1 + ends] = total[ends]
-        levels = y[i] + mean[ends] - size * mean_shape[k[ends], ends]
-        fits[i + 1 + ends] = np.column_stack((np.full(len(ends), i), levels, size, rates[k[ends], 0]))
-    found, end = [], count
-    while end:
-        first, level, size, rate = fits[end]
-        # Among many bins, two or three only straddle a switch.
-        found += [_Stretch(t[int(first)], t[end - 1], level, size, rate)] * bool(end - first > 3 or count < 100)
-        end = int(first)
-    return found[::-1], max(0.01 * swing, 5 * noise)
-
-
-def _pulses(stretches: list[_Stretch], times: np.ndarray, least: float) -> list[Pulse]:
-    if not stretches:
+def _rough_pulses(segments: list[Segment], times: np.ndarray, least_change: float) -> list[Pulse]:
+    """Read pulses off the joints between segments. A change of the values under `least_change` does not count."""
+    if not segments:
         return []
-    first, span, level = stretches[0], float(np.ptp(times)), 0.0
-    soon = max(0.015 * span, float(np.median(np.diff(times))))
+    run_length = float(np.ptp(times))
+    sudden_time = max(_SUDDEN_TIME * run_length, float(np.median(np.diff(times))))
     pulses: list[Pulse] = []
+    start_level = 0.0  # the signal where the latest pulse started
     plateau: float | None = None  # where an injection stopped rising, which is its end unless it later falls
-    if times[0] > -0.02 * span and first(first.stop) - first(first.start) > 3 * least:
-        # A baseline that drifts is followed by a much steeper rise.
-        steeper = len(stretches) > 1 and _slope(stretches[1], stretches[1].start) > 5 * _slope(first, first.start)
-        pulses, level = [] if steeper else [Pulse(max(float(times[0]), 0.0))], float(first.level)
-    for before, after in pairwise(stretches):
+    if times[0] > -_SHORTEST_PULSE * run_length and _opens_with_injection(segments, least_change):
+        pulses.append(Pulse(max(float(times[0]), 0.0)))
+        start_level = float(segments[0].level)
+
+    for before, after in pairwise(segments):
         time = (before.stop + after.start) / 2
-        jump = float(after(time) - before(time))
-        last, here = pulses[-1] if pulses else None, float(before(before.stop))
-        change, bend = float(after(after.stop)) - here, _bend(before, after)
-        old, new = _slope(before, before.stop), _slope(after, after.start)
-        starts = change > 2 * least and bend > least and (jump > 2 * least or new > 2 * old)
-        if last and last.stop is None:
-            if time - last.start < 0.02 * span:
+        level = float(before.value_at(before.stop))
+        jump = float(after.value_at(time) - before.value_at(time))
+        change = float(after.value_at(after.stop)) - level
+        bend = _bend(before, after)
+        old_slope = before.slope_at(before.stop)
+        new_slope = after.slope_at(after.start)
+        is_sharp = jump > 2 * least_change or new_slope > 2 * old_slope
+        turns_up = change > 2 * least_change and bend > least_change and is_sharp
+
+        latest = pulses[-1] if pulses else None
+        if latest and latest.stop is None:
+            if time - latest.start < _SHORTEST_PULSE * run_length:
                 continue
-            if change < -least and bend < -least / 2:
-                pulses[-1], plateau = replace(last, stop=time), None
-            elif bend < -least and new < 0.3 * old:
+            if change < -least_change and bend < -least_change / 2:
+                pulses[-1] = replace(latest, stop=time)
+                plateau = None
+            elif bend < -least_change and new_slope < _PLATEAU_SLOPE * old_slope:
                 plateau = plateau or time
-            elif starts and change > 3 * least and before.stop - last.start > 0.04 * span:
+            elif turns_up and change > 3 * least_change and before.stop - latest.start > _SHORTEST_STAIR * run_length:
                 # Either the next injection of a titration, or one after a wash that took nothing off.
-                pulses, plateau, level = [*pulses[:-1], replace(last, stop=plateau or time), Pulse(time)], None, here
-        elif starts:
-            pulses, level = [*pulses, Pulse(time)], here
-        elif last and last.stop and last.until is None and time - last.stop > 2 * soon:
-            sudden = float(after(moment := min(time + soon, max(after.stop, time))) - before(moment))
-            if sudden < -max(3 * least, 0.15 * abs(here - level)):
-                pulses[-1] = replace(last, until=float(before.stop))
+                pulses[-1] = replace(latest, stop=plateau or time)
+                pulses.append(Pulse(time))
+                plateau = None
+                start_level = level
+        elif turns_up:
+            pulses.append(Pulse(time))
+            start_level = level
+        elif latest and latest.stop and latest.usable_until is None and time - latest.stop > 2 * sudden_time:
+            soon_after = min(time + sudden_time, max(after.stop, time))
+            sudden_change = float(after.value_at(soon_after) - before.value_at(soon_after))
+            if sudden_change < -max(3 * least_change, _SUDDEN_LOSS * abs(level - start_level)):
+                pulses[-1] = replace(latest, usable_until=float(before.stop))
     if plateau:
         pulses[-1] = replace(pulses[-1], stop=plateau)
     return pulses
 
 
-def _slope(stretch: _Stretch, time: float) -> float:
-    return float(stretch.size * np.exp(-stretch.rate * (time - stretch.start)))
+def _opens_with_injection(segments: list[Segment], least_change: float) -> bool:
+    """Return whether the first segment rises, and is no drifting baseline: a much steeper rise would follow that."""
+    first = segments[0]
+    if not first.value_at(first.stop) - first.value_at(first.start) > 3 * least_change:
+        return False
+    return not (len(segments) > 1 and segments[1].slope > 5 * first.slope)
 
 
-def _bend(before: _Stretch, after: _Stretch) -> float:
-    """How far the later stretch ends up from where the earlier one was heading."""
-    time = after.start + min(after.stop - after.start, max(before.stop - before.start, (after.stop - after.start) / 3))
-    return float(after(time) - before(time))
+def _bend(before: Segment, after: Segment) -> float:
+    """Return how far the later segment ends up from where the earlier one was heading."""
+    after_length = after.stop - after.start
+    time = after.start + min(after_length, max(before.stop - before.start, after_length / 3))
+    return float(after.value_at(time) - before.value_at(time))
 
 
-def _of_the_sample(
-    pulses: list[Pulse], curves: Sequence[Curve], times: np.ndarray, values: np.ndarray, loaded: bool
+def _sample_pulses(
+    pulses: list[Pulse], curves: Sequence[Curve], times: np.ndarray, values: np.ndarray, may_be_loaded: bool
 ) -> list[Pulse]:
-    def heights(pulse: Pulse) -> np.ndarray:
-        stop = pulse.stop or times[-1]
-        ends = [pulse.start - 0.03 * (stop - pulse.start), stop - 0.05 * (stop - pulse.start)]
-        return np.array([np.diff(np.interp(ends, own.times, own.values))[0] for own in curves])
-
+    """Drop the pulses of a loading, and all from the first regeneration on. `values` are the mean curve's."""
+    pulse_heights = [_heights(pulse, curves, times[-1]) for pulse in pulses]
     # How much curves differ in a pulse, as a share of its height. Loading makes one surface of all but a reference.
     spreads = [
-        float(np.subtract(*np.percentile(own, [75, 25])) / (np.abs(own).max() or 1.0)) for own in map(heights, pulses)
+        float(np.subtract(*np.percentile(heights, [75, 25])) / (np.abs(heights).max() or 1.0))
+        for heights in pulse_heights
     ]
-    alike = [len(curves) > 2 and own < min(0.1, 0.5 * max(spreads)) and max(spreads) > 0.1 for own in spreads]
+    widest = max(spreads, default=0.0)
+    curves_differ = len(curves) > 2 and widest > _ALIKE_SPREAD
+
     kept: list[Pulse] = []
-    for pulse, same in zip(pulses, alike, strict=True):
-        if kept and kept[-1].until:
+    for pulse, heights, spread in zip(pulses, pulse_heights, spreads, strict=True):
+        is_alike = curves_differ and spread < min(_ALIKE_SPREAD, 0.5 * widest)
+        if not kept:
+            if not (is_alike and may_be_loaded):
+                kept.append(pulse)
+            continue
+        if kept[-1].usable_until:
             break
-        stop = pulse.stop or times[-1]
-        first, before, after = np.interp(
-            [kept[0].start if kept else 0, pulse.start - 0.02 * np.ptp(times), stop + 0.02 * np.ptp(times)],
-            times,
-            values,
-        )
-        strips = (
-            pulse.stop is not None
-            and before > first
-            and after - first < 0.5 * (before - first)
-            and before - first > 0.05 * np.ptp(values[times < pulse.start])
-        )
         # A regeneration's own jump towers over the signal, whereas injections that saturate are merely alike.
-        if kept and (strips or (same and heights(pulse).mean() > 2 * np.abs(heights(kept[-1])).max())):
-            kept[-1] = replace(kept[-1], until=pulse.start - 0.01 * float(np.ptp(times)))
-        elif kept or not (same and loaded):
+        towers = is_alike and heights.mean() > 2 * np.abs(_heights(kept[-1], curves, times[-1])).max()
+        if towers or _strips_surface(pulse, kept[0].start, times, values):
+            kept[-1] = replace(kept[-1], usable_until=pulse.start - 0.01 * float(np.ptp(times)))
+        else:
             kept.append(pulse)
     return kept
 
 
-def _timed(pulses: list[Pulse], times: np.ndarray, values: np.ndarray) -> list[Pulse]:
-    """With each switch placed by the samples around it. Instruments repeat round times, so take such if they fit."""
-    end = pulses[-1].until or float(times[-1])
-    rough = [own for pulse in pulses for own in (pulse.start, pulse.stop) if own is not None]
-    edges, gap = np.unique([times[0], *rough, end]), max(float(np.median(np.diff(times))), float(np.ptp(times)) / _BINS)
-    found = {own: locate(times, values, own, edges, gap) for own in rough}
-    starts, stops = [found[own.start] for own in pulses], [found[own.stop] for own in pulses if own.stop is not None]
-    # A wash that took nothing off leaves no trace, so such a pulse seems to last until the next.
-    lengths = [stop.less(start) for start, stop in zip(starts, stops, strict=False) if stop not in starts]
-    lengths = lengths if len(lengths) > 1 else [stop.less(start) for start, stop in zip(starts, stops, strict=False)]
-    slack = 0.004 * (lengths[0].best if lengths else end)
+def _heights(pulse: Pulse, curves: Sequence[Curve], end: float) -> np.ndarray:
+    """Return each curve's change from just before a pulse to just before its stop, or the data's `end`."""
+    stop = pulse.stop or end
+    ends = [pulse.start - 0.03 * (stop - pulse.start), stop - 0.05 * (stop - pulse.start)]
+    return np.array([np.diff(np.interp(ends, curve.times, curve.values))[0] for curve in curves])
+
+
+def _strips_surface(pulse: Pulse, first_start: float, times: np.ndarray, values: np.ndarray) -> bool:
+    """Return whether a pulse takes off over half of what has bound since `first_start`, if that was much at all."""
+    if pulse.stop is None:
+        return False
+    margin = _SHORTEST_PULSE * np.ptp(times)
+    stop = pulse.stop or times[-1]
+    empty, before, after = np.interp([first_start, pulse.start - margin, stop + margin], times, values)
+    bound = before - empty
+    return bool(bound > 0 and after - empty < 0.5 * bound and bound > 0.05 * np.ptp(values[times < pulse.start]))
+
+
+def _with_exact_times(pulses: list[Pulse], times: np.ndarray, values: np.ndarray) -> list[Pulse]:
+    """Place each switch by the samples around it, in `values` as [curve, time], with the strongest curve first.
+
+    Instruments repeat round times, so such are taken if they fit. A regular series may gain weak pulses at its front.
+    """
+    end = pulses[-1].usable_until or float(times[-1])
+    rough_times = [time for pulse in pulses for time in (pulse.start, pulse.stop) if time is not None]
+    edges = np.unique([times[0], *rough_times, end])
+    resolution = max(float(np.median(np.diff(times))), float(np.ptp(times)) / BIN_COUNT)
+    located = {time: locate_switch(times, values, time, edges, resolution) for time in rough_times}
+    starts = [located[pulse.start] for pulse in pulses]
+    stops = [located[pulse.stop] for pulse in pulses if pulse.stop is not None]
+    jumps = [stop.jump for stop in stops] + [0.0] * (len(starts) - len(stops))
+
+    contact_times = _contact_times(starts, stops)
+    slack = _ROUNDING_SLACK * (contact_times[0].best if contact_times else end)
     # A file with times before zero has put its zero at the injection, unless the data clearly say otherwise.
-    zeroed = starts[0].low < (8 if times[0] < 0 else 2) * slack and starts[0].high > -12 * slack
-    first = 0.0 if zeroed else starts[0].rounded(slack)
-    periods = [later.less(earlier) for earlier, later in pairwise(starts)]
-    if periods and (period := pooled(periods, slack)) and (length := pooled(lengths, 2.5 * slack)):
-        first = first if zeroed else Moment.mean([own.less(k * period) for k, own in enumerate(starts)]).rounded(slack)
-        while _shows_a_pulse(times, values[0], first - period, min(length, period), period):
-            first, pulses = first - period, [Pulse(first - period, first), *pulses]
-        spans = [(first + k * period, first + k * period + min(length, period)) for k in range(len(pulses))]
+    latest_zero = (8 if times[0] < 0 else 2) * slack
+    starts_at_zero = starts[0].low < latest_zero and starts[0].high > -12 * slack
+
+    periods = [later.minus(earlier) for earlier, later in pairwise(starts)]
+    period = common_duration(periods, slack) if periods else None
+    contact_time = common_duration(contact_times, _STOP_SLACK_FACTOR * slack) if period else None
+    if period and contact_time:
+        contact_time = min(contact_time, period)
+        first = 0.0
+        if not starts_at_zero:
+            first = TimeEstimate.mean([start.minus(k * period) for k, start in enumerate(starts)]).rounded(slack)
+        while _shows_weak_pulse(times, values[0], first - period, contact_time, period):
+            pulses = [Pulse(first - period, first), *pulses]
+            jumps = [0.0, *jumps]
+            first -= period
+        spans = [(first + k * period, first + k * period + contact_time) for k in range(len(pulses))]
     else:
-        begun = [first, *(own.rounded(slack) for own in starts[1:])]
-        ended = [start + stop.less(start).rounded(2.5 * slack) for start, stop in zip(begun, stops, strict=False)]
-        spans = list(zip(begun, map(min, [*ended, np.inf], [*begun[1:], np.inf]), strict=False))
-    jumps, swing = (
-        [0.0] * (len(pulses) - len(starts)) + [own.jump for own in stops] + [0.0],
-        float(np.ptp(values[0, times <= end])),
-    )
+        spans = _irregular_spans(starts, stops, starts_at_zero, slack)
+
+    signal_range = float(np.ptp(values[0, times <= end]))
     return [
-        replace(pulse, start=round(start, 3), stop=pulse.stop and round(stop, 3), jump=-jump / swing)
-        for pulse, (start, stop), jump in zip(pulses, spans, jumps, strict=False)
+        replace(
+            pulse, start=round(start, 3), stop=round(stop, 3) if pulse.stop else pulse.stop, jump=-jump / signal_range
+        )
+        for pulse, (start, stop), jump in zip(pulses, spans, jumps, strict=True)
     ]
 
 
-def _shows_a_pulse(times: np.ndarray, values: np.ndarray, start: float, length: float, period: float) -> bool:
-    """A single cycle's first injections can be too weak to stand out, but not where the others say that they are."""
-    rows = (times >= start - (period - length)) & (times <= start + period)
-    if start < max(times[0], 0.0) - 0.02 * length or rows.sum() < 20:
+def _contact_times(starts: list[TimeEstimate], stops: list[TimeEstimate]) -> list[TimeEstimate]:
+    """Return the lengths of the pulses whose wash shows, if there are several, or else of all that stop.
+
+    A wash that took nothing off leaves no trace, so such a pulse seems to last until the next.
+    """
+    stopped = list(zip(starts, stops, strict=False))
+    washed = [(start, stop) for start, stop in stopped if stop not in starts]
+    return [stop.minus(start) for start, stop in (washed if len(washed) > 1 else stopped)]
+
+
+def _irregular_spans(
+    starts: list[TimeEstimate], stops: list[TimeEstimate], starts_at_zero: bool, slack: float
+) -> list[tuple[float, float]]:
+    """Round each pulse's start and length by themselves. No pulse outlasts the start of the next."""
+    round_starts = [start.rounded(slack) for start in starts]
+    if starts_at_zero:
+        round_starts[0] = 0.0
+    spans = []
+    for k, (start, next_start) in enumerate(pairwise([*round_starts, np.inf])):
+        stop = start + stops[k].minus(start).rounded(_STOP_SLACK_FACTOR * slack) if k < len(stops) else np.inf
+        spans.append((start, min(stop, next_start)))
+    return spans
+
+
+def _shows_weak_pulse(times: np.ndarray, values: np.ndarray, start: float, contact_time: float, period: float) -> bool:
+    """Return whether a ramp from `start` stands five standard errors above a drifting baseline.
+
+    A single cycle's first injections can be too weak to stand out, but not where the others say that they are.
+    """
+    rows = (times >= start - (period - contact_time)) & (times <= start + period)
+    if start < max(times[0], 0.0) - 0.02 * contact_time or rows.sum() < 20:
         return False
-    t = times[rows] - start
-    basis = np.column_stack((np.clip(t, 0, length) / length, np.ones(len(t)), t / period))
-    weights, squares = np.linalg.lstsq(basis, values[rows])[:2]
-    spread = np.sqrt(squares.sum() / len(t) * np.linalg.pinv(basis.T @ basis)[0, 0])
-    return bool(weights[0] > max(5 * spread, 0.002 * np.ptp(values)))
+    ages = times[rows] - start
+    basis = np.column_stack((np.clip(ages, 0, contact_time) / contact_time, np.ones(len(ages)), ages / period))
+    coefficients, squares = np.linalg.lstsq(basis, values[rows])[:2]
+    standard_error = np.sqrt(squares.sum() / len(ages) * np.linalg.pinv(basis.T @ basis)[0, 0])
+    return bool(coefficients[0] > max(5 * standard_error, 0.002 * np.ptp(values)))

@@ -1,1 +1,5 @@
-"""Writing a case from measured runs."""
+"""Writing a one-to-one case from measured runs, as `init --from` does.
+
+`infer_case` fills in a `draft.Draft`: its injections by `injections`, its constants by `starting_values`, and its
+[fit] table by `fit_table`.
+"""

@@ -5,7 +5,7 @@ import tomllib
 from dataclasses import dataclass, field
 from importlib.resources import files
 from string import Template
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,61 +17,122 @@ from ...model.quantities import DENSITY, molar
 from ..api.calibrate import TIP_GAIN
 from ..preprocessing.preparation import UNKNOWN_MASS
 
-_STAND_IN = "a stand-in, at which 1 ug/mL is 1 nM: set your own"
-_GUESSED = "a guess, which sets only densities in mol/m^2 and the transport coefficient"
+_STAND_IN_MASS_REMARK = "a stand-in, at which 1 ug/mL is 1 nM: set your own"
+_GUESSED_MASS_REMARK = "a guess, which sets only densities in mol/m^2 and the transport coefficient"
+# The output interval is the largest power of ten that gives a run at least this many points.
+_FEWEST_OUTPUTS = 200
+
+
+class FitEntry(NamedTuple):
+    """A value in the case's [fit] table, and the reason that stands beside it as a comment."""
+
+    value: str | bool | list[str]
+    reason: str = ""
 
 
 @dataclass
 class Draft:
-    """The values of a case's text, in SI, and what was assumed on the way to them."""
+    """The values of a case's text, and what was assumed on the way to them.
+
+    The defaults are round, typical values, which stand until the data give better ones.
+
+    Attributes:
+        unit: The signal's unit.
+        is_tip: Whether the sensors are dipped into wells, as in biolayer interferometry, and so have no flow cell.
+        molar_mass: The analyte's, in kg/mol, which is kDa.
+        signal_falls: Whether binding lowers the signal.
+        inlet: The injections of a run at the highest concentration.
+        ka: The association rate constant, in m^3/(mol s).
+        kd: The dissociation rate constant, in 1/s.
+        capacity: The signal of a full surface, in `unit`.
+        end: The run's last time, in s.
+        fit: The entries of the [fit] table, by key.
+        notes: What was assumed, for the user.
+        warnings: What the user should check.
+    """
 
     unit: str
-    tip: bool
-    mass: float = 50.0
-    falls: bool = False  # whether binding lowers the signal
+    is_tip: bool
+    molar_mass: float = 50.0
+    signal_falls: bool = False
     inlet: Inlet = field(default_factory=lambda: Inlet(1e-4))
     ka: float = 100.0
     kd: float = 0.01
-    capacity: float = 100.0  # in the signal's unit
+    capacity: float = 100.0
     end: float = 1e6
-    fit: dict[str, tuple[Any, str]] = field(default_factory=dict)  # each with its reason
+    fit: dict[str, FitEntry] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     @property
-    def per_density(self) -> float | None:
-        """The signal for 1 mol/m^2, if the unit says."""
-        return TIP_GAIN if self.unit == "nm" else (size := factor(self.unit, DENSITY, self.mass)) and 1 / size
+    def signal_per_density(self) -> float | None:
+        """The signal for 1 mol/m^2, or None if the unit does not tell."""
+        if self.unit == "nm":
+            return TIP_GAIN
+        density_per_signal = factor(self.unit, DENSITY, self.molar_mass)
+        return 1 / density_per_signal if density_per_signal else None
 
     @property
     def text(self) -> str:
-        inlet, known, tip = self.inlet, self.per_density, self.tip
-        levels = [molar(part * inlet.concentration, 6) if part else "0 nM" for part in inlet.fractions]
-        steps = zip(inlet.starts, levels, strict=True)
-        sites = f"{self.capacity / known:.2g} mol/m^2" if known else "1e-9 mol/m^2"
-        gain = f'gain = "{TIP_GAIN * 1e-9:g} nm/(nmol/m^2)"   # a round value; only the capacity in nm shows\n'
-        return Template((files("flowsense.workbench") / "templates" / "from_data.txt").read_text("utf-8")).substitute(
-            transport="1 m/s" if tip else "1e-5 m/s",
-            transport_remark="no limit, as a dipped sensor's software takes it" if tip else "stands for the flow cell",
-            mass=f"{self.mass:g}",
-            mass_remark=_STAND_IN if self.mass == UNKNOWN_MASS else _GUESSED,
-            steps="\n".join(f'  {{ from = "{start:.8g} s", concentration = "{level}" }},' for start, level in steps),
+        """The case as commented TOML."""
+        if self.is_tip:
+            transport, transport_remark = "1 m/s", "no limit, as a dipped sensor's software takes it"
+            gain = f'gain = "{TIP_GAIN * 1e-9:g} nm/(nmol/m^2)"   # a round value; only the capacity in nm shows\n'
+        else:
+            transport, transport_remark = "1e-5 m/s", "stands for the flow cell"
+            gain = ""
+        # An unknown gain is fitted with either sign, so only a known one needs a negative weight.
+        signal = ""
+        if self.signal_falls and self.signal_per_density:
+            signal = "signal = { W = -1 }   # binding lowers the signal\n"
+        template = Template((files("flowsense.workbench") / "templates" / "from_data.txt").read_text("utf-8"))
+        return template.substitute(
+            transport=transport,
+            transport_remark=transport_remark,
+            mass=f"{self.molar_mass:g}",
+            mass_remark=_STAND_IN_MASS_REMARK if self.molar_mass == UNKNOWN_MASS else _GUESSED_MASS_REMARK,
+            steps=self._inlet_text(),
             ka=f"{self.ka * 1e3:.2g}",
             kd=f"{self.kd:.2g}",
-            sites=f"{float(f'{self.capacity:.2g}'):g} {self.unit}" if known and not tip else sites,
-            signal="signal = { W = -1 }   # binding lowers the signal\n" * bool(self.falls and known),
+            sites=self._sites_text(),
+            signal=signal,
             end=f"{self.end:.8g}",
-            interval=f"{10 ** np.floor(np.log10(self.end / 200)):g}",
-            unit=_toml(self.unit),
-            gain=gain * tip,
-            fit="".join(f"{key} = {_toml(own)}{f'   # {why}' * bool(why)}\n" for key, (own, why) in self.fit.items()),
+            interval=f"{10 ** np.floor(np.log10(self.end / _FEWEST_OUTPUTS)):g}",
+            unit=_as_toml(self.unit),
+            gain=gain,
+            fit=self._fit_text(),
         )
 
     @property
     def case(self) -> Case:
+        """The case that `text` describes, and so with its values rounded as they are written."""
         return parse_case(tomllib.loads(self.text), "the case from the data")
 
+    def _inlet_text(self) -> str:
+        lines = []
+        for start, fraction in zip(self.inlet.starts, self.inlet.fractions, strict=True):
+            concentration = molar(fraction * self.inlet.concentration, 6) if fraction else "0 nM"
+            lines.append(f'  {{ from = "{start:.8g} s", concentration = "{concentration}" }},')
+        return "\n".join(lines)
 
-def _toml(value: object) -> str:
-    """Text, lists and truth values are spelt as in JSON."""
+    def _sites_text(self) -> str:
+        """Return the density of sites, to two digits, and in the signal's unit if that is itself a density."""
+        signal_per_density = self.signal_per_density
+        if not signal_per_density:
+            return "1e-9 mol/m^2"
+        if self.is_tip:
+            return f"{self.capacity / signal_per_density:.2g} mol/m^2"
+        rounded_capacity = float(f"{self.capacity:.2g}")
+        return f"{rounded_capacity:g} {self.unit}"
+
+    def _fit_text(self) -> str:
+        lines = []
+        for key, (value, reason) in self.fit.items():
+            comment = f"   # {reason}" if reason else ""
+            lines.append(f"{key} = {_as_toml(value)}{comment}\n")
+        return "".join(lines)
+
+
+def _as_toml(value: object) -> str:
+    """Return text, a list or a truth value as TOML, which spells these as JSON does."""
     return json.dumps(value, ensure_ascii=False)

@@ -92,7 +92,11 @@ class Discretisation(Protocol):
 
 
 class Anchor(NamedTuple):
-    """The terms of a `Transport` with its stabilisation held fixed, and so linear in the flow and diffusivity."""
+    """The terms of a `Transport` with its stabilisation held fixed, and so linear in the flow and diffusivity.
+
+    Stabilisation is sized for one flow rate and diffusivity. A few anchors, each sized for its own rate, let a stored
+    model serve a whole range with no further assembly.
+    """
 
     mass: Matrix
     carrying: Matrix  # the operator's advection, for 1 m^3/s
@@ -139,6 +143,7 @@ class Anchored:
     def _weights(self, flow_rate: float, diffusivity: float) -> list[float]:
         """Return each anchor's share of the blend. They add up to 1."""
         rates = self.rates[1:]
+        # The weights of linear interpolation among the stabilised anchors.
         interpolation = np.array([np.interp(flow_rate, rates, unit_row) for unit_row in np.eye(len(rates))])
         # Far under its Peclet number, an anchor's second derivatives would make it unstable. So the first anchor,
         # which has no stabilisation, takes over.

@@ -49,7 +49,8 @@ _DAMPING = 0.3
 #: A flow between the fastest and the slowest gets snapshots only if it flushes this many times slower than the last
 #: that did.
 _FLOW_SPACING = 2.5
-#: The size under which a component of the fields that one flow hands to the next is dropped.
+#: A handover is a field that one flow leaves in the chamber when the flow switches. Its components under this size are
+#: dropped.
 _HANDOVER_CUT = 1e-2
 #: How much more than the inlet's response each of its derivatives weighs, for each unit of the bandwidth factor.
 _DERIVATIVE_WEIGHT = 10
@@ -84,7 +85,7 @@ class Scales:
         return cls(settling_rate, settling_rate * share_of_gap, flushing_rate, bandwidth_factor, is_still)
 
 
-#: One solute's transport at one flow rate, with its scales.
+#: A flow, in this package: one solute's fine transport at one flow rate, with its scales.
 type Flow = tuple[Transport, Scales]
 
 
@@ -123,11 +124,11 @@ def reduce(
     if sum(fastest.mass[stretch, stretch].nnz for stretch in stretches) < fastest.mass.nnz:
         raise ValueError("The mass matrix couples the stretches. Reduce it without cuts.")
 
-    modes, needed = _principal_modes(flows, stretches, truncation_tolerance)
+    modes, needed_states = _principal_modes(flows, stretches, truncation_tolerance)
     if starts_full:
         modes = [np.column_stack((fastest.uniform[stretch], modes[k])) for k, stretch in enumerate(stretches)]
-        needed += 1
-    bases = [_orthonormal_basis(columns, states or needed) for columns in modes]
+        needed_states += 1
+    bases = [_orthonormal_basis(columns, states or needed_states) for columns in modes]
 
     nodes = len(wall.areas) // len(stretches)
     probes = np.array(
@@ -138,6 +139,7 @@ def reduce(
     transport = np.array([flow.transport for flow in projected])
     load = np.array([flow.load for flow in projected])
     sinks = np.array([flow.sinks for flow in projected])
+    # The first axis of `Blocks` is the field, and this solute is the only one.
     return Blocks(
         transport[None], load[None], sinks[None], probes[None], uniform[None], wall.sensors, wall.shares, fastest.length
     )
@@ -166,6 +168,7 @@ def _project_flow(
         image = fine.operator[window, window] @ padded
         for row in neighbours:
             rows = slice(stretches[row].start - window.start, stretches[row].stop - window.start)
+            # Band 0, 1 or 2, as stretch k lies upstream of stretch `row`, is that stretch, or lies downstream.
             transport[1 + k - row, row] = bases[row].T @ image[rows]
 
     load = np.zeros((count, states))
@@ -195,8 +198,8 @@ def _principal_modes(
         for k, stretch in enumerate(stretches):
             columns = np.concatenate((modes[k], snapshots[stretch].real, snapshots[stretch].imag), axis=1)
             modes[k], energies[k] = principal(columns, metrics[k], units[k], truncation_tolerance / _COMPRESSION_MARGIN)
-    needed = max(int(np.sum(spectrum > truncation_tolerance**2)) for spectrum in energies)
-    return modes, needed
+    needed_states = max(int(np.sum(spectrum > truncation_tolerance**2)) for spectrum in energies)
+    return modes, needed_states
 
 
 def principal(columns: np.ndarray, metric: Matrix, unit: float, cut: float) -> tuple[np.ndarray, np.ndarray]:
@@ -218,6 +221,7 @@ def principal(columns: np.ndarray, metric: Matrix, unit: float, cut: float) -> t
     if not is_blurred or kept.all():
         return strong, strong_energies
 
+    # Make the rest orthogonal to the strong components, under the metric's symmetric part, and decompose it again.
     remainder = columns @ combinations[:, ~kept]
     twice_products = strong.T @ (metric @ remainder) + (metric @ strong).T @ remainder
     overlap = twice_products / (2 * unit * strong_energies[:, None])
@@ -252,7 +256,7 @@ def _handover_fields(fine: Transport, scales: Scales) -> np.ndarray:
     fields = []
     for frequency in frequencies_over(_LOWEST_FREQUENCY * min(scales.settle, scales.flush), scales.settle):
         responses = factorised(fine.operator + frequency * fine.mass)(sources.copy())
-        # However long a sink works, it can only empty the liquid.
+        # Column 0 is the inlet's. A sink can at most empty the liquid, so its response is scaled down to a depth of 1.
         deepest_depletions = np.abs(wall.trace @ responses[:, 1:]).max(axis=0)
         fields.append(responses / np.append(1.0, np.maximum(deepest_depletions, 1.0)))
     return principal(np.hstack(fields), fine.mass, wall.sensor_areas.min(), _HANDOVER_CUT)[0]

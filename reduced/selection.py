@@ -59,8 +59,8 @@ class Hierarchy[OrderT](ABC):
 
     Args:
         orders: All orders, from the cheapest to the best.
-        skipped: How many of the lowest to leave out, since low orders can agree by chance. It may be negative. The
-            last three orders are never left out.
+        skipped: How many of the lowest to leave out, since low orders can agree by chance. A negative number counts
+            as 0. The last three orders are never left out.
         tolerance: The error to stay under, as a share of each sensor's signal range.
         times: The output times in s, at which runs are compared as well as at their own steps.
     """

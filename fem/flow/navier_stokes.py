@@ -240,6 +240,7 @@ class SteadyFlow:
             if not change < least_change:
                 if use_new_jacobian:
                     return False
+                # Old factors may be to blame, so undo the step and take it again with new ones.
                 self._set_state(before)
             use_new_jacobian = not change < _SLOW_CONTRACTION * least_change
             least_change = min(least_change, change)

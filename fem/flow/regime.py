@@ -38,6 +38,7 @@ def reynolds(channel: Channel, speed: float) -> float:
 def check_steady(channel: Channel, speed: float) -> None:
     """Raise InputError if a chip's flow is too fast to be steady. `speed` is the mean where it is fastest, in m/s."""
     assert isinstance(channel, StandInChannel)
+    # Take the limit that a rising flow reaches first.
     limit = max(_limits(channel), key=lambda candidate: candidate.length / candidate.reynolds)
     number = reynolds(channel, speed) * limit.length
     if number > limit.reynolds:

@@ -51,6 +51,7 @@ class DuctFlow(Source):
         along, across, above = velocity_space.tabulate_dof_coordinates().T
         width = channel.width / channel.height
         length = channel.length / channel.height
+        # A unit flow rate passes through the mesh, and so twice that through a duct of which it is half.
         duct_flow_rate = 2 if is_half else 1
         velocity = np.outer(duct.profile(across, above, width) * duct_flow_rate / width, [1, 0, 0])
         gradient = duct_flow_rate / duct.conductance(width)
@@ -101,7 +102,7 @@ class PlanFlow(Source):
         layer_count = len(chip.flow_levels) - 1
         cell_ranks = None if ranks is None else ranks.repeat(layer_count)
         mesh, tags = spread(comm, on_root(comm, chip.lower_half), cell_ranks)
-        self.flow = SteadyFlow(comm, mesh, tags, 2, _LOWER_HALF_MIRRORS)
+        self.flow = SteadyFlow(comm, mesh, tags, order=2, mirrors=_LOWER_HALF_MIRRORS)
         # dolfinx renumbers cells. This has its number on this rank for each of the extrusion's.
         local_cell = np.zeros(len(chip.coarse.cells) * layer_count, np.intp)
         local_cell[mesh.topology.original_cell_index] = np.arange(len(mesh.topology.original_cell_index))
@@ -132,6 +133,7 @@ class PlanFlow(Source):
         if not self.flow.solve(inertia / 2):
             return None
         state = self.flow.state.x.array / 2
+        # Each of a cell's 27 nodes weighs the product of one polynomial along each axis: [node, node of the cell].
         quadratic_weights = quadratic_basis(self._places)[:, range(3), CUBE].prod(axis=2)
         velocity = (quadratic_weights[:, None] @ state[self.flow.velocity_unknowns[self._cells]])[:, 0]
         velocity[self._is_upper, 2] *= -1

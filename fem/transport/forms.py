@@ -1,11 +1,12 @@
 """The weak forms of transport. Lengths are in chamber heights and concentrations in a reference level.
 
-With a one solute's concentration and R the sensors' uptake, they give the system
+With `a` one solute's concentration, u the surface species and R the sensors' uptake, they give the system
 
     mass da/dt + transport a + wall R(a, u) = load * (inlet level)
 
 Throughout, w is the test function, v the velocity, gamma the diffusivity and n the outward normal. A `scheme` is
-"supg", "galerkin" or "positive".
+"galerkin" (no stabilisation), "supg" (streamline-upwind Petrov-Galerkin) or "positive" (lumped, so as to keep
+concentrations from falling under zero).
 """
 
 from dataclasses import dataclass, replace
@@ -55,7 +56,7 @@ class Flow:
             # On an edge, Gauss-Lobatto is the vertex rule, on which FFCx 0.11 fails if a form has it twice.
             metadata = {"quadrature_rule": "vertex" if kind == "dx" else "GLL", "quadrature_degree": 1}
         else:
-            # In a cube, one more point each way would double the time of assembly.
+            # The degree is one lower in 3-D, where one more point each way would double the time of assembly.
             metadata = {"quadrature_degree": 2 * self.degree + 4 - self.domain.geometric_dimension}
         return ufl.Measure(kind, domain=self.domain, metadata=metadata)
 
@@ -190,7 +191,8 @@ def chip_system(
     shear = dot(grad(velocity), n) - dot(dot(grad(velocity), n), n) * n
     forms = system(flow, space, scheme, replace(flow, velocity=velocity))
     leaving_speed = dot(velocity, n) + speed * potential
-    # The divergence that is left could feed a wiggle. This is zero without it, and makes advection skew with it.
+    # What divergence is left could make oscillations grow. Half of this term makes advection skew-symmetric inside the
+    # chamber, which prevents that. It vanishes for a velocity with no divergence.
     skew = a * w * dot(velocity, n) * ds(INLET) + a * w * leaving_speed * ds(OUTLET)
     skew -= dot(flow.velocity, grad(a * w)) * dx
     return forms | {

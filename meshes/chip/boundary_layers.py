@@ -50,6 +50,7 @@ class LayeredPlan:
         self.parents = np.arange(len(plan.cells))
         self._plan = plan
         self._corners = plan.cells[:, CORNER_NODES]
+        # `SQUARE` counts in half sides, from 0 to 2.
         self._corner_places = np.tile(SQUARE[CORNER_NODES] / 2, (len(plan.cells), 1, 1))
 
     @property
@@ -75,6 +76,7 @@ class LayeredPlan:
         parents = []
         for turn in range(4):
             order = np.roll(np.arange(4), -turn)
+            # Each cell's nodes in the numbering of `_PIECES`, starting from corner `turn`.
             nodes = cells[:, [*np.take(CORNER_NODES, order), *np.take(SIDE_NODES, order), CENTRE_NODE]]
             turned_places = self._corner_places[:, order]
             corner_marks = marks[nodes[:, :4]]
@@ -147,6 +149,7 @@ def excess_at_sensor_edges(plan: Quads, tags: np.ndarray, sizes: Sizes) -> np.nd
     An edge on a side wall leaves the flux smooth, and needs no layer. One on the inlet does.
     """
     sensors = plan.sensors[plan.sides.cells]  # [side, cell on it, floor / ceiling]
+    # An inlet's side has no second cell, so count what lies beyond it as bare.
     sensors[tags == INLET, 1] = -1
     is_edge = (sensors[:, 0] != sensors[:, 1]) & np.isin(tags, (INNER, INLET))[:, None]
     edges, walls = np.nonzero(is_edge)

@@ -64,7 +64,7 @@ def draw(layout: Layout, height: float, chemistries: np.ndarray) -> Drawing:
     first_spot = 1 + len(layout.pillars)
     regions = np.array([polygon(shape) for shape in shapes])
     for k in range(first_spot, len(shapes)):
-        if not shapes[k].diameter:
+        if not shapes[k].diameter:  # a polygon, since only circles have a diameter
             regions[k] = _snapped_to_outline(regions[k], regions[0])
     tolerance = SLACK * min(1.0, float(np.ptp(inlet[:, 1])), *map(size, regions))
     spot_walls = np.array([spot.wall == "ceiling" for spot in layout.spots], int)
@@ -72,6 +72,7 @@ def draw(layout: Layout, height: float, chemistries: np.ndarray) -> Drawing:
     mirror_images = None
     outlet_is_centred = np.abs(outlet[0] * [1, -1] - outlet[1]).max() < tolerance
     if outlet_is_centred:
+        # One kind for each pairing of a chemistry with the floor (0) or the ceiling (1).
         spot_kinds = 2 * chemistries + spot_walls
         kinds = np.concatenate(([_OUTLINE_KIND], np.full(len(layout.pillars), _PILLAR_KIND), spot_kinds))
         mirror_images = _mirror_images(regions, kinds, tolerance)
@@ -97,7 +98,7 @@ def draw(layout: Layout, height: float, chemistries: np.ndarray) -> Drawing:
 
     sensors = np.arange(len(layout.spots))
     if mirror_images is None:
-        drawn_as = sensors[:0]
+        drawn_as = np.empty(0, sensors.dtype)
     else:
         drawn_as = np.where(np.isin(sensors, spot_numbers), sensors, mirror_images[first_spot:] - first_spot)
     return Drawing(faces, face_sensors, inlet, outlet, placement, drawn_as)
@@ -193,6 +194,7 @@ def _snapped_lines(
         for j in np.sort(line_tree.query(lines[k], "dwithin", tolerance)):
             if j < k and is_straight[j]:
                 corners = shapely.points(points)
+                # Each shortest line has two points, of which the first is on line j.
                 nearest = shapely.get_coordinates(shapely.shortest_line(lines[j], corners))[::2]
                 is_near = shapely.distance(lines[j], corners) < tolerance
                 points = np.where(is_near[:, None], nearest, points)

@@ -64,6 +64,7 @@ def _is_straight_duct(drawing: Drawing, low: np.ndarray, high: np.ndarray, toler
     """Return whether the liquid fills the box from `low` to `high`, whose two ends are the inlet and the outlet."""
     fills_box = (1 - _MAX_UNFILLED_SHARE) * np.prod(high - low) < shapely.area(drawing.faces).sum()
     length, half_width = high
+    # The inlet is centred on the origin, so both ends of an opening have the same |y|.
     opening_ends = np.sort(np.abs([*drawing.inlet, *drawing.outlet]), axis=0)
     box_corners = [[0, half_width], [0, half_width], [length, half_width], [length, half_width]]
     if not fills_box or np.abs(opening_ends - box_corners).max() > tolerance:

@@ -35,6 +35,7 @@ class Extrusion:
     ends: np.ndarray  # [inlet / outlet, end, coordinate]
     placement: np.ndarray  # [2, 3]: a point p of a plan is `placement @ (p, 1)` in the case, in m
     #: [sensor]: the sensor itself if any of it is meshed, or else its mirror image. Empty unless the mesh is a half.
+    #: It is the drawing's `drawn_as`.
     twins: np.ndarray
 
     @property
@@ -120,6 +121,7 @@ def _extrude(plan: Quads, tags: np.ndarray, levels: np.ndarray, face_tags: np.nd
 
     is_outer = tags != INNER
     outer_ends = plan.sides.ends[is_outer]
+    # A side's facet has its two ends at the bottom of a layer, and then at the top, which is two nodes higher.
     side_facets = (per_column * outer_ends[:, None, [0, 1, 0, 1]] + layer_starts + [0, 0, 2, 2]).reshape(-1, 4)
     floor_facets = per_column * plan.cells[:, :4]
     ceiling_facets = floor_facets + per_column - 1

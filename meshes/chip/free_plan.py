@@ -70,6 +70,7 @@ def free_plan(drawing: Drawing, sizes: Sizes) -> Quads:
         refinement = _RETRY_REFINEMENT**attempt
         trial_sizes = sizes.finer(refinement)
         sources = boundary_sources(drawing, curves, trial_sizes)
+        # Column 2 has the sizes.
         sources[:, 2] /= refinement**0.5
         check_sample_count(len(sources) + int(shapely.area(drawing.faces).sum() / trial_sizes.largest**2))
         field = SizeField(sources, _GROWTH * min(_MAX_GROWTH_COARSENESS, trial_sizes.coarseness))
@@ -153,6 +154,7 @@ def _polygons(drawing: Drawing, boundary: _Boundary, field: SizeField) -> _Polyg
         rings = [[boundary.node_numbers[point] for point in ring.coords] for ring in shapely.get_rings(polygon)]
         # Just inside the curve that its first side stands for, a polygon is in its face, or in a pillar.
         before, middle, after = boundary.curved_sides[rings[0][0], rings[0][1]]
+        # (-dy, dx) points to the left of the side, which is inward on an oriented outer ring.
         probe = shapely.Point(middle + _PROBE_DEPTH * (after - before)[::-1] * [-1, 1])
         faces = face_tree.query(probe, "within")
         if not faces.size:

@@ -1,6 +1,7 @@
 """Gmsh fills polygons with quadrilaterals and a few triangles, and adds no node on their sides.
 
-Like `transfinite`, this file also runs as a program, and imports nothing of ours.
+Like the rectangle's `transfinite`, this file imports nothing of ours, since `run_gmsh` may run it as a program. It then
+reads the arguments of `fill` from stdin and writes the results to stdout, both as .npz.
 """
 
 import io

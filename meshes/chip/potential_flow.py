@@ -12,7 +12,7 @@ from .quads import Quads
 _TRIANGLES = [0, 1, 3, 0, 3, 2]
 # Ranks get strips along the flow.
 _MIN_STRIP_CELLS = 5  # about how many cells wide each must be, if the plan is as wide as it is long. It is empirical
-_ALWAYS_ALLOWED_STRIPS = 2
+_ALWAYS_ALLOWED_STRIPS = 2  # however few cells there are
 _STREAM_FUNCTION_DIGITS = 6  # rounding to these makes the cells of one row of a grid tie
 
 

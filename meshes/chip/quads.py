@@ -77,9 +77,9 @@ def shape_functions(places: np.ndarray) -> np.ndarray:
 
 
 def jacobian_ratio(nodes: np.ndarray) -> np.ndarray:
-    """Return each cell's least Jacobian determinant over its largest size, for cells given as [..., node, coordinate].
+    """Return each cell's least Jacobian determinant, divided by the largest in absolute value.
 
-    It is 1 for a parallelogram, and negative for a cell that folds over.
+    `nodes` is [..., node, coordinate]. The ratio is 1 for a parallelogram, and negative for a cell that folds over.
     """
     samples = np.linspace(0, 1, _JACOBIAN_SAMPLES)
     places = np.stack(np.meshgrid(samples, samples), axis=-1).reshape(-1, 2)

@@ -113,7 +113,7 @@ class _CurveSizer:
             if not nearby.size:
                 return for_bend
             gap = shapely.distance(shapely.points(curve.at(arc_lengths)), facing_lines)
-            # A slit between bends needs cells that hide their bulge, and none smaller.
+            # However narrow a gap between bends is, cells need only be so small that their sides bulge by less than it.
             least = np.sqrt(gap * tightest_radius) if tightest_radius < np.inf else largest / max_refinement
             for_passage = np.maximum(passage_gaps * self._coarseness * gap, least)
             for_bulge = np.sqrt(_BULGE_FACTOR * gap * radius)

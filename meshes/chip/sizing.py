@@ -67,7 +67,8 @@ _FLOW_LAYER_COUNT_POWER = -0.22  # their count goes with this power of the slack
 class Sizes:
     """The sizes of a chip's cells, in chamber heights.
 
-    Sizes in the plan are those of Gmsh's cells, each of which is then halved both ways.
+    `on_sensor` and `largest` are sizes of Gmsh's cells, each of which is then halved both ways. `at_edge` and `at_wall`
+    are thicknesses of finished cells.
     """
 
     coarseness: float  # a pure number. Sizes that nothing else sets are in proportion to it

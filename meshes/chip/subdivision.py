@@ -10,7 +10,8 @@ type CurvedSides = dict[tuple[int, int], np.ndarray]
 # A flat corner would leave a cell with no area there, so it is shared between two. The angles are empirical.
 _FLAT_IN_QUADRILATERAL = 2.5  # in radians. Past it, a quadrilateral is first cut along the diagonal from that corner
 _FLAT_IN_TRIANGLE = 2.9  # past it, a triangle is first cut in three at its centre
-#: Angles are taken from minus this to a full turn more, so that crossed tangents do not pass for a wide corner.
+#: Angles are taken from -this to 2 pi - this. Where the tangents of two curved sides have crossed, the angle is then
+#: negative, and does not pass for a corner of nearly a full turn.
 _MAX_CROSSING = 1.5
 
 

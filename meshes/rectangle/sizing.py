@@ -5,7 +5,8 @@ aim at a target error: each run measures what they reached.
 
 Two numbers carry the target error into the rules. The *slack* is the error that a case can bear, over a reference
 error. The *coarseness* is a power of the slack, and most sizes are in proportion to it. A *growth* is the logarithm of
-the ratio of one cell's size to that of the cell before it.
+the ratio of one cell's size to that of the cell before it. *Frames* are the concentration fields that a run saves at
+given times, and `frame_sizing` has the limits that they add.
 """
 
 from collections.abc import Sequence
@@ -71,7 +72,8 @@ _FRONT_WIDTH_OF_SENSOR = 0.6  # and at most this share of the shortest sensor
 
 #: Taylor and Aris's dispersion between plates is D (1 + Pe^2 / 210), with the Peclet number on the gap.
 _TAYLOR_DIVISOR = 210
-#: A flow rate under this share of its regime's is so slow that `Channel.regimes` has raised it. It allows for rounding.
+#: `Channel.regimes` raises the flow rate of nearly still liquid. So a true rate under this share of its regime's means
+#: that the liquid is still. The share is just under 1 to allow for rounding.
 _STILL_FLOW_SHARE = 0.999
 
 
@@ -261,11 +263,13 @@ def _edge_sizes(demand: _Demand, scales: _Scales, target_error: float) -> _EdgeS
         fast_growth = min(fast_growth, _MAX_FRAME_GROWTH_RATIO * slow_growth)
 
     # Where a sensor meets the inlet, only the reaction keeps the flux finite.
-    inlet_gap = steady.spans[0][0]
-    corner = min(edge, max(scales.coarseness * scales.reaction_length, _MIN_CORNER_SHARE * edge, inlet_gap))
-    if inlet_gap < edge:
-        first_row = min(first_row, corner)
-    return _EdgeSizes(edge, corner, after_sensor, at_end, first_row, slow_growth, fast_growth)
+    inlet_to_first_sensor = steady.spans[0][0]
+    corner_cell = min(
+        edge, max(scales.coarseness * scales.reaction_length, _MIN_CORNER_SHARE * edge, inlet_to_first_sensor)
+    )
+    if inlet_to_first_sensor < edge:
+        first_row = min(first_row, corner_cell)
+    return _EdgeSizes(edge, corner_cell, after_sensor, at_end, first_row, slow_growth, fast_growth)
 
 
 def _row_sizes(steady: Channel, scales: _Scales, first_row: float, thickest_for_fronts: float) -> _RowSizes:

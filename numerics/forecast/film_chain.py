@@ -54,7 +54,10 @@ class ChainColumns(NamedTuple):
 
 
 class Extremes(NamedTuple):
-    """The lowest and highest values of a run of the chain."""
+    """The lowest and highest values of a run of the chain.
+
+    A column is one of the kinetics' state. The watched sensors are the first few, as `run_chain` is told.
+    """
 
     lowest: np.ndarray  # [sensor, column]
     highest: np.ndarray  # [sensor, column]
@@ -130,7 +133,7 @@ def _run(
     jacobian = np.zeros((watched_count, column_count + solute_count, column_count + solute_count))
     uptake = np.zeros(per_solute)
     arriving = np.zeros(per_solute)
-    solved = np.zeros(per_solute)
+    solved_wall = np.zeros(per_solute)
     inflow = np.zeros(solute_count)
 
     density_floor = 0.0
@@ -158,8 +161,10 @@ def _run(
             linearise(kinetics, new_densities, new_wall, step, linearised)
             rates(kinetics, new_densities, new_wall, reaction_rates)
             condense(linearised, reaction_rates, densities, step, new_densities, new_wall, uptake)
-            _sweep(transport, flow, new_time, step, linearised, uptake, liquid, inflow, arriving, solved, new_liquid)
-            expand(linearised, solved, new_densities, new_wall)
+            _sweep(
+                transport, flow, new_time, step, linearised, uptake, liquid, inflow, arriving, solved_wall, new_liquid
+            )
+            expand(linearised, solved_wall, new_densities, new_wall)
             if _has_undershot(new_densities, extremes.highest, columns.species_count, density_floor):
                 proposed_step /= _STEP_REDUCTION
                 continue
@@ -264,6 +269,7 @@ def _record_capture(jacobian: np.ndarray, column_count: int, time: float, extrem
     watched_count, solute_count = extremes.max_capture.shape
     for k in range(watched_count):
         for s in range(solute_count):
+            # The solutes come after the columns, and their rate is minus the uptake.
             capture = -jacobian[k, column_count + s, column_count + s]
             if time == 0.0:
                 extremes.min_capture[k, s] = capture

@@ -42,7 +42,7 @@ _MIN_END = 1e-9  # in s
 _MIN_RANGE_OF_COLUMN = 1e-10  # of the column's largest value, so that rounding cannot exceed a budget
 _MIN_RANGE_OF_ALL = 1e-30  # of the largest value in any column
 _MIN_RANGE = 1e-40  # for a surface that holds nothing at all
-_MIN_SIGNAL_CHANGE = 1e-200  # in each s
+_MIN_SIGNAL_CHANGE = 1e-200  # per second
 _NOMINAL_CONCENTRATION = 1e-9  # in mol/m^3, for a solute that never appears
 
 #: A forecast stands if a run's signal ranges are between these multiples of it. Under the first the run would be
@@ -75,7 +75,8 @@ class Forecast:
     size: np.ndarray
     #: [solute]: the highest concentration in the chamber. It is never zero.
     concentration: np.ndarray
-    #: [solute]: the largest dR/dA, in m/s. The Damkohler number is this times the height over the diffusivity.
+    #: [solute]: the largest slope of the uptake in the concentration at the wall, in m/s. The Damkohler number is this
+    #: times the height over the diffusivity.
     capture_velocity: np.ndarray
     #: [solute]: the share by which the capture velocity falls as the surface fills.
     saturation: np.ndarray
@@ -105,6 +106,7 @@ class Forecast:
         observed_ranges = swings(values)
         ratio = observed_ranges / self.swing[:, -1]
         if case.network.rate:
+            # The forecast holds a rate's range times the response time.
             ratio = ratio * self.response_time
         # A range is raised only where the chain is known to fall short. It mixes what a sensor makes into the whole
         # stream, though that stays near the floor. On a chip it also has each sensor starve all listed after it.
@@ -247,6 +249,7 @@ def _chain_transport(case: Case) -> tuple[ChainTransport, float]:
         depth = case.transport.height
         cottrell = np.array([channel.diffusivity / np.pi for channel in channels])
     else:
+        # Under one steady flow, the liquid is taken to store no solute.
         depth = 0.0 if case.transport.is_steady else case.transport.height
         cottrell = no_cottrell
     return ChainTransport(transfer, supply, depth, initial, cottrell), crossing_time

@@ -30,8 +30,8 @@ from .matrices import factorised
 _POWERS = np.linspace(0.02, 0.9, 45)
 #: The early end is matched where the transform has fallen to exp(-this), which a mesh still resolves.
 _MATCHED_EXPONENT = 3.0
-#: How many values of s are tried to find that point, from where the latest node would reach it after a pure delay to
-#: `_SHIFT_MARGIN` times where the earliest would. Each costs a factorisation.
+#: How many values of s are tried to find that point. Each costs a factorisation. A pure delay has psi = s mean, so they
+#: run from the point for the largest mean to `_SHIFT_MARGIN` times that for the smallest.
 _TRIAL_SHIFTS = 10
 _SHIFT_MARGIN = 10
 #: Floors that keep a mesh's undershoots out of logarithms: a mean as a share of the largest, a variance as a share of
@@ -115,7 +115,10 @@ def _laplace_exponent(s: np.ndarray, mean: np.ndarray, variance: np.ndarray, pow
 
 @dataclass
 class ArrivalLaw:
-    """How a switch of the inlet reaches a chip's wall nodes, as a `Passage` whose places are the nodes' numbers."""
+    """How a switch of the inlet reaches a chip's wall nodes, as an `engine.arrivals.Passage`.
+
+    Its places are the nodes' numbers. `soonest` and `sharpness` mean the same as in the rectangle's `FreeField`.
+    """
 
     parameters: LawParameters
     rise_time: float  # the time constant in s with which the inlet follows a switch
@@ -155,6 +158,7 @@ class ArrivalLaw:
         late_power = np.clip(late_power + self.power_shift, _POWERS[0], _POWERS[-1])
 
         # s runs from exp(20) times the slowest rate of decay down to just short of minus that rate, where psi ends.
+        # The exponent is a cubic from 20 to -20, which crowds the points near s = 0, the middle of the front.
         slowest_rate = 1 / np.maximum(variance / ((1 - late_power) * mean), self.rise_time)
         grid = np.linspace(1, -1, _SADDLEPOINTS)[:, None]
         s = slowest_rate * np.expm1(grid * (2 + 18 * grid**2))

@@ -39,7 +39,7 @@ ORDERS = (
 _LOOSEST_TOLERANCE = 0.1
 #: From this many patches on, an order is so costly that it is accepted on its distance from the order below.
 _COSTLY_PATCHES = 4
-#: The order is not raised to bring its error under the tolerance, or the other errors, divided by this.
+#: The order error may always be as large as the tolerance, or the sum of the other errors, divided by this.
 _LEAST_ALLOWANCE_DIVISOR = 5
 #: The step budget of the rough run that corrects the forecast.
 _PILOT_BUDGET = 0.01
@@ -77,7 +77,7 @@ class ProjectedChip:
         self._forecast = self._rough_forecast
 
         # A late arrival alone, as in still liquid, is no reason for the arrival law.
-        fills = case.channel.flow_rates[0] and self._rough_forecast.saturation.max() > _FILLING_SATURATION
+        fills = case.channel.flow_rates[0] != 0 and self._rough_forecast.saturation.max() > _FILLING_SATURATION
         filling_over_arrival = earliness(case, self._rough_forecast) if fills else np.inf
         attempts = []
         if filling_over_arrival > _TOO_EARLY_FOR_THE_MESH or not self._arrival_law_applies():
@@ -85,7 +85,7 @@ class ProjectedChip:
         if not attempts or (filling_over_arrival < _EARLY_FILLING and not attempts[0].choice.error.max() <= tolerance):
             attempts.append(self._attempt(tolerance, surrogate, uses_arrival_law=True))
 
-        self._choice, self.uses_arrival_law = min(attempts, key=_Attempt.harm)
+        self._choice, self.uses_arrival_law = min(attempts, key=_Attempt.ranking_error)
         self.error = self._choice.error
         self.mesh_error = self._choice.mesh_error
 
@@ -98,9 +98,11 @@ class ProjectedChip:
         check_same_flow(case, self._case.channel)
         times = output_times(case, times)
         choice = self._choice
+        # To `build_system`, None means no arrival law, and 0 the law as it was fitted.
         power_shift = 0.0 if self.uses_arrival_law else None
         system, arrivals = build_system(self._reduction, self._channels, choice.order, case, times[-1], power_shift)
         if case == self._case and times[-1] == case.end and not sensitivity:
+            # The search for an order has already made this very run.
             signals = choice.trace.at(times)[None]
         else:
             expected = forecast(read_at(case, times), times[-1]).like(self._rough_forecast, self._forecast)
@@ -123,7 +125,7 @@ class ProjectedChip:
 
     def _attempt(self, tolerance: float, surrogate: Surrogate, uses_arrival_law: bool) -> "_Attempt":
         """Correct the solver's forecast by a rough run, and then choose an order with or without the arrival law."""
-        hierarchy = _Wakes(self._case, surrogate, self._forecast, tolerance, uses_arrival_law)
+        hierarchy = _WakeHierarchy(self._case, surrogate, self._forecast, tolerance, uses_arrival_law)
         # The forecast has all of a chip's sensors in one row, and so can be far off.
         pilot_signals = hierarchy.run(hierarchy.orders[0], _PILOT_BUDGET).at(hierarchy.times)
         self._forecast = self._rough_forecast.corrected(pilot_signals, self._case) or self._rough_forecast
@@ -137,7 +139,7 @@ class _Attempt(NamedTuple):
     choice: Choice[ChipOrder]
     uses_arrival_law: bool
 
-    def harm(self) -> float:
+    def ranking_error(self) -> float:
         """Return the error by which attempts are ranked.
 
         The arrival law only mistimes a rise, so its error counts only up to a point. A mesh that fails undershoots, and
@@ -147,7 +149,7 @@ class _Attempt(NamedTuple):
         return min(error, _MESH_FAILURE) if self.uses_arrival_law else error
 
 
-class _Wakes(Hierarchy[ChipOrder]):
+class _WakeHierarchy(Hierarchy[ChipOrder]):
     """Systems of wakes of rising order. `expected` is the forecast by which their steps' errors are weighed."""
 
     step_share = 0.5
@@ -156,8 +158,8 @@ class _Wakes(Hierarchy[ChipOrder]):
         self, case: Case, surrogate: Surrogate, expected: Forecast, tolerance: float, uses_arrival_law: bool
     ) -> None:
         assert surrogate.fine and surrogate.coarse
-        self._probe_case = thinned(case)
-        super().__init__(ORDERS, int(np.log10(_LOOSEST_TOLERANCE / tolerance)), tolerance, self._probe_case.times)
+        self._thinned_case = thinned(case)
+        super().__init__(ORDERS, int(np.log10(_LOOSEST_TOLERANCE / tolerance)), tolerance, self._thinned_case.times)
         self.expected = expected
         self._case = case
         self._fine, self._coarse, self._error_share = surrogate.fine, surrogate.coarse, surrogate.error_share
@@ -188,4 +190,4 @@ class _Wakes(Hierarchy[ChipOrder]):
     def _run(self, reduction: Reduction, order: ChipOrder, budget: float, power_shift: float | None) -> Trace:
         case = self._case
         system, arrivals = build_system(reduction, case.channels, order, case, case.end, power_shift)
-        return traced(system, self._probe_case, self.expected, budget, arrivals)
+        return traced(system, self._thinned_case, self.expected, budget, arrivals)

@@ -43,7 +43,7 @@ class _Block(NamedTuple):
 
     rows: np.ndarray  # among this rank's unknowns
     columns: np.ndarray  # among those and their halo
-    entries: sparse.csr_array  # [row, column]: the index of each entry in the whole pattern's data
+    entry_indices: sparse.csr_array  # [row, column]: the index of each entry in the whole pattern's data
 
 
 class _Regions:
@@ -137,7 +137,7 @@ def reduce_regions(
     _, diffusivity = valid_range.middle
     anchored = _assemble_anchors(fine, anchor_rates, diffusivity, progress)
 
-    # Column 0 stays the constant.
+    # The training fields go in the columns from 1 on. Column 0 stays all ones, and gives each basis its constant.
     snapshots = np.ones((len(fine.points), 1 + len(training_schedule(rounds, valid_range)) * FIELDS_PER_ROUND))
     fields = training_fields(fine, anchored, channel, valid_range, rounds, _SOLVE_ACCURACY * truncation_tolerance)
     for k, field in enumerate(fields, 1):
@@ -195,6 +195,7 @@ def _regional_basis(regions: _Regions, snapshots: np.ndarray, grams: np.ndarray,
 
     combinations = np.zeros((*grams.shape[:2], 1 + count))  # [region, snapshot, state]
     combinations[:, 1:, 1:] = components * normalisers[:, None]
+    # Each state takes as much of snapshot 0 as makes it orthogonal to the constant.
     combinations[:, 0] = -np.einsum("ki,kij->kj", along_constant, combinations[:, 1:]) / constant_norms[:, None]
     combinations[:, 0, 0] = 1 / constant_norms
 

@@ -10,6 +10,9 @@ sink and three sinks of random shape. In a transient round they are the inlet, t
 two sinks of random shape. A round in still liquid has the inlet, the wakes that the last steady round left, an even
 sink and a random one.
 
+A wall node's *depth* is the depletion that even sinks cause there, standardised over its sensor. It is low at the
+leading edge. Random sinks and fronts of saturation are mostly functions of it.
+
 All sensors are tried at once, so the number of solves does not grow with theirs. The draws come from a Halton sequence
 and a generator with a fixed seed, so a reduction can be repeated. Their ranges and the weights are empirical: a coarser
 reduction measures the error that they leave.
@@ -39,8 +42,8 @@ _STILL_WEIGHT = 3.0
 #: The largest shift, in rates at which the depleted layer forms.
 _FASTEST_SHIFT = 4
 
-#: The decimal logarithm of a sensor's Damkohler number starts at the first of these, and a round adds up to the second.
-#: Each sensor adds up to `_DAMKOHLER_SCATTER` times the second again.
+#: A sensor's Damkohler number is 10 ** (lowest + decades * (round's draw + scatter * sensor's own draw)), with both
+#: draws from 0 to 1.
 _LOWEST_LOG_DAMKOHLER = -0.5
 _DAMKOHLER_DECADES = 2.2
 _DAMKOHLER_SCATTER = 0.3
@@ -96,6 +99,7 @@ def training_fields(
     """
     schedule = training_schedule(flowing_rounds, valid_range)
     generator = np.random.default_rng(flowing_rounds)
+    # Four numbers for each round: for the flow rate, the diffusivity, the shift and the uptake.
     draws = qmc.Halton(4, rng=generator).random(len(schedule))
     matrices = _Matrices(fine, anchored)
     sensors = _RandomSensors(fine, generator)
@@ -127,6 +131,7 @@ def training_fields(
                     sensors.measure_depth(last_wakes)
                 fields = [last_wakes]
             else:
+                # The inlet's load is A times a uniform field, since that field is steady under a level of 1.
                 front = solve(operator @ np.ones(mass.shape[1]))
                 # Next is the front's change with the shift, or in still liquid what becomes of a flow's wakes.
                 initial_field = np.concatenate(fine.comm.allgather(front if flow_rate else last_wakes))

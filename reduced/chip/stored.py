@@ -65,5 +65,6 @@ class StoredDiscretisation:
     def surface_diffusion(self) -> sparse.csr_array:
         """Return the stiffness matrix [node, node] of diffusion along the sensors, in 1/s for 1 m^2/s."""
         nodes = len(self._by_sensor)
+        # The links have the stored nodes' numbers. Sorting the permutation inverts it, and gives the wall's.
         rows, columns = np.argsort(self._by_sensor)[self._reduction.links].T
         return sparse.csr_array((self._reduction.conductances, (rows, columns)), (nodes, nodes))

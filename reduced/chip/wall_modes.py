@@ -24,12 +24,13 @@ from ...numerics.transport import Wall
 from ..projection import Flow
 from .matrices import factorised
 
-#: The depletion is solved for at this share of the flushing rate, and the inlet's front at this multiple of it.
+#: The shifts s in (A + s M) x = f, in flushing rates, at which the depletion and the inlet's front are solved for.
 _DEPLETION_SHIFT = 0.1
 _FRONT_SHIFT = 3
 #: How much the front's shape counts in cutting patches, beside the depletion's.
 _FRONT_WEIGHT = 0.1
-#: A patch in which polynomials in the depth leave under this share of the depth's spread is cut by depth instead.
+#: If polynomials in the depth fit a patch's features to within this share of the depth's spread, the residuals say
+#: nothing about where to cut. The patch is then cut at its mean depth.
 _UNEXPLAINED_SHARE = 1e-3
 #: This share of the depth is added to its range before scaling, so that rounding in an even depth is not blown up.
 _LEAST_DEPTH_RANGE = 1e-3

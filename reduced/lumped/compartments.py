@@ -28,7 +28,8 @@ from ..engine.blocks import one_compartment
 from ..engine.integrate import integrate
 from .langmuir import is_one_to_one, one_to_one
 
-#: With only a transport coefficient to go on, the layer gets a delay that no instrument resolves, in s.
+#: A transport coefficient k says nothing of the layer's thickness. It is taken as k times this time constant in s,
+#: which is too short for any instrument to resolve.
 _FILM_LAG = 1e-4
 #: The error allowed in one step, as a share of the tolerance, and its floor. These systems are so small that tight
 #: steps cost little, and they keep a fit's differences smooth.
@@ -185,6 +186,7 @@ def _broken_for_solute(case: Case, solute: int, expected: Forecast, upstream: li
         # alpha counts the loss to perfect sinks, and real sensors spare a share of that.
         alpha = channel.pass_fractions[:-1]
         capture = np.array([sensor.capture_velocity[solute] * (1 - sensor.saturation[solute]) for sensor in upstream])
+        # The reaction and the layer resist in series.
         spared = 1 - capture / (capture + channel.diffusivity / thickness)
         overstated_in_row = (1 - np.prod(alpha)) * spared.mean()
         overstated_at_sensor = ((1 / alpha - 1) * spared).max()

@@ -37,8 +37,8 @@ _SPLINE_DEGREE = 4
 _INTERIOR_PENALTY = 2 * (DEGREE + 1) ** 2
 _INLET_PENALTY = 4 * (DEGREE + 1) ** 2
 #: With 3 nodes on a sensor, each row across the gap is exp(`_ROW_GROWTH`) times as thick as the last, up to
-#: `_THICKEST_ROW`. Both fall as the nodes to the power `_ROW_REFINEMENT`. They are empirical, and trade unknowns for
-#: accuracy.
+#: `_THICKEST_ROW`. With n nodes, both are multiplied by (3 / n) ** `_ROW_REFINEMENT`. They are empirical, and trade
+#: unknowns for accuracy.
 _ROW_GROWTH = 0.5
 _THICKEST_ROW = 0.35
 _ROW_REFINEMENT = 0.3
@@ -88,6 +88,7 @@ def assemble_transport(
     bands[1] += np.diag(np.tile(gamma * gap.eigenvalues, DEGREE + 1))
     velocity_profile = speed * gap.velocity @ gap.uniform
     diffusion_load = np.kron(axial.diffusion_load, gamma * gap.uniform)
+    # A field of 1 has only each cell's constant polynomial, whose value is 1 / sqrt(width).
     uniform = np.kron(np.sqrt(widths), np.kron(np.eye(DEGREE + 1)[0], gap.uniform))
     return Transport(
         mass=sparse.eye_array(len(uniform), format="csr"),
@@ -171,6 +172,7 @@ def axial_operators(edges: np.ndarray, has_inlet: bool = True) -> AxialOperators
             term = (
                 penalty * outer(test_jump, trial_jump) - outer(test_jump, trial_slope) - outer(test_slope, trial_jump)
             )
+            # The band is 1 within a cell, 2 toward its downstream neighbour, and 0 toward its upstream one.
             diffusion[1 + column - row, row : len(widths) - 1 + row] += term
 
     # Nitsche's terms hold the inlet at its level.

@@ -54,13 +54,14 @@ _WATCHED_PLACES = 12
 _NEAREST_PLACE = 0.02
 #: Next to nothing reaches a place before its arrival time divided by this.
 _HEAD_START = 30
-#: Panels end at this frequency times the soonest arrival, or at this number.
+#: Panels end at a frequency of this over `FreeField.soonest`, or once there are `_MOST_PANELS` of them.
 _HIGHEST_FREQUENCY = 300
 _MOST_PANELS = 400
-#: A panel is halved if its last Legendre coefficients are over so many cutoffs where its largest is over
-#: `_SIGNIFICANT`, until it is `_NARROWEST_DIVISOR` times narrower than its frequency.
+#: A panel is too rough, and is halved, if its last two Legendre coefficients reach this many times the cutoff.
 _ROUGH_CUTOFFS = 1000
+#: A place counts for that only if its largest coefficient is over this.
 _SIGNIFICANT = 1e-4
+#: A panel that is narrower than its lowest frequency divided by this is not halved again.
 _NARROWEST_DIVISOR = 200
 #: A panel that is wider than its frequency divided by this is followed by a wider one, even if it was not smooth.
 _WIDE_DIVISOR = 2.5
@@ -97,7 +98,7 @@ class _Panel:
 
 
 class FreeField:
-    """How a switch of the inlet reaches the floor under one steady flow, as a `Passage`.
+    """How a switch of the inlet reaches the floor under one steady flow, as an `engine.arrivals.Passage`.
 
     Args:
         steady: The channel, from which lengths and times are judged.
@@ -118,7 +119,8 @@ class FreeField:
         self._rise_time = rise_time
         self.gone = max(_FINEST_CUTOFF, _COARSEST_CUTOFF * 0.1**detail)
         self.soonest = arrival_time(steady, nearest) / _HEAD_START
-        # By Taylor and Aris, a front between plates spreads with the diffusivity D (1 + Pe^2 / 210).
+        # By Taylor and Aris, a front between plates spreads with the diffusivity D (1 + Pe^2 / 210). Its variance
+        # is twice that times its age, and taking a quarter of the ratio turns that 2 into 32.
         self.sharpness = max(1.0, np.sqrt(farthest / height / (1 / peclet + peclet / 210) / 32))
 
         # The field is symmetric about half the height, so only the lower half is solved.
@@ -142,6 +144,7 @@ class FreeField:
         transfer /= 1 + i_omega * self._rise_time
         # On the first panel the pole at zero is taken out, and integrated by itself below.
         step_transform = np.concatenate((transfer[:1] - 1, transfer[1:])) / i_omega
+        # Along the last axis come all places for the value, and then all places for the slope.
         coefficients = _TO_LEGENDRE @ np.concatenate((step_transform, transfer), axis=2)
 
         degrees = np.arange(len(_POINTS))
@@ -163,20 +166,20 @@ class FreeField:
         gamma = steady.diffusivity / steady.height**2
         panels: list[_Panel] = []
         low, width = 0.0, first_width
-        is_live = np.ones(len(places), bool)
-        while is_live.any() and low < _HIGHEST_FREQUENCY / self.soonest and len(panels) < _MOST_PANELS:
+        is_still_trusted = np.ones(len(places), bool)
+        while is_still_trusted.any() and low < _HIGHEST_FREQUENCY / self.soonest and len(panels) < _MOST_PANELS:
             panel = _solve_panel(gap, speed, gamma, steady.length / steady.height, low, low + width)
             transfer = panel.transfer(places)
             coefficients = np.abs(_TO_LEGENDRE @ transfer)
             series_error = coefficients[-2:].max(axis=0)
             is_rough = (series_error > _ROUGH_CUTOFFS * self.gone) & (coefficients.max(axis=0) > _SIGNIFICANT)
-            if (is_live & is_rough).any() and width > low / _NARROWEST_DIVISOR:
+            if (is_still_trusted & is_rough).any() and width > low / _NARROWEST_DIVISOR:
                 width /= 2
                 continue
             panels.append(panel)
-            is_live &= self._is_trusted(transfer)[-1]
+            is_still_trusted &= self._is_trusted(transfer)[-1]
             low += width
-            if (series_error[is_live] < self.gone).all() or width > low / _WIDE_DIVISOR:
+            if (series_error[is_still_trusted] < self.gone).all() or width > low / _WIDE_DIVISOR:
                 width *= 2
             width = min(low, width)
         return panels
@@ -237,5 +240,6 @@ def _solve_panel(gap: _Gap, speed: float, gamma: float, length: float, low: floa
     inlet_values = np.exp(-exponents * origins)
     outlet_slopes = np.exp(exponents * (length - origins)) * exponents
     conditions = np.concatenate((shapes * inlet_values[:, None], shapes * outlet_slopes[:, None]), axis=1)
+    # At every node, c = 1 at the inlet and dc/dy = 0 at the outlet.
     amplitudes = np.linalg.solve(conditions, np.repeat([1.0, 0.0], n))
     return _Panel(low, high, amplitudes * shapes[:, 0], exponents, origins)

@@ -54,7 +54,7 @@ _HOPELESS_NODES = 9
 _HOPELESS_TOLERANCES = 30
 #: With more states than this for a sensor, the next order of modes would take a minute or so to build.
 _MOST_STATES = 200
-#: Slices times the cube of their states times steps: past this, the next run would take a minute or so.
+#: A run's work is slices * (states in a slice)^3 * time steps. Past this, the next run would take a minute or so.
 _MOST_WORK = 1.5e10
 
 #: A signal sees a front if its response time is within this many of the transport's own times.
@@ -62,7 +62,7 @@ _FRONT_TIMES = 3
 #: A surface that fills in under this share of a front's arrival time does so from a tail too faint for any modes.
 _TOO_EARLY_FOR_MODES = 1e-3
 #: Slices leave the inlet's field to `free_field` if a surface fills in under this share of a front's arrival time,
-#: and starving makes the sensors' signal ranges differ by less than exp(`_MILD_DEPLETION`).
+#: and `Forecast.depletion` is under `_MILD_DEPLETION`, so that no sensor is badly starved by those upstream.
 _EARLY_FILLING = 0.3
 _MILD_DEPLETION = 2
 
@@ -76,7 +76,7 @@ class Projected:
 
     def __init__(self, case: Case, tolerance: float = DEFAULT_TOLERANCE) -> None:
         self._case = case
-        self._probe_case = thinned(case)
+        self._thinned_case = thinned(case)
         self._forecast = forecast(case, case.end)
         self._layout = Layout(case.channels, _youngest_layer_age(case, self._forecast.response_time))
         self._choice = self._choose(tolerance)
@@ -95,6 +95,7 @@ class Projected:
         choice = self._choice
         blocks, arrivals = build_system(self._layout, choice.order, case, times[-1])
         if case == self._case and times[-1] == case.end and not sensitivity:
+            # The search for an order has already made this very run.
             signals = choice.trace.at(times)[None]
         else:
             signals = integrate(blocks, case, times, choice.budget, sensitivity, None, arrivals)
@@ -108,31 +109,31 @@ class Projected:
 
     def _choose(self, tolerance: float) -> Choice[ModeOrder] | Choice[SliceOrder]:
         """Try modes, then slices if those fall short, and return the choice with the smaller error."""
-        case, layout, times = self._case, self._layout, self._probe_case.times
+        case, layout, times = self._case, self._layout, self._thinned_case.times
         sees_front = _sees_a_front(case, self._forecast.response_time)
         filling_over_arrival = earliness(case, self._forecast)
 
         choices: list[Choice[ModeOrder] | Choice[SliceOrder]] = []
         if not (sees_front and filling_over_arrival < _TOO_EARLY_FOR_MODES):
             with suppress(SolveError):  # slices may get through where modes stall
-                choices.append(choose_order(_Modes(self._run, case, layout, tolerance, times, sees_front)))
+                choices.append(choose_order(_ModeHierarchy(self._run, case, layout, tolerance, times, sees_front)))
         if not (choices and choices[0].error.max() <= tolerance):
             # With mild depletion, what the sensors take is a small part of the field, and not nearly all of it.
             fills_early = sees_front and filling_over_arrival < _EARLY_FILLING
             with_free_field = fills_early and self._forecast.depletion < _MILD_DEPLETION
-            choices.append(choose_order(_Slices(self._run, case, layout, tolerance, times, with_free_field)))
+            choices.append(choose_order(_SliceHierarchy(self._run, case, layout, tolerance, times, with_free_field)))
         return min(choices, key=lambda choice: choice.error.max())
 
     def _run(self, order: ModeOrder | SliceOrder, budget: float) -> Trace:
         blocks, arrivals = build_system(self._layout, order, self._case, self._case.end)
-        return traced(blocks, self._probe_case, self._forecast, budget, arrivals)
+        return traced(blocks, self._thinned_case, self._forecast, budget, arrivals)
 
 
 #: Solves a case at an order, with the given error allowed in one time step.
 type _Run = Callable[[ModeOrder | SliceOrder, float], Trace]
 
 
-class _Modes(Hierarchy[ModeOrder]):
+class _ModeHierarchy(Hierarchy[ModeOrder]):
     """Modes of rising order, until their error is within the tolerance or slices promise more."""
 
     def __init__(
@@ -147,8 +148,9 @@ class _Modes(Hierarchy[ModeOrder]):
         return self._run(order, budget)
 
     def error_from_below(self, order: ModeOrder, distance: np.ndarray) -> np.ndarray:
-        # High orders are costly, so they get the tighter bound. A current, which an electrode's singular edges set,
-        # gains too little from 9 to 14 nodes for that.
+        # A cheap order is charged twice the distance, to be safe, and a costly one the distance itself. A signal that
+        # is a rate, such as a current set by an electrode's singular edges, gains too little from 9 to 14 nodes for
+        # the smaller estimate.
         is_rate = self._case.network.rate
         if order.nodes < _COSTLY_NODES or (order.nodes == _COSTLY_NODES and is_rate):
             return 2 * distance
@@ -165,7 +167,7 @@ class _Modes(Hierarchy[ModeOrder]):
         return nodes >= _COSTLY_NODES and (is_accurate or self.tolerance > _TIGHT_TOLERANCE)
 
 
-class _Slices(Hierarchy[SliceOrder]):
+class _SliceHierarchy(Hierarchy[SliceOrder]):
     """Ever more slices, each count judged by the one below it. `with_free_field` solves the inlet's field apart."""
 
     keeps_lower_order = False
@@ -192,7 +194,8 @@ def _youngest_layer_age(case: Case, response_time: float) -> float:
     """Return the age in s from which the depleted layer must be resolved, or infinity if the chamber starts empty."""
     if not case.starts_full:
         return np.inf
-    # It is rounded to a power of four, so that other concentrations mostly find the same reductions in the cache.
+    # Four response times are rounded to a power of four, so that other concentrations mostly find the same reductions
+    # in the cache.
     return 4.0 ** np.round(np.log(4 * response_time) / np.log(4))
 
 

@@ -39,8 +39,9 @@ _APPROACH_DIVISOR = 10
 _THINNEST_SHAPE = 0.5
 #: The thickest shape, in heights.
 _THICKEST_SHAPE = 0.4
-#: The shapes are made of splines that have so many first rows in the thinnest, and would suit so many wall nodes.
+#: The shapes are made of splines, whose first row is the thinnest shape's thickness divided by this.
 _ROWS_IN_THINNEST = 3
+#: The splines' rows grow as `gap_modes` has them grow for this many wall nodes.
 _SPLINE_NODES = 20
 
 
@@ -63,7 +64,7 @@ class Slices:
 
         leading_share = _LEADING_SLICE / count**2
         leading_slice = leading_share * channel.sensor_lengths.min()
-        # Only as far as diffusion along the flow counts does the flux peak at a trailing edge.
+        # The flux peaks at a trailing edge only through diffusion along the flow, so a fast flow needs less there.
         trailing_slice = leading_slice * (1 + min(steady.shear_peclet for steady in regimes) / _TRAILING_PECLET)
         self._edges, self._slice_sensors = _cut_slices(channel, count, leading_slice, trailing_slice)
 
@@ -137,7 +138,7 @@ def _cut_slices(
             last_slice = max(leading_slice, trailing_slice / _APPROACH_DIVISOR)
             longest *= 2
         # The chamber's ends need no grading.
-        left = (first_slice, _GROWTH) if start or sensor else None
+        left = (first_slice, _GROWTH) if start > 0 or sensor else None
         right = (last_slice, _GROWTH) if end < channel.length else None
         edges.append(graded(start, end, left, right, longest)[1:])
         sensors += [sensor] * len(edges[-1])

@@ -124,26 +124,29 @@ class Spectral:
         ]
         integrals = np.einsum("cni,k->cnik", moments, self._gap.at_floor).reshape(len(cells), nodes, cell_size)
         blocks = integrals / areas[sensors, :, None]
+        # The trace has a row of blocks for each sensor, with one block for each cell on that sensor.
         first_blocks = np.searchsorted(sensors, np.arange(len(spans) + 1))
         trace = sparse.bsr_array((blocks, cells, first_blocks), (areas.size, len(cell_sensors) * cell_size)).tocsr()
         return Wall(trace, areas.ravel(), np.repeat(np.arange(len(spans)), nodes), lengths)
 
 
-def _cells(channel: Channel, nodes: int, leading_gap: float, trailing_gap: float) -> tuple[np.ndarray, np.ndarray]:
+def _cells(
+    channel: Channel, nodes: int, leading_margin: float, trailing_margin: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the cells' edges along the flow in heights, and each cell's sensor number, which is 0 on bare floor.
 
-    The gaps are the distances from a sensor's edges to its nearest nodes, as shares of its length.
+    The margins are the distances from a sensor's edges to its nearest nodes, as shares of its length.
     """
     shortest = channel.sensor_lengths.min()
-    leading_cell = _EDGE_CELL * leading_gap * shortest
-    trailing_cell = _EDGE_CELL * trailing_gap * shortest
+    leading_cell = _EDGE_CELL * leading_margin * shortest
+    trailing_cell = _EDGE_CELL * trailing_margin * shortest
     last_sensor_end = channel.spans[-1][1]
     edges = [np.zeros(1)]
     sensors = []
     for start, end, sensor in pieces(channel):
         # Bare floor starts at a sensor's trailing edge and ends at a leading one. The chamber's ends need no grading.
         first_cell, last_cell = (leading_cell, trailing_cell) if sensor else (trailing_cell, 2 * leading_cell)
-        left = (first_cell, _GROWTH_DOWNSTREAM) if sensor or start else None
+        left = (first_cell, _GROWTH_DOWNSTREAM) if sensor or start > 0 else None
         right = (last_cell, _GROWTH_UPSTREAM) if end < channel.length else None
         longest = _LONGEST_CELL * max(end - start, shortest) / nodes if start < last_sensor_end else np.inf
         edges.append(graded(start, end, left, right, longest)[1:])
@@ -156,6 +159,7 @@ def _crowded_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Return Gauss's points and weights on 0 to 1, stretched so that fractional powers at the ends do not spoil it."""
     points, weights = legendre.leggauss(count)
     t = (points + 1) / 2
+    # The stretch is t -> I(t; 3, 3), which is flat at both ends. Its slope multiplies the weights.
     return special.betainc(3, 3, t), weights / 2 * (t * (1 - t)) ** 2 / special.beta(3, 3)
 
 

@@ -109,10 +109,12 @@ def project(layout: Layout, order: ModeOrder, channel: Channel, diffusivity: flo
         np.savez(buffer, *_reduce_solute(layout, order, channel, diffusivity, None))
         return buffer.getvalue()
 
+    # The key holds a digest of the code, so that a change to it never meets an old reduction.
     package = Path(__file__).parent.parent
     sources = digest_of_sources(package, package.with_name("numerics"), package.with_name("model"))
     content = remembered("rectangles", repr((layout, order, channel, sources)), reduce_to_bytes)
     with np.load(io.BytesIO(content)) as arrays:
+        # The arrays come back in the order of the fields, and a plain number as an array with no axes.
         return Blocks._make(array if array.ndim else array.item() for array in arrays.values())
 
 

@@ -132,7 +132,7 @@ class _Chip:
         from .surrogates import Cached
 
         surrogate, solver = Cached(tolerance).surrogate_and_solver(self.case, valid_range, may_narrow)
-        # One from the cache may serve more than was asked for, and a narrowed one less. Claim only what is both.
+        # One from the cache may serve more than was asked for, and a narrowed one less. Claim only the overlap.
         slowest, fastest = valid_range.flow_rates
         served = replace(valid_range, flow_rates=(slowest, min(fastest, surrogate.reach.flow_rates[1])))
         return surrogate.with_range(served), solver.error.tolist()

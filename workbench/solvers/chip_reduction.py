@@ -39,7 +39,8 @@ _REFERENCE_TRUNCATION = 1.5e-3
 _ROUNDS_POWER = 0.25
 _TRUNCATION_POWER = 0.7
 _FEWEST_ROUNDS = 8
-#: A range whose breadth is over this gets more rounds. The default range has about this breadth.
+#: A range's breadth is ln(1 + the widths of its flow rates and diffusivities, on a log scale). One that is broader than
+#: this gets more rounds. The default range has about this breadth.
 _USUAL_BREADTH = 1.5
 #: The coarse reduction's rough share of a first build, for showing progress.
 _COARSE_SHARE = 0.2

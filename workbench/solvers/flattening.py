@@ -70,10 +70,11 @@ class Flattened:
             if response is None:
                 response = self._solvers[flat_case.channel.spans].solve(flat_case, times, sensitivity)
                 solved.append((flat_case, response))
-            copies = [response.values[:, position]]
+            curves = [response.values[:, position]]
             if response.sensitivity is not None:
-                copies.append(response.sensitivity[:, position])
-            by_sensor.append(copies)
+                curves.append(response.sensitivity[:, position])
+            by_sensor.append(curves)
+        # From [sensor, value / sensitivity, time] to [value / sensitivity, time, sensor].
         return as_response(case, times, np.transpose(by_sensor, (1, 2, 0)), {})
 
 

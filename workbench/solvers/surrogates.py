@@ -14,8 +14,6 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ...formats.stored.surrogate_file import chamber_keys, read_surrogate, write_surrogate
 from ...formats.version import VERSION
 from ...model.case import Case
@@ -165,7 +163,7 @@ class Cached:
         """Say whether the solver misses the tolerance, in a way that a finer mesh could put right."""
         tolerance = self.tolerance
         # Ranks may differ in the last bit, and must all decide alike.
-        error, mesh_error = self._from_root(lambda: np.max((solver.error, solver.mesh_error), axis=1))
+        error, mesh_error = self._from_root(lambda: (solver.error.max(), solver.mesh_error.max()))
         mesh_is_to_blame = _LEAST_MESH_ERROR * tolerance < mesh_error < _MOST_MESH_ERROR * tolerance
         return error > tolerance and mesh_is_to_blame and error - mesh_error < _MOST_OTHER_ERROR * tolerance
 

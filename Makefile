@@ -11,7 +11,7 @@ install: $(VENV)/installed $(LINKS)
 	@scripts/check-system $(BIN)/python
 	@$(MAKE) --no-print-directory --silent $(VENV)/warmed
 
-# What the first commands would otherwise compile.
+# Compiles ahead of time what the first commands would otherwise have to.
 $(VENV)/warmed: $(VENV)/installed $(shell find numerics fem reduced -name '*.py')
 	$(BIN)/python -m compileall -q $(PACKAGES) flowsense
 	$(BIN)/python scripts/warm-cache

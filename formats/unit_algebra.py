@@ -106,14 +106,17 @@ def _parse_factor(tokens: deque[str]) -> Unit:
     if tokens[0].startswith("^"):
         power = int(tokens.popleft().removeprefix("^"))
         unit = _ONE.times(unit, power)
-    # A bracket clings to what it follows, so 1/M(s) is 1/(M s).
+    # A bracket binds more tightly to what it follows than * or / do, so 1/M(s) is 1/(M s).
     if tokens[0] == "(":
         unit = unit.times(_parse_factor(tokens))
     return unit
 
 
 def _look_up(name: str) -> Unit:
-    """Return the unit of a name. One in the table wins over a prefix, and that over a plural: "ms" is no metres."""
+    """Return the unit of a name, which may have a prefix and a plural s.
+
+    The name as it stands is tried first, then with a prefix, and only then as a plural: "ms" is milliseconds.
+    """
     for plural in ("", "s"):
         for prefix, size in {"": 1.0, **_PREFIXES}.items():
             stem = name[len(prefix) : len(name) - len(plural)]

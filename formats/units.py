@@ -93,6 +93,7 @@ def factor(unit: str, target: str, molar_mass: float | None = None) -> float | N
     wanted = _parse_typed_unit(target)
     ratio = Unit(given.size / wanted.size, given.times(wanted, -1).powers)
     if molar_mass and any(ratio.powers):
+        # Dividing by the molar mass turns a mass into an amount.
         ratio = ratio.times(Unit(molar_mass).times(_parse_typed_unit("kg/mol")), -1)
     return None if any(ratio.powers) else ratio.size
 

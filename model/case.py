@@ -22,7 +22,10 @@ class Film:
 
 @dataclass(frozen=True)
 class Solute:
-    """A dissolved species beside the analyte. `transport` is its diffusivity, or behind a film its coefficient."""
+    """A dissolved species beside the analyte.
+
+    `transport` is its diffusivity in m^2/s or, if the case has a `Film`, its transport coefficient in m/s.
+    """
 
     name: str
     inlet: Inlet
@@ -41,10 +44,21 @@ class Readout:
 
 @dataclass(frozen=True)
 class FitOptions:
-    """What `calibrate` varies, and how every fit treats measured curves.
+    """What `calibrate` varies, and how every fit treats measured curves. It is a case's [fit] table.
 
-    `delay` is how much later than the inlet's steps the sample reached the sensors of a measured run. `flow_rate` is
-    that at which a transport coefficient holds, for runs that differ in it.
+    Attributes:
+        parameters: The names of the parameters that `calibrate` varies.
+        offsets: The nuisance terms that are fitted for each curve, such as "baseline" or "drift".
+        mask: Samples within so many seconds of a switch are left out.
+        reference: A text in the names of the curves that are subtracted as references.
+        blank: A text in the names of the runs that are subtracted as blanks.
+        window: The first and the last time that are fitted, in s.
+        local: The parameters that get a value for each curve.
+        carry_over: Whether each run starts from the surface that the one before it left.
+        align: Whether each curve is set to rest before its injection, and its jumps at switches are removed.
+        split: Whether `calibrate` fits each sample by itself.
+        delay: How much later than the inlet's steps the sample reached the sensors of a measured run, in s.
+        flow_rate: The flow rate at which a transport coefficient holds, in m^3/s, for runs whose flow rates differ.
     """
 
     parameters: tuple[str, ...] = ()

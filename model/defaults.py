@@ -1,4 +1,4 @@
-"""Default values that can be told from the same value given by a caller.
+"""Default values that can be told apart from the same value when a caller gives it.
 
 Signatures show the 2-D defaults, and a 3-D case has others. Each class here behaves as its plain base class, and only
 `isinstance` tells that the caller stated nothing.

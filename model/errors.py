@@ -54,6 +54,7 @@ def recording_warnings(repeat: bool) -> Iterator[list[str]]:
         _recorded.reset(token)
         if repeat:
             for message in messages:
+                # Past `warn`, this generator, contextlib and the function with the block, to that function's caller.
                 warn(message, stacklevel=5)
 
 

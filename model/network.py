@@ -100,6 +100,7 @@ class Network:
         return replace(
             self,
             densities={name: overrides.get(name, value) for name, value in self.densities.items()},
+            # Only a density is ever None. The `or` is for the type checker.
             constants={name: overrides.get(name, value) or 0.0 for name, value in self.constants.items()},
             sensors={},
         )
@@ -148,8 +149,9 @@ class Network:
         stoichiometry = self.stoichiometry
         made = stoichiometry[:species_count].T
         taken = -stoichiometry[species_count + self.solutes.index(solute)]
-        # Species that start at zero are tried first. A trace of one solute would be lost in the rounding of sites
-        # that it shares with another.
+        # The weights solve made @ content = taken, with one equation for each reaction. They are sought first among
+        # the species that start at zero alone: a trace of bound solute would be lost in the rounding of a large
+        # density of free sites.
         for usable in (self.initial == 0, np.ones(species_count)):
             content = np.linalg.lstsq(made * usable, taken)[0].round(14)
             if np.allclose(made @ content, taken, atol=1e-10):

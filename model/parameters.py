@@ -46,6 +46,7 @@ def parameter_names(network: Network, transport: Channel | Film) -> list[str]:
 def parameter_value(case: Case, name: str) -> float:
     """Return a parameter's value, in the unit that `parameter_unit` gives. A gain that is not stated is 0."""
     network = case.network
+    # The owner is a sensor, a solute or a mobile species, and is empty for a plain name.
     owner, _, key = name.rpartition(".")
     if key in network.constants or key in network.densities:
         if owner:

@@ -10,7 +10,7 @@ import numpy as np
 
 #: Times that differ by this share are one time, as "8.3 min" and "498 s" are.
 ROUNDING = 1e-12
-#: In s. It stands in for that share at time 0, of which any share is nothing.
+#: In s. The absolute margin that goes with `ROUNDING`, since a relative one is zero at time 0.
 _INSTANT = 1e-20
 
 
@@ -20,11 +20,15 @@ def _lasting(starts: Sequence[float], end: float) -> np.ndarray:
 
 
 def _from_zero(starts: list[float], levels: list[float]) -> tuple[tuple[float, ...], list[float]]:
-    """Return the starts and levels of the lasting steps from time 0, with zero before the first that is given."""
+    """Return the steps' starts and levels, beginning at time 0.
+
+    The level is zero until the first step that is given. Steps that last no longer than rounding are dropped.
+    """
     if starts[0] > 0:
         starts, levels = [0.0, *starts], [0.0, *levels]
     lasting = _lasting(starts, np.inf)
-    return (0.0, *list(compress(starts, lasting))[1:]), list(compress(levels, lasting))
+    _, *later_starts = compress(starts, lasting)
+    return (0.0, *later_starts), list(compress(levels, lasting))
 
 
 def _step_at(starts: Sequence[float], times: np.ndarray) -> np.ndarray:
@@ -53,6 +57,7 @@ class Inlet:
         times, levels = _from_zero(starts, levels)
         highest = max(levels) or initial
         if not highest:
+            # With no level to scale by, every fraction is 1, so a concentration that is set later flows throughout.
             return cls(0.0, times, (1.0,) * len(levels))
         return cls(highest, times, tuple(level / highest for level in levels), initial / highest)
 
@@ -67,6 +72,7 @@ class Inlet:
         With a `rise_time`, the level approaches each new value exponentially, at first from the initial one.
         """
         step = _step_at(self.starts, times)
+        # Before the first step, the index -1 picks the entry that is appended, here and for `excess`.
         fractions = np.array([*self.fractions, self.initial])[step]
         if not rise_time:
             return fractions
@@ -128,7 +134,7 @@ def timeline(inlets: tuple[Inlet, ...], program: Program, rise_time: float, end:
     switches = np.unique(np.concatenate([program.starts, *(inlet.starts for inlet in inlets)]))
     starts = switches[switches < end]
     if len(starts):
-        # No solver can step across a level that only rounding has made.
+        # Switches that differ only by rounding would make a segment too short for any solver to step across.
         lasting = _lasting(starts.tolist(), end)
         if not lasting.any():
             lasting[0] = True

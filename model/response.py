@@ -9,7 +9,8 @@ from .display import Shown
 from .errors import InputError
 from .quantities import DENSITY
 
-#: A sensor whose signal range is under this share of the largest is starved, and is judged against that share.
+#: A sensor whose signal range is under this share of the largest sensor's is called starved. Its errors are measured
+#: against that share of the largest range, in place of its own.
 STARVED = 1e-6
 #: A signal range under this share of the signal itself is lost in the rounding of doubles.
 _RESOLVABLE = 1e-10

@@ -16,7 +16,7 @@ _EARLIEST_READING = 1e-4
 
 
 class Solver(Protocol):
-    """A discretisation chosen for one case, and kept for its neighbours so that fits see a smooth model."""
+    """A discretisation chosen for one case, and kept as its parameters vary, so that fits see a smooth model."""
 
     def solve(self, case: Case, times: np.ndarray | None = None, sensitivity: bool = False) -> Response:
         """Return the response at increasing `times`, by default the case's. Before time 0 nothing moves.
@@ -39,13 +39,14 @@ def output_times(case: Case, times: np.ndarray | None) -> np.ndarray:
         return case.times
     times = np.array(times, float)
     is_list = times.ndim == 1 and times.size > 0
+    # Times that are in order are all finite if their two ends are.
     if not (is_list and np.isfinite(times[0] + times[-1]) and (times[1:] >= times[:-1]).all()):
         raise InputError("Output times must be a list of finite seconds in increasing order.")
     return times
 
 
 def as_response(case: Case, times: np.ndarray, signals: np.ndarray, info: dict[str, Any]) -> Response:
-    """Make a response from signals as [copy, time, sensor]. A second copy is the sensitivity."""
+    """Make a response from signals as [copy, time, sensor]. Copy 0 is the signal, and any copy 1 its sensitivity."""
     return Response(times, signals[0], info, signals[1] if len(signals) > 1 else None, case.signal_unit)
 
 

@@ -78,9 +78,12 @@ class Reduction:
     It holds the terms of `numerics.transport.Anchored`. At each anchor, a solute with the diffusivity D in the flow Q
     has the operator Q * carrying + D * spreading. A matrix has one dense block for each pair of regions that touch.
     The wall keeps every node of the mesh. Lengths are in units of `length`.
+
+    An anchor is a flow rate at which the terms were assembled. A state is the weight of one of a region's basis
+    functions.
     """
 
-    pairs: np.ndarray  # [pair, row's region / column's region]
+    pairs: np.ndarray  # [pair, 2]: the region of the block's rows, and that of its columns
     rates: np.ndarray  # [anchor]: flow rates in m^3/s. The first is 0, and its terms have no stabilisation
     diffusivity: float  # in m^2/s: the one for which the other anchors are stabilised
     mass: np.ndarray  # [anchor, pair, state, state]
@@ -92,7 +95,7 @@ class Reduction:
     regions: np.ndarray  # [wall node]: that region
     areas: np.ndarray  # [wall node]
     sensors: np.ndarray  # [wall node]: its sensor, counted from 0
-    links: np.ndarray  # [entry, row / column]: the wall nodes of each entry in the matrix of surface diffusion
+    links: np.ndarray  # [entry, 2]: the wall nodes of each entry in the matrix of surface diffusion
     conductances: np.ndarray  # [entry]: the values of those entries
     length: float  # in m
     unit_volume: float  # in m^3

@@ -7,7 +7,7 @@ from .errors import InputError
 DEFAULT_TOLERANCE = 1e-3
 #: A tenth of the error costs far more in three dimensions than in two.
 DEFAULT_IN_3D = 1e-2
-#: The default in signatures. `tolerance_for` tells it from a tolerance of 1e-3 that was asked for.
+#: The default in signatures. `tolerance_for` tells it apart from a tolerance of 1e-3 that was asked for.
 UNSTATED: float = UnstatedNumber(DEFAULT_TOLERANCE)
 TIGHTEST = 1e-6
 LOOSEST = 1e-1

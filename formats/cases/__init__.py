@@ -1,1 +1,1 @@
-"""Case files, read and written."""
+"""Case files, read and written. Start at `read_case.py`."""

@@ -67,6 +67,7 @@ def check_layout(
     thickened = [pillar.buffer(SLACK * min(height, size(pillar))) for pillar in pillars]
     if liquid(outline, thickened, inlet).distance(outlet.centroid) > SLACK * outlet.length:
         first = pillar_places[0]
+        # A pillar from a drawing has its place at chamber.outline, and a listed one has a table of its own.
         key = first.key if first.table is chamber else "pillars"
         chamber.fault(key, "the pillars block the way to the outlet; leave a gap")
         return

@@ -31,7 +31,7 @@ PRESETS: dict[str, dict[str, Any]] = {
             "C": "9e7 molecule/cm^2",
             "D": "equilibrium",
             "S": "1.5e7 molecule/cm^2",
-            **dict.fromkeys("WXYZ", "0 mol/m^2"),
+            **dict.fromkeys(("W", "X", "Y", "Z"), _EMPTY),
         },
         "reactions": [
             {"equation": equation, "forward": forward, "reverse": reverse}
@@ -49,7 +49,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     # Round values of the size found for antibodies, there to be overridden or calibrated.
     "langmuir": {
         "signal": "W",
-        "initial": {"B": "1e-8 mol/m^2", "W": "0 mol/m^2"},
+        "initial": {"B": "1e-8 mol/m^2", "W": _EMPTY},
         "reactions": [
             {
                 "equation": "A + B <-> W",

@@ -22,6 +22,8 @@ from .read_transport import read_transport, sensor_count
 
 FORMAT = 1
 MAX_OUTPUT_VALUES = 10_000_000
+#: The stack level that makes a warning about solutes point at the caller of `load_case`.
+_CALLER_STACK_LEVEL = 5
 _TABLES = ("chamber", "sensors", "flow", "analyte", "solutes", "surface", "time", "signal", "fit", "calibration")
 
 
@@ -99,23 +101,27 @@ def parse_case(document: Mapping[str, Any], source: str) -> Case:
     # Only a whole case can show whether the signal's unit suits it.
     root.attempt("signal.unit", lambda: resolve_unit(case))
     root.raise_faults(source)
-    _warn_of_idle_solutes(case, solute_tables)
+    _warn_of_unused_solutes(case, solute_tables)
     return case
 
 
-def _warn_of_idle_solutes(case: Case, solute_tables: Table) -> None:
+def _warn_of_unused_solutes(case: Case, solute_tables: Table) -> None:
     """Warn of a solute that reacts nowhere or never arrives. A level of zero that is spelt out is a control."""
     reactions = case.network.reactions
     for solute, levels in zip(case.solutes, case.timeline(case.end).targets.T[1:], strict=True):
         entries = solute_tables.entries[solute.name]
+        place = f"{case.source}: solutes.{solute.name}"
         reacts = any(solute.name in (*reaction.reactants, *reaction.products) for reaction in reactions)
         # A reverse reaction does not count: what only comes off a sensor again must first have come to it.
         is_made = any(solute.name in reaction.products for reaction in reactions)
         has_steps = levels.any() if solute.inlet.concentration else bool(entries.get("inlet"))
         if not reacts:
-            warn(f"{case.source}: solutes.{solute.name} takes part in no reaction, and so has no effect.", 5)
+            warn(f"{place} takes part in no reaction, and so has no effect.", _CALLER_STACK_LEVEL)
         elif not (is_made or has_steps or "concentration" in entries or "initial" in entries):
-            warn(f"{case.source}: solutes.{solute.name} is never supplied before time.end. Check its inlet.", 5)
+            warn(
+                f"{case.source}: solutes.{solute.name} is never supplied before time.end. Check its inlet.",
+                _CALLER_STACK_LEVEL,
+            )
 
 
 def _readout(signal: Table, molar_mass: float | None, network: Network | None) -> Readout:
@@ -123,6 +129,7 @@ def _readout(signal: Table, molar_mass: float | None, network: Network | None) -
     si_unit = FLUX if network and network.rate else DENSITY
     signal.allow(("unit", "gain", "offset"))
     unit = signal.get("unit", str, '"nA"') if signal.entries else None
+    # Converting a unit to itself records a fault if it is unknown.
     if unit is None or (unit != RATIO and not signal.attempt("unit", lambda: factor(unit, unit))):
         return Readout(si_unit)
     if unit == RATIO or is_unit_of(unit, si_unit, molar_mass):

@@ -16,9 +16,9 @@ from .stand_in import inlet_width, layout_channel, mesh_channel
 
 _SPAN_KEYS = ("spans", *EVEN_ROW_KEYS)
 #: A chamber that is higher than this many times its inlet's width probably has a wrong unit.
-_LIKELY_ASPECT = 20
-#: So has a mesh whose gap is over this, in m.
-_LIKELY_GAP = 0.02
+_MAX_LIKELY_ASPECT = 20
+#: A mesh whose gap is over this, in m, probably has a wrong unit too.
+_MAX_LIKELY_GAP = 0.02
 
 
 def read_chip(chamber: Table, sensors: Table) -> Chamber | None:
@@ -32,12 +32,12 @@ def read_chip(chamber: Table, sensors: Table) -> Chamber | None:
     height = chamber.quantity("height", "m")
     pillars = read_pillars(chamber)
     length = chamber.optional_quantity("length", "m")
-    _refuse_idle_keys(chamber, scale)
+    _refuse_unused_keys(chamber, scale)
 
     is_duct = "outline" not in chamber
     has_stripes = "spots" not in sensors and "grid" not in sensors
     spans = read_spans(sensors, length) if has_stripes else []
-    spots = [] if has_stripes else _read_spots_alone(sensors)
+    spots = [] if has_stripes else _read_spots_refusing_spans(sensors)
     pillar_shapes = [pillar for pillar, _ in pillars]
     sensor_shapes = [spot.shape for spot, _ in spots] + [box(span, (-STRIPE_REACH, STRIPE_REACH)) for span in spans]
     if is_duct:
@@ -66,7 +66,7 @@ def read_chip(chamber: Table, sensors: Table) -> Chamber | None:
     if len(chamber.faults) > faults_before:
         return None
     opening = inlet_width(layout)
-    if height > _LIKELY_ASPECT * opening:
+    if height > _MAX_LIKELY_ASPECT * opening:
         warn(f"chamber.height is {height / opening:.0f} times the inlet's width. Check the units of both.")
     return Chamber(layout_channel(layout, height), peak_over_mean(opening / height))
 
@@ -83,19 +83,19 @@ def _read_scale(chamber: Table) -> float | None:
         return None
 
 
-def _refuse_idle_keys(chamber: Table, scale: float | None) -> None:
+def _refuse_unused_keys(chamber: Table, scale: float | None) -> None:
     if "outline" in chamber:
-        idle_keys, relation = ("width", "length"), "beside"
+        unused_keys, relation = ("width", "length"), "beside"
     else:
-        idle_keys, relation = ("inlet", "outlet"), "without"
-    for key in idle_keys:
+        unused_keys, relation = ("inlet", "outlet"), "without"
+    for key in unused_keys:
         if key in chamber:
             chamber.fault(key, f"has no effect {relation} chamber.outline; remove it")
     if scale and not isinstance(chamber.entries.get("outline"), str):
         chamber.fault("mesh_unit", "is the unit of a mesh or a DXF file, and the case names none; remove it")
 
 
-def _read_spots_alone(sensors: Table) -> list[tuple[Spot, Place]]:
+def _read_spots_refusing_spans(sensors: Table) -> list[tuple[Spot, Place]]:
     if any(key in sensors for key in _SPAN_KEYS):
         sensors.fault("", "give either spots or a grid, or a row of spans")
     return read_spots(sensors.allow(("spots", "grid", *_SPAN_KEYS)))
@@ -137,16 +137,16 @@ def _read_user_mesh(chamber: Table, sensors: Table, scale: float | None) -> Cham
         chamber.fault("dimensions", f"the mesh has {dimensions}; remove the key")
 
     sizes_in_mesh = ("height", "length") if dimensions == 2 else ("height", "length", "width")
-    idle_keys = [f"chamber.{key}" for key in sizes_in_mesh if key in chamber]
+    unused_keys = [f"chamber.{key}" for key in sizes_in_mesh if key in chamber]
     if sensors.entries:
-        idle_keys.append("[sensors]")
-    if idle_keys:
-        warn(f"{name} gives the chamber's sizes and sensors, so these have no effect: {', '.join(idle_keys)}.")
+        unused_keys.append("[sensors]")
+    if unused_keys:
+        warn(f"{name} gives the chamber's sizes and sensors, so these have no effect: {', '.join(unused_keys)}.")
 
     depth = chamber.quantity("width", "m") if dimensions == 2 else 1.0
     if not depth:
         return None
     channel = mesh_channel(user_mesh, depth)
-    if not scale and channel.height > _LIKELY_GAP:
+    if not scale and channel.height > _MAX_LIKELY_GAP:
         warn(f"{name} is read in metres, and so has a gap of about {channel.height:.2g} m. Set chamber.mesh_unit.")
     return Chamber(channel, PLANAR_PEAK_OVER_MEAN if dimensions == 2 else None)

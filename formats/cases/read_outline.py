@@ -99,7 +99,7 @@ def _pillars_among(loops: list[Shape], sensors: list[Shape], listed: list[Shape]
 
 def _likeness(loop: shapely.Polygon, sensor: shapely.Polygon) -> float:
     if sensor.bounds[3] == STRIPE_REACH:
-        # A stripe has no end across the flow, so it is taken only as wide as the loop.
+        # Only a stripe reaches that far. It has no end across the flow, so it is taken only as wide as the loop.
         _, low, _, high = loop.bounds
         sensor = sensor.intersection(shapely.box(-STRIPE_REACH, low, STRIPE_REACH, high))
     return sensor.intersection(loop).area / sensor.union(loop).area

@@ -1,4 +1,4 @@
-"""The solutes of a case file, and all that it gives in steps."""
+"""The solutes of a case file with their inlets, and the lists of steps that inlets and flow programs share."""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -47,7 +47,9 @@ def read_inlet(solute: Table, molar_mass: float | None, is_film: bool, needed: b
     """
 
     def read_level(table: Table, key: str = "concentration") -> float | None:
-        return table.quantity(key, CONCENTRATION, True, molar_mass, f"{solute.name}.molar_mass")
+        return table.quantity(
+            key, CONCENTRATION, zero=True, molar_mass=molar_mass, mass_key=f"{solute.name}.molar_mass"
+        )
 
     def read_step(step: Table) -> float | None:
         return read_level(step.allow(("from", "concentration")))

@@ -30,7 +30,7 @@ def read_points(table: Table, key: str, least: int, most: int) -> tuple[Point, .
     rows = table.get(key, list, f"[{_POINT_EXAMPLE}, ...]")
     if rows is None:
         return None
-    if len(rows) <= most + 1:
+    if len(rows) <= most + 1:  # the one more may repeat the first
         pairs = [_as_pair(table, f"{key}[{k}]", row) for k, row in enumerate(rows, 1)]
         points = [pair for pair in pairs if pair]
         if len(points) < len(rows):

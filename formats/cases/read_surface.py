@@ -50,7 +50,8 @@ def read_surface(
     sensor_keys = [key for key in surface.entries if _SENSOR.fullmatch(key)]
     allowed = [*_KEYS, *sensor_keys, *(f"sensor_{k + 1}" for k in range(sensor_count(transport)))]
     if is_preset:
-        # The case may give any of a preset's constants and densities anew.
+        # The case may give any of a preset's constants and densities anew. They are read as a sensor's are, and
+        # `on_sensor` then folds them into the network.
         surface.allow([*allowed, *constants])
         network = replace(network, sensors={0: _overrides(surface, network, molar_mass)}).on_sensor(0)
     else:
@@ -139,7 +140,7 @@ def _signal(surface: Table, species: Collection[str]) -> tuple[str | dict[str, f
 
 
 def _mobile(surface: Table, species: Collection[str], transport: Channel | Film | None) -> dict[str, float]:
-    """Read `diffusivity`, and return those of the species that move."""
+    """Read `diffusivity`, and return the diffusivity in m^2/s of each surface species that moves."""
     if surface.optional("diffusivity", dict, '{ B = "1 um^2/s" }') is None:
         return {}
     table = surface.table("diffusivity").allow(species)
@@ -168,7 +169,10 @@ def _densities(initial: Table, molar_mass: float | None) -> dict[str, float | No
     for name, text in initial.entries.items():
         if name in _RESERVED or not NAME.fullmatch(name):
             initial.fault(name, "cannot name a surface species (A is the analyte); use a name like B or site_2")
-        densities[name] = None if text == "equilibrium" else initial.quantity(name, DENSITY, True, molar_mass)
+        if text == "equilibrium":
+            densities[name] = None
+        else:
+            densities[name] = initial.quantity(name, DENSITY, zero=True, molar_mass=molar_mass)
     return densities
 
 
@@ -187,10 +191,11 @@ def _reactions(
         for key, (name, used, _) in zip(("forward", "reverse"), reaction.directions, strict=False):
             if name in (*constants, *species, *_RESERVED) or not NAME.fullmatch(name):
                 row.fault("names", f"'{name}' is taken or is no plain name; give the constant another")
-            # An unknown species has a fault already. If the constant's unit suits a solute of that name, it gets none.
+            # An unknown molecule has a fault already, and may be a solute that was not declared. If the constant's
+            # unit suits that, it gets no second fault. The trial is made on a table whose faults are dropped.
             unknown = tuple(molecule for molecule in used if molecule not in (*solutes, *species))
-            scratch = Table(row.entries)
-            if unknown and _constant(scratch, key, used, solutes + unknown, molar_mass):
+            trial = Table(row.entries)
+            if unknown and _constant(trial, key, used, solutes + unknown, molar_mass):
                 continue
             constants[name] = _constant(row, key, used, solutes, molar_mass)
     return reactions, constants

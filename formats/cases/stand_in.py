@@ -18,7 +18,8 @@ def inlet_width(layout: Layout) -> float:
 def layout_channel(layout: Layout, height: float) -> StandInChannel:
     """Return the channel of a layout, with nothing flowing yet.
 
-    A duct stands for itself. Any other rectangle has the liquid's area, and is as long as the mean of the side walls.
+    A duct keeps its own sizes. For any other outline, the rectangle has the liquid's area, and is as long as the mean
+    of the two side walls.
     """
     liquid, spots = wetted(layout)
     opening = inlet_width(layout)
@@ -26,7 +27,7 @@ def layout_channel(layout: Layout, height: float) -> StandInChannel:
     if layout.duct:
         width = opening
         length = layout.outlet[0][0]
-        spans = shapely.bounds(spots)[:, ::2]
+        spans = shapely.bounds(spots)[:, ::2]  # each spot's least and greatest x
     else:
         length = (liquid.exterior.length - opening - shapely.LineString(layout.outlet).length) / 2
         width = liquid.area / length

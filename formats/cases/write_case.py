@@ -104,6 +104,7 @@ class _Writer:
         return "equilibrium" if value is None else self.parameter(name)
 
     def fit(self) -> dict[str, Any]:
+        """Return the [fit] table, without the optional keys that are unset, false or zero."""
         fit, quantity = self.case.fit, self.quantity
         optional = {
             "reference": fit.reference,

@@ -31,7 +31,8 @@ def chip_tables(channel: Channel, length: Callable[[float], str]) -> dict[str, A
     if form.pillars:
         chamber["pillars"] = [shape_keys(pillar) for pillar in form.pillars]
     if form.stripes:
-        spans = points((spot.shape.points[0][0], spot.shape.points[1][0]) for spot in form.spots)
+        # A stripe is a `box`, whose first two corners lie at its start and its end.
+        spans = [[length(x) for x, _ in spot.shape.points[:2]] for spot in form.spots]
         return {"chamber": chamber, "sensors": {"spans": spans}}
     spots = []
     for spot in form.spots:

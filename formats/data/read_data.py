@@ -109,6 +109,7 @@ def _read_folder(name: str, files: list[Source], options: ReadOptions) -> Data:
         curve_count = len(without_set_aside(data.curves))
         summary = f"Read {len(parts)} files in {name}, with {curve_count} curves. The first: {notes[0]}"
         notes = [summary, *(note for note in notes if not note.startswith("Read " + name))]
+    # A Gator's settings are read along with its channels.
     passed_over = [file_name for file_name in passed_over if file_name not in (gator.STEPS_FILE, gator.WELLS_FILE)]
     if passed_over:
         notes.append(f"Passed over the files that hold no curves, or repeat them: {listed(passed_over)}.")

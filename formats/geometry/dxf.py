@@ -29,9 +29,9 @@ _END_GAP = 1e-6
 _SAME_POINT = 1e-9
 # A loop is a circle if it has over so many corners, whose radii agree to this share, and whose area over its radius
 # squared is near enough to pi.
-_CIRCLE_CORNERS = 50
+_LEAST_CIRCLE_CORNERS = 50
 _CIRCLE_ROUNDNESS = 1e-3
-_CIRCLE_AREA = 3.13
+_LEAST_CIRCLE_AREA = 3.13
 
 
 def read_dxf(path: Path, scale: float | None) -> tuple[Shape, list[Shape]]:
@@ -140,7 +140,7 @@ def _as_shape(loop: shapely.Polygon, scale: float) -> Shape:
     points = np.array(shapely.remove_repeated_points(loop.exterior, _SAME_POINT * loop.length).coords)[:-1] * scale
     centre = np.array(loop.centroid.coords[0]) * scale
     radii = np.linalg.norm(points - centre, axis=1)
-    is_round = len(points) > _CIRCLE_CORNERS and np.ptp(radii) < _CIRCLE_ROUNDNESS * radii.mean()
-    if is_round and loop.area * scale**2 > _CIRCLE_AREA * radii.mean() ** 2:
+    is_round = len(points) > _LEAST_CIRCLE_CORNERS and np.ptp(radii) < _CIRCLE_ROUNDNESS * radii.mean()
+    if is_round and loop.area * scale**2 > _LEAST_CIRCLE_AREA * radii.mean() ** 2:
         return Shape((tuple(centre.tolist()),), 2 * float(radii.mean()))
     return Shape(tuple(map(tuple, points.tolist())))

@@ -107,7 +107,8 @@ def _check_cell_shapes(kind: str, points: np.ndarray, cells: np.ndarray) -> None
     if kind in ("triangle", "tetrahedron"):
         sides = (corners[:, 1:] - corners[:, :1])[:, None]
     else:
-        # Bit k of a corner's number is its k-th coordinate in the unit square or cube.
+        # Bit k of a corner's number is its k-th coordinate in the unit square or cube. So setting and clearing that
+        # bit give the two ends of its side along axis k.
         numbers = np.arange(CORNERS[kind])
         bits = [1 << axis for axis in range(points.shape[1])]
         sides = np.stack([corners[:, numbers | bit] - corners[:, numbers & ~bit] for bit in bits], axis=2)
@@ -163,12 +164,13 @@ def _boundary_tags(source: MeshFile, points: np.ndarray, facets: np.ndarray, pat
     groups = [(number, nodes[:, :corner_count]) for number, _, nodes in source.groups(facet_dimension)]
     if not groups or any(nodes.shape[1] < corner_count for _, nodes in groups):
         raise InputError(f"has no physical groups on its cells' boundary. Add them, and save it {SAVE_ALL}.")
-    group_tags = {number: _tag_of_group(names.get(number, ""), number, path) for number in dict(groups)}
+    group_numbers = dict.fromkeys(number for number, _ in groups)
+    group_tags = {number: _tag_of_group(names.get(number, ""), number, path) for number in group_numbers}
     inlets = [str(names.get(number, number)) for number, tag in group_tags.items() if tag == INLET]
     if len(inlets) > 1:
         raise InputError(f"has the inlets {' and '.join(inlets)}. One is fed, so keep one.")
 
-    tags = np.zeros(len(facets), np.int32)
+    tags = np.zeros(len(facets), np.int32)  # 0 until a group claims the facet
     places = _places_on_boundary(facets, [nodes for _, nodes in groups])
     # Walls come first, since their group often holds the sensors too.
     for k in sorted(range(len(groups)), key=lambda k: group_tags[groups[k][0]] != WALL):
@@ -209,6 +211,7 @@ def _places_on_boundary(facets: np.ndarray, groups: list[np.ndarray]) -> list[np
 
 def _check_inlet(mesh: Mesh) -> None:
     corners = mesh.points[np.unique(mesh.facets[mesh.tags == INLET])]
+    # The least singular value is the corners' spread out of their best plane, or in 2-D off their best line.
     spread = np.linalg.svd(corners - corners.mean(axis=0), compute_uv=False)
     if spread[-1] > _FLAT_INLET * spread[0]:
         raise InputError("has an inlet that is not flat, and so has no fully developed flow. Cut it off square.")

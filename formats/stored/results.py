@@ -1,4 +1,4 @@
-"""Results on disk: whole files only, and never written over earlier ones."""
+"""Results on disk. Files appear whole or not at all, and `make_room` moves earlier results aside."""
 
 import csv
 import dataclasses
@@ -170,7 +170,7 @@ def save_case(case: Case, path: str | os.PathLike[str]) -> None:
 
 def versions() -> dict[str, str | None]:
     """Return the versions of flowsense, of Python, and of the numerical libraries that are loaded."""
-    # Results have always had the key for numba, so it stands even where numba was not loaded.
+    # The key for numba is part of the stored format, so it stands even where numba was not loaded.
     known = {"flowsense": VERSION, "python": platform.python_version(), "numba": None}
     libraries = ("numpy", "scipy", "numba", "llvmlite", "dolfinx", "petsc4py", "mpi4py", "gmsh")
     return known | {name: sys.modules[name].__version__ for name in libraries if sys.modules.get(name)}

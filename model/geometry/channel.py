@@ -61,7 +61,7 @@ class Channel:
     def regimes(self) -> list[Self]:
         """A steady channel for each of `flow_rates`, from which to judge lengths and times.
 
-        In nearly still liquid, its velocity is that at which diffusion crosses the chamber.
+        No velocity is under the speed at which diffusion crosses the chamber, so still liquid has finite times too.
         """
         if self.is_steady:
             return [self]
@@ -77,6 +77,7 @@ class Channel:
     @property
     def shear_peclet(self) -> float:
         """The wall shear rate times the square of the shortest sensor's length, over the diffusivity."""
+        # Between two plates, the wall shear rate is 6 times the mean velocity over the height.
         return 6 * self.peclet * float(self.sensor_lengths.min() / self.height) ** 2
 
     @property
@@ -107,7 +108,7 @@ class Channel:
 
     @property
     def pass_fractions(self) -> np.ndarray:
-        """The paper's alpha, for each sensor: the share of the analyte that it lets by."""
+        """The paper's alpha, for each sensor: the share of the arriving analyte that flows on past it."""
         supply = self.depletion_thickness * self.mean_velocity * self.height
         return 1 - 1.5 * self.diffusivity * self.sensor_lengths / supply
 

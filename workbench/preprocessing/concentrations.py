@@ -81,7 +81,9 @@ def set_concentrations(
                 raise
             stated = None
 
-        if is_unlisted and not is_blank and not (stated == 0 and is_zero(case.fit.blank)):
+        # With a blank such as "0 nM", every run at zero is subtracted, whatever its name.
+        is_zero_blank = stated == 0 and is_zero(case.fit.blank)
+        if is_unlisted and not is_blank and not is_zero_blank:
             unlisted.append(run.name)
             continue
         if given is not None and stated and abs(given / stated - 1) > _MISMATCH_TOLERANCE:
@@ -151,7 +153,7 @@ def require_concentrations(runs: Sequence[Run], case: Case) -> Treated:
             f"The data state no concentration, so the case's own {molar(case.concentration)} is used "
             "(see --concentrations)."
         )
-        # An instrument's file has no reason to be at the case's level, as a simulated response has.
+        # A simulated response is at the case's level, and needs only a note. A dipped sensor's curve was measured.
         if run.curves[0].stated.tip:
             return Treated([run], warnings=[message])
         return Treated([run], notes=[message])

@@ -108,6 +108,7 @@ def _group_file(file: str, curves: list[Curve], sensor_count: int) -> Treated:
     """Group the curves of one file into runs."""
     placements = [_placement(curve) for curve in curves]
     # A curve called just "sensor_2" is an array's, whereas "10 nM channel 2" may be a run of the case's one sensor.
+    # "sensor_1", whose index is 0, does not count.
     is_array = any(placement.is_only_a_sensor_name and placement.sensor for placement in placements)
     if sensor_count == 1 and not is_array:
         return Treated([Run(curve.name, (replace(curve, sensor=0),)) for curve in curves])

@@ -89,6 +89,7 @@ def pulses(spans: Sequence[tuple[float, float | None]], levels: Sequence[float])
     """
     level_from: dict[float, float] = {}
     for (start, stop), level in zip(spans, levels, strict=True):
+        # An injection overrides any switch from just before its start on, such as the last one's stop.
         level_from = {time: earlier for time, earlier in level_from.items() if time < start - _CLOCK_JITTER}
         level_from[start] = level
         if stop is not None:

@@ -118,7 +118,10 @@ def _grouped(runs: Sequence[Run], names: Sequence[str]) -> RunsBySample:
 
 
 def _grouped_by_run_name(runs: Sequence[Run]) -> RunsBySample:
-    """Group runs by their names less the concentration, and less the well or cycle if only that makes series."""
+    """Group runs by their names without the concentration.
+
+    The well or cycle is dropped from the names too, if only that makes every group a concentration series.
+    """
     names = [without_concentration(run.name) for run in runs]
     groups = _grouped(runs, names)
     if _are_all_series(groups):

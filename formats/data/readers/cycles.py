@@ -22,7 +22,7 @@ _CLOCK_DECIMALS = 2
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """A sensor's stay in one well, with the samples that were taken meanwhile.
+    """A sensor's stay in one well, with the signal that was recorded meanwhile.
 
     Times are in s on the instrument's clock, and values in nm. `well_name` is what the operator called the well's
     content, and `concentration` is text with its unit, or None if the file gives none.

@@ -130,7 +130,7 @@ def _cut_into_steps(trace: Curve, steps_file: Source, wells_file: Source, assay:
         except ValueError:
             raise InputError(f"{steps_file.name}: {key} of assay {assay} is damaged. Copy the file again.") from None
         kind = _STEP_KINDS.get(int(code), "other")
-        # The sample at a switch is the last of the step before it. The first step also takes all before its start.
+        # The data point at a switch is the last of the step before it. The first step also takes all before its start.
         in_step = trace.times <= stop
         if steps:
             in_step &= trace.times > start

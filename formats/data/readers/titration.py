@@ -31,6 +31,7 @@ _CONCENTRATION_NAME = re.compile(r"(analyte |sample )?conc(entration)?\.?", re.I
 # The name of a column that says which titration a row belongs to: "Sample ID", "ligand".
 _LABEL_NAME = re.compile(r"(sample|analyte|ligand|name)( ?(id|name))?", re.I)
 # The name of a column of numbers that are no response: "cycle", "MW", "", "Req SD", "fitted response".
+# The empty alternative takes a column with no name.
 _NO_RESPONSE_NAME = re.compile(
     r"(curve|run|cycle|well|index|no\.?|n|rep(licate)?|mw|contact time|flow( rate)?|)|(.*\b)?"
     r"(sd|std(ev)?|sem?|err(or)?|cv|fit(ted)?|residuals?|temp(erature)?)\b.*",

@@ -105,7 +105,7 @@ def typed_unit(cell: str) -> str | None:
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
-    """Return the decimal mark, "." or ",", of a table's cells, each of which comes after its line number.
+    """Return the decimal mark, "." or ",", of a table's cells, given as pairs of a line number and a cell.
 
     The first cell with a comma that can be read only one way decides. If the only commas are as in "1,234", and no
     other cell shows a decimal point, this raises InputError.
@@ -118,13 +118,13 @@ def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
         cell = clean(raw_cell)
         if not _NUMBER_LIKE.fullmatch(cell):
             continue
-        if "," not in cell:
+        if "," not in cell:  # "1.5" shows a decimal point, but "1.234" does not
             saw_decimal_point = saw_decimal_point or not _WITH_THOUSANDS[","].fullmatch(cell)
-        elif not _WITH_THOUSANDS["."].fullmatch(cell):
+        elif not _WITH_THOUSANDS["."].fullmatch(cell):  # "1,5" or "1.234,5"
             return ","
-        elif "." in cell or cell.count(",") > 1:
+        elif "." in cell or cell.count(",") > 1:  # "1,234.5" or "1,234,567"
             return "."
-        elif first_ambiguous is None:
+        elif first_ambiguous is None:  # "1,234"
             first_ambiguous = (line, cell)
     if first_ambiguous and not saw_decimal_point:
         line, cell = first_ambiguous
@@ -206,7 +206,10 @@ class ClockParser:
         return seconds + self._days_since_first(match["date"]) * SECONDS_PER_DAY
 
     def _days_since_first(self, date: str | None) -> int:
-        """Local forms of a date are ambiguous, so they give 0, and the clock's wrap at midnight counts their days."""
+        """Return the days from the first ISO date to this one.
+
+        Any other form of date is ambiguous, and gives 0. The caller then counts days by the clock's wrap at midnight.
+        """
         if date is None or not _ISO_DATE.fullmatch(date):
             return 0
         self._first_date = self._first_date or date

@@ -94,7 +94,7 @@ def read_columns(sheet: Sheet, layout: Layout, options: ReadOptions) -> Columns:
                 if time_columns == [column]:  # every curve needs it
                     raise
                 faults.setdefault(column, str(error))
-                values = np.zeros(len(batch))
+                values = np.zeros(len(batch))  # a placeholder, since the curve will be set aside
             number_batches[column].append(values)
         line_batches.append(np.array(lines))
         label_batches.append(_index_labels(cells, layout.label_columns, index_of_labels))
@@ -220,7 +220,7 @@ def _data_rows(sheet: Sheet, layout: Layout, notes: list[str]) -> Iterator[Row]:
     time_columns = layout.time_columns
     first_time_column = time_columns[0]
     skipped = 0
-    footer: Row | None = None
+    footer: Row | None = None  # the first row of text, which is a fault if data follow it
     for row in sheet.rows():
         line, cells = row
         if line <= layout.header_line:

@@ -146,7 +146,7 @@ def _find_concentrations(name: str) -> Iterator[tuple[re.Match[str], str]]:
     """Yield each concentration in a name, and its unit properly spelt. A match's `string` is the name, tidied."""
     for match in _CONCENTRATION.finditer(_UNDERSCORE_BEFORE_DIGIT.sub(" ", clean(name))):
         unit = match["unit"]
-        # In a name of mixed case, nm is a wavelength.
+        # A name all in one letter case may write nM as nm or NM. In a name of mixed case, nm is a wavelength.
         if "/" not in unit and (name.islower() or name.isupper()):
             unit = unit[:-1].lower() + "M"
         if spelling := concentration_unit(unit):

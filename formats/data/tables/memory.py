@@ -36,7 +36,7 @@ def as_sheet(source: Any) -> Sheet:
 
 
 def _data_frame_sheet(frame: Any) -> Sheet:
-    """If no column is a time, a named index becomes a column, since it may be."""
+    """Return a data frame as a sheet. If no column holds times, a named index may, and so becomes a column."""
     has_time_column = any(parse_heading(str(name)).is_time for name in frame.columns)
     if not has_time_column and frame.index.name:
         frame = frame.reset_index()

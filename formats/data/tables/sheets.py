@@ -78,6 +78,7 @@ def open_sheets(source: Source, worksheet: str | None = None) -> list[Sheet]:
         Sheet(
             f"{encoding} text split by {name}",
             partial(_split_text, text, delimiter, source.path),
+            # Where commas delimit, only a cell in quotes can hold one.
             cells_may_hold_commas="," in text and (delimiter != "," or '"' in text),
         )
         for delimiter, name in _DELIMITERS.items()

@@ -154,12 +154,14 @@ def _is_doubtful(objective: Objective, descent: Descent, given: Case) -> bool:
     if "gain" in objective.names:
         # A huge gain on a surface that hardly fills can mimic a curve, and so can a negative one on a mirrored start.
         gain = objective.unit.gain_and_offset(fitted)[0] or 0.0
+        # A signal that is a rate is compared with that of filling the surface over the whole run.
         full_surface = fitted.network.initial.max() / (given.end if given.network.rate else 1.0)
         has_unexpected_sign = gain * (given.readout.gain or 1.0) < 0
         if has_unexpected_sign or abs(gain) * full_surface > _DOUBTFUL_CAPACITY * objective.signal_range:
             return True
     residuals = objective.residuals(logs)
-    # Differences between neighbours see the noise, at twice its variance, but not a smooth misfit.
+    # Differences between neighbours see the noise, at twice its variance, but not a smooth misfit. So this
+    # allows for 1.5 times the noise's variance.
     noise_allowance = 0.75 * np.mean(np.diff(residuals) ** 2)
     return bool(np.mean(residuals**2) > _DOUBTFUL_MISFIT**2 + noise_allowance)
 

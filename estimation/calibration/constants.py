@@ -26,7 +26,10 @@ class Parameter:
 
     @classmethod
     def from_folds(cls, value: float, unit: str, folds: np.ndarray) -> "Parameter":
-        """Return a parameter whose size may be `folds[0]` e-folds smaller than the value's, or `folds[1]` larger."""
+        """Return a parameter whose magnitude may be `folds[0]` e-folds under the value's, or `folds[1]` over it.
+
+        For a negative value, the larger magnitude is the interval's lower end.
+        """
         smaller, larger = (
             float(value * np.exp(exponent)) if abs(exponent) < _OPEN_FOLDS else None for exponent in folds * [-1, 1]
         )
@@ -143,6 +146,7 @@ def lab_constants(
                 if sensor is None:
                     constants[name + suffix] = product
                 elif any("." in factor for factor in product.powers):
+                    # Some factor is this sensor's own, as in "sensor_2.ka".
                     constants[on_sensor(sensor, name + suffix)] = product
     return constants
 

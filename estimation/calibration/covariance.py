@@ -20,8 +20,8 @@ from .parameter_profile import LowestPoint, ParameterProfile
 WIDEST_IDENTIFIABLE = float(np.log(10))
 # An end that is not met within this many e-folds is open: a factor of 1000.
 _FARTHEST_END = float(np.log(1e3))
-# The standard deviation, in e-folds, of what the data cannot see. It only keeps the covariance finite.
-_UNSEEN_DEVIATION = 30.0
+# The standard deviation, in e-folds, of a very wide prior. It keeps the covariance finite where the data see nothing.
+_PRIOR_DEVIATION = 30.0
 # With more unidentifiable parameters than this, the others' profiles run along valleys that no descent can follow.
 _MOST_UNIDENTIFIABLE = 4
 # The step of the central differences, in e-folds. It trades the solver's error against curvature.
@@ -70,6 +70,7 @@ class Covariance:
         # The noise's covariance between the shapes, which is never taken for less than that of white noise.
         variances, axes = np.linalg.eigh(self.noise.covariance(shapes))
         self._shape_noise = axes * np.maximum(variances, self._variance) @ axes.T
+        # The variables' covariance under that noise, and under white noise of the same mean square.
         self._from_noise = _variable_covariance(strengths, directions, self._shape_noise)
         self._from_white_noise = _variable_covariance(strengths, directions, self._variance * np.eye(len(logs)))
         # How each variable moves with each shape of the residuals, times the variance. That tells how much wider than
@@ -78,6 +79,7 @@ class Covariance:
 
         earlier_names = earlier.parameters if earlier else ()
         self.held = tuple(name for name in earlier_names if name not in objective.names)
+        # The covariance that the earlier calibration adds, over the fitted variables and then the held parameters.
         self._inherited = np.zeros((len(logs) + len(self.held),) * 2)
         if earlier and self.held:
             self._inherited = self._inherited_covariance(earlier, shapes)
@@ -111,6 +113,7 @@ class Covariance:
     def local_half_widths(self, level: float) -> np.ndarray:
         """Return the half-width of each local variable's linear interval at a confidence level, run after run."""
         objective = self.objective
+        # One noise variance serves for all local variables: that along the sum of their slopes, each of unit length.
         # Alternate signs, so that noise which all curves share does not add up over them.
         run_slopes = [(-1) ** k * fit.slopes / objective.signal_range for k, fit in enumerate(objective.local_fits)]
         shape = np.concatenate(
@@ -119,7 +122,7 @@ class Covariance:
         noise = max(self.noise.variance(shape), self._variance)
         from_noise = []
         for slopes in run_slopes:
-            normal_matrix = slopes.T @ slopes + noise / _UNSEEN_DEVIATION**2 * np.eye(slopes.shape[1])
+            normal_matrix = slopes.T @ slopes + noise / _PRIOR_DEVIATION**2 * np.eye(slopes.shape[1])
             from_noise.append(noise * np.diag(np.linalg.inv(normal_matrix)))
 
         count = len(self.logs)
@@ -136,6 +139,7 @@ class Covariance:
         names = (*self.objective.names, *self.held)
         count = len(self.logs)
         product_weights = [[powers.get(name, 0) for name in names] for powers in products]
+        # Each row makes one quantity's logarithm from those of `names`: first the fitted parameters, then the products.
         all_weights = np.array([*np.eye(count, len(names)), *product_weights])
         critical_value = threshold(level, self.objective.degrees_of_freedom)
         linear_half_widths = np.sqrt(critical_value * np.diag(self._from_noise))
@@ -173,9 +177,11 @@ class Covariance:
         profile = ParameterProfile(lambda point: path.step_to(to_logs @ point), best, self._jacobian @ to_logs)
 
         linear = float(np.sqrt(critical_value * weights @ self._from_noise @ weights))
+        # The rise that ends the interval goes with the noise along the shape of residuals that moves this quantity.
         sensitivity = weights @ self._sensitivity
         noise = sensitivity @ self._shape_noise @ sensitivity / (sensitivity @ sensitivity + _TINY)
         allowed_rise = critical_value * max(noise, self._variance)
+        # The direction in which all variables move when the quantity is moved and the others are fitted again.
         valley = from_logs @ self._from_white_noise @ weights
 
         half_widths = np.full(2, np.inf)
@@ -193,6 +199,6 @@ class Covariance:
 def _variable_covariance(strengths: np.ndarray, directions: np.ndarray, shape_noise: np.ndarray) -> np.ndarray:
     """Return the variables' covariance, from the Jacobian's decomposition and the noise between its shapes."""
     information = np.outer(strengths, strengths) * np.linalg.inv(shape_noise)
-    prior = np.eye(len(strengths)) / _UNSEEN_DEVIATION**2
+    prior = np.eye(len(strengths)) / _PRIOR_DEVIATION**2
     covariance = directions.T @ np.linalg.inv(information + prior) @ directions
     return (covariance + covariance.T) / 2

@@ -31,7 +31,7 @@ _DIFFERENCE_STEP = 2e-3
 # A descent stops at a relative step as small as this, however tight its tolerance, or after so many evaluations.
 _SMALLEST_STEP = 1e-5
 _MOST_EVALUATIONS = 60
-# Rates that owe nothing to the case are set so that the data last this many time constants.
+# Starting rates that come from the data's scales alone are set so that the data last this many time constants.
 _TIME_CONSTANTS_PER_RUN = 3
 
 
@@ -106,6 +106,7 @@ def descend(
     if not searched.any():
         squares = float(np.sum(residuals_at(first_point) ** 2))
         return Descent(start, squares, centre, False, path.objective.local_fits)
+    # This is `centre` as one of SciPy's points.
     middle = (centre - start)[searched] + 1
     try:
         solution = optimize.least_squares(
@@ -173,7 +174,10 @@ def _latin_hypercube(count: int, dimensions: int, seed: int) -> np.ndarray:
 
 
 def _logs_from_data_scales(objective: Objective) -> np.ndarray:
-    """Return variables that owe nothing to the case's values: the data's range sets densities, their duration rates."""
+    """Return a start that is guessed from the data alone: densities from their range, and rates from their duration.
+
+    Other parameters keep the case's values.
+    """
     case, variables = objective.case, objective.variables
     values = variables.values(np.zeros(len(variables.names)))
 
@@ -196,6 +200,7 @@ def _logs_from_data_scales(objective: Objective) -> np.ndarray:
     for name in values:
         reactants = reactants_by_constant.get(surface_name(name))
         if sites and reactants:
+            # At these amounts of its reactants, the reaction then turns over all sites in a time of 1 / rate.
             values[name] = rate * sites / float(np.prod([amounts.get(reactant, sites) for reactant in reactants]))
 
     ratios = np.divide(list(values.values()), variables.start, out=np.ones(len(values)), where=~variables.is_delay)

@@ -102,7 +102,7 @@ class Objective:
 
     @property
     def is_searched(self) -> np.ndarray:
-        """For each variable, whether a search has to move it. All must be moved but a linear gain."""
+        """For each variable, whether a search has to move it. Only a linear gain need not, since it is solved for."""
         return np.array([name != "gain" or not self.has_linear_gain for name in self.names], bool)
 
     def case_at(self, logs: np.ndarray) -> Case:
@@ -150,9 +150,10 @@ class Objective:
         return replace(self, local_fits=local_fits) if self.local_names else self
 
     def with_best_gain(self, logs: np.ndarray) -> tuple[Self, np.ndarray]:
-        """Return an objective that counts a linear gain from its best value at `logs`, and `logs` in its terms.
+        """Return an objective whose linear gain starts from its best value at `logs`, and `logs` with the gain's at 0.
 
-        A logarithm cannot change sign, so this is how a gain of either sign becomes an ordinary variable.
+        A logarithm cannot change sign, so this is how a gain of either sign becomes an ordinary variable. With no
+        linear gain, both are returned as they are.
         """
         if not self.has_linear_gain:
             return self, logs
@@ -246,9 +247,10 @@ class Objective:
 def make_objective(
     case: Case, runs: Sequence[Run], unit: SignalUnit, make_solver: SolverFactory, stride: int = 1
 ) -> Objective:
-    """Return the objective for fitting `case.fit.parameters` to runs in `unit`, with the case's values at zero.
+    """Return the objective for fitting `case.fit.parameters` to runs in `unit`.
 
-    Each fitted point is a mean of up to `stride` samples. Parameters or data that allow no fit raise InputError.
+    Variables of zero give the case's values. Each fitted point is a mean of up to `stride` samples. Parameters or data
+    that allow no fit raise InputError.
     """
     if all(run.concentration == 0 for run in runs):
         raise InputError("Every standard is a blank. Give at least one concentration above zero.")

@@ -73,8 +73,10 @@ class ParameterProfile:
         The other variables are fitted again as it moves. `shift` leads from the minimum to where the linear model
         puts the end, and so chooses the side. The result is None if the end lies beyond `farthest`.
         """
+        # The heading is how far each variable moves for one e-fold of the profiled one. It predicts each trial's start.
         heading = np.clip(shift / abs(shift[index]), -_FIRST_STEEPEST_HEADING, _FIRST_STEEPEST_HEADING)
         distance = min(abs(shift[index]), 1.0)
+        # The end is bracketed by the farthest point known to be in the interval, and the nearest known to be out of it.
         inside = _ProfilePoint(0.0, 0.0, self._best)
         outside: _ProfilePoint | None = None
         jacobian = self._jacobian.copy(order="F")

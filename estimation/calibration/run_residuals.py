@@ -85,6 +85,7 @@ def is_proportional(case: Case, name: str) -> bool:
     present_species = [species for species, density in network.densities.items() if density != 0]
     if present_species != [name] or network.resting_signal:
         return False
+    # The largest rate constant of binding whose Damkohler number, ka * density / coefficient, is still negligible.
     fastest_binding = _NEGLIGIBLE_DEPLETION * case.transport.coefficient / (_DENSITY_MARGIN * network.density(name))
     for reaction in network.reactions:
         for constant, reactants, _ in reaction.directions:
@@ -288,19 +289,19 @@ class RunResiduals:
             if not slopes_are_current:
                 slopes, pseudo_inverse = self._local_slopes(case, logs, residuals, faintest_slope)
             shift = pseudo_inverse @ residuals
-            predicted_fall = slopes @ shift
+            predicted_change = slopes @ shift
             if np.abs(shift).max() < _CONVERGED_STEP:
-                return LocalFit(logs, slopes, pseudo_inverse, residuals - predicted_fall, case)
+                return LocalFit(logs, slopes, pseudo_inverse, residuals - predicted_change, case)
 
-            # A signal is nearly proportional to a density, so that takes a step in itself, and not in its logarithm.
+            # A signal is nearly proportional to an amplitude, so there `shift` is a relative change, not a logarithm's.
             step = np.where(is_amplitude, np.log(np.clip(1 + shift, *_GROWTH_LIMITS)), np.clip(shift, -1, 1))
             improved = self._backtrack(case, logs, step, residuals)
             if improved is None:
                 break
             new_logs, new_residuals = improved
 
-            prediction_error = np.linalg.norm(residuals - new_residuals - predicted_fall)
-            was_linear = prediction_error < _LINEARITY_TOLERANCE * np.linalg.norm(predicted_fall)
+            prediction_error = np.linalg.norm(residuals - new_residuals - predicted_change)
+            was_linear = prediction_error < _LINEARITY_TOLERANCE * np.linalg.norm(predicted_change)
             slopes_are_current = bool(is_amplitude.all() and was_linear)
             if slopes_are_current:
                 growth = np.exp(new_logs - logs)
@@ -324,8 +325,12 @@ class RunResiduals:
     def _local_slopes(
         self, case: Case, logs: np.ndarray, residuals: np.ndarray, faintest_slope: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the signal's slopes by forward differences, and their pseudo-inverse. A pinned variable gets zeros."""
+        """Return the signal's slopes by forward differences, and their pseudo-inverse.
+
+        A variable that has no effect, or that pushes on its bound, gets zeros and so stays where it is.
+        """
         is_amplitude = self.local.is_amplitude
+        # An amplitude's slope is by its relative change, to match the steps of `_gauss_newton`.
         steps = np.where(is_amplitude, np.expm1(_DIFFERENCE_STEP), _DIFFERENCE_STEP)
         neighbours = logs + _DIFFERENCE_STEP * np.eye(len(steps))
         slopes = np.column_stack([residuals - self._residuals_at(case, point) for point in neighbours]) / steps

@@ -1,4 +1,7 @@
-"""The one-to-one isotherm, R = Rmax C / (KD + C), fitted to responses at equilibrium."""
+"""The one-to-one isotherm, R = Rmax C / (KD + C), fitted to responses at equilibrium.
+
+In names, `affinity` stands for KD itself and not its inverse, and `capacity` for Rmax.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -75,7 +78,7 @@ def fit_isotherm(
 ) -> SteadyState | None:
     """Fit the isotherm to responses in `unit` at concentrations in mol/m^3, with profile intervals at `level`.
 
-    `reached` is passed on to the result. That is None for fewer than three concentrations above zero, or no response.
+    `reached` is only stored. Returns None for fewer than three concentrations above zero, or if they show no response.
     """
     from scipy import optimize
 

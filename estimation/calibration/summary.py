@@ -131,10 +131,10 @@ def _undetermined(parameters: dict[str, Parameter]) -> tuple[str, ...]:
 
 
 def _shows_binding(covariance: Covariance) -> bool:
-    """Return whether the fitted signal is clear of the noise, or else at least of what the fit leaves."""
+    """Return whether the fitted signal stands clear of the noise, or is at least larger than the residuals."""
     fit = covariance.fit
-    noise_level = _BINDING_DEVIATIONS**2 * covariance.noise.variance(fit.signal)
-    return float(fit.signal @ fit.signal) > min(noise_level, float(fit.residuals @ fit.residuals))
+    squares_clear_of_noise = _BINDING_DEVIATIONS**2 * covariance.noise.variance(fit.signal)
+    return float(fit.signal @ fit.signal) > min(squares_clear_of_noise, float(fit.residuals @ fit.residuals))
 
 
 def _judge(
@@ -173,6 +173,7 @@ def _judge(
 
 
 def _is_one_sided_as_usual(name: str, parameter: Parameter) -> bool:
+    """Return whether this is a parameter that good data often bound on one side only, and that side is closed."""
     return name in _ONE_SIDED_BOUNDS and bool(parameter.interval[_ONE_SIDED_BOUNDS[name].closed_end])
 
 

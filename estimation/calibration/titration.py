@@ -44,23 +44,23 @@ def calibrate_titration(
     site = site_of(reaction)
     gain = unit.gain_and_offset(case)[0]
     if gain is None:
-        name = "gain"
+        amplitude_name = "gain"
         amplitude = isotherm.Rmax.scaled(1 / (weight * case.network.density(site)), f"({unit.name})*m^2/mol")
         case = replace(case, readout=Readout(unit.name))
     else:
-        name = site
+        amplitude_name = site
         amplitude = isotherm.Rmax.scaled(1 / (weight * gain), DENSITY)
         if amplitude.value <= 0:
             raise InputError("The responses are negative, which no density of sites can give. Check their sign.")
 
     ka, kd = reaction.forward, str(reaction.reverse)
-    case = with_parameters(case, {kd: isotherm.KD.value * case.network.constants[ka], name: amplitude.value})
+    case = with_parameters(case, {kd: isotherm.KD.value * case.network.constants[ka], amplitude_name: amplitude.value})
     covariance = _log_covariance(isotherm, amplitude, concentrations, level)
     derived = {"KD": isotherm.KD, "Rmax": isotherm.Rmax}
     return Calibration(
-        case=replace(case, uncertainty=Uncertainty((ka, kd, name), tuple(map(tuple, covariance.tolist())))),
-        parameters={name: amplitude},
-        undetermined=(name,) if None in amplitude.interval else (),
+        case=replace(case, uncertainty=Uncertainty((ka, kd, amplitude_name), tuple(map(tuple, covariance.tolist())))),
+        parameters={amplitude_name: amplitude},
+        undetermined=(amplitude_name,) if None in amplitude.interval else (),
         correlation=np.ones((1, 1)),
         rms_residual=isotherm.rms_residual,
         unit=unit.name,

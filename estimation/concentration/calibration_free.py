@@ -109,6 +109,7 @@ class CalibrationFree:
         fit = calibrate_case(self._starting_case(case, runs), runs, self.unit, self.make_solver, level=self.level)
 
         if fit.binds:
+            # The concentration's own interval is judged below, in place of the calibration's warning on all parameters.
             warnings = [warning for warning in fit.warnings if "not identifiable" not in warning]
             solver_error = self._solver_error(fit)
             solution = as_solution(fit, solver_error)
@@ -165,6 +166,7 @@ class CalibrationFree:
                 steepest_slope, height = _slope_and_height(curve)
                 flux = steepest_slope / gain
                 coefficient = _transport_coefficients(run_case)[curve.sensor or 0]
+                # If transport halves the rate, the flux is coefficient * concentration / 2.
                 concentration = max(concentration, 2 * flux / coefficient / max(run_case.inlet.fractions))
                 largest_bound = max(largest_bound, height / gain)
 

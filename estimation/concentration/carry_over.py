@@ -64,7 +64,7 @@ def estimate_in_sequence(
         if not estimates:
             estimates.append(estimate(estimator, run))
             continue
-        concentrations = [_likeliest_concentration(earlier) for earlier in estimates]
+        concentrations = [_assumed_concentration(earlier) for earlier in estimates]
         result = estimate(_after_runs(estimator, runs, concentrations), run)
 
         last_error = estimates[-1].standard_error
@@ -97,8 +97,11 @@ def _after_runs(estimator: Estimator, runs: Sequence[Run], concentrations: Seque
     )
 
 
-def _likeliest_concentration(estimate: Estimate) -> float:
-    """Return the weakest solution's value. A blank counts as zero, and a saturated sample as the least it can be."""
+def _assumed_concentration(estimate: Estimate) -> float:
+    """Return the concentration at which an earlier run is held: that of its weakest solution with a value.
+
+    A blank counts as zero, and a saturated sample as the least it can be.
+    """
     for solution in estimate.solutions:
         if solution.concentration:
             return solution.concentration

@@ -6,7 +6,7 @@ It needs no starting guess, and takes these steps:
 2. Find every local minimum of the sum of squares, with offsets and unknown gains fitted out.
 3. Learn the noise, white and slow, from the residuals at the lowest minimum.
 4. Find the ranges of x that a likelihood-ratio test does not rule out.
-5. Give each place that may fit a solver chosen for its concentration. If that changes the table, repeat from step 2.
+5. Choose a solver for each value of x that may fit (a "place"). If that changes the table, repeat steps 2 to 4 once.
 6. Widen the ranges by any calibration's uncertainty, and check the residuals for a misfit.
 
 One range with two closed ends is a measurement. Otherwise the result says what the data do allow, and gives no value.
@@ -47,12 +47,10 @@ _FIRST_CONCENTRATION = 1e-9
 # No fit is trusted to match data closer than this share of their range, plus this share of their size for rounding.
 _RESOLUTION = 1e-6
 _ROUNDING = 1e-12
-# The shares by which these may be off: the response of a solver that was chosen for another concentration, and the
-# changes of the saturation model. A minimum that is within those errors, and this many standard deviations of the
-# noise, of fitting as well as the best gets a solver of its own.
-_DISTANT_SOLVER_ERROR = 0.03
-_SATURATION_MODEL_ERROR = 0.3
-_RIVAL_DEVIATIONS = 4
+# A rival minimum gets a solver of its own if these three errors together could explain why it fits worse than the best.
+_DISTANT_SOLVER_ERROR = 0.03  # as a share of the response, for a solver that was chosen for another concentration
+_SATURATION_MODEL_ERROR = 0.3  # as a share of the change that the saturation model gives
+_RIVAL_DEVIATIONS = 4  # in standard deviations of the noise
 # A solver is taken to hold within this distance in x of the concentration that it was chosen for.
 _SOLVER_RANGE = 1
 # With a noise level for each sensor: the passes of reweighting, and the fewest samples that a curve must have.
@@ -202,7 +200,7 @@ class Estimator:
             _check_scale(data, offset, abs(gain) * (np.abs(weakest).max() + table.signal_range))
 
         freedom = len(data.values) - profile.parameter_count
-        shortest_curve = min(len(trace.offsets) for trace in data.traces)
+        shortest_curve = min(trace.rows.stop - trace.rows.start for trace in data.traces)
         if freedom < 1 or (self.noise_per_sensor and shortest_curve < _FEWEST_PER_CURVE):
             advice = "Give more, or free fewer offsets and gains." if profile.parameter_count > 1 else "Give more."
             raise InputError(f"{len(data.values)} samples are too few for this fit and a check on its noise. {advice}")
@@ -245,7 +243,7 @@ class Estimator:
         return _Analysis(test, minima, test.ranges(minima), fit, noise, sigma, warnings)
 
     def _choose_solvers(self, case: Case, analysis: _Analysis) -> _SolverChoice:
-        """Give each place that may fit a solver of its own, since the first was chosen for another concentration."""
+        """Choose a solver for each x that may fit the data, since the first was chosen for another concentration."""
         choice = _SolverChoice()
         if isinstance(case.transport, Film):
             return choice
@@ -323,7 +321,10 @@ def _exceeds_stated_noise(noise: Noise, stated_noise: float, freedom: int, signa
 
 
 def _calibration_effects_on_fit(case: Case, profile: Profile, x: float) -> list[np.ndarray]:
-    """Return what each of the calibration's errors does to the weighted fit at x. It takes a real solver there."""
+    """Return what each of the calibration's errors does to the weighted fit at x.
+
+    The list is empty where only the saturation model serves, since this needs a solver.
+    """
     data = profile.data
     solver = profile.table.solver_at(x)
     if not solver:

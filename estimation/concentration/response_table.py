@@ -2,6 +2,8 @@
 
 With all else fixed, the response depends on x alone. A solver integrates its derivative by x along with it, so a few
 solves give a cubic Hermite interpolant. Searches then run on that, and add solves only where they need them.
+
+A solver's *step noise* is the small, irregular part of its error, which changes with the time steps that it takes.
 """
 
 import copy
@@ -26,8 +28,9 @@ HIGHEST = float(np.log(1e3))
 
 # The thresholds below are empirical. Each trades the number of solves against what the table could miss.
 
-# A scan ends above where a decade changes the response by this share, and below where this share of it is left.
+# The scan upward ends once a decade changes the response by less than this share.
 _SATURATED_SHARE = 1e-2
+# The scan downward ends once only this share of the response is left.
 _BLANK_SHARE = 1e-6
 # Under these shares of the resting signal and of a blank's response, a change is rounding, or the step noise of a
 # surface that drifts by itself.
@@ -88,7 +91,10 @@ class ResponseTable:
         return duplicate
 
     def solver_at(self, x: float) -> Solver | None:
-        """Return the solver chosen within a decade of x, or else the first. None where the saturation model serves."""
+        """Return the solver that was chosen within a decade of x, or else the table's own `solver`.
+
+        Returns None where the saturation model serves.
+        """
         nearest = min(self._local_solvers, key=lambda chosen_at: abs(chosen_at - x), default=np.inf)
         if abs(nearest - x) < DECADE:
             return self._local_solvers[nearest]

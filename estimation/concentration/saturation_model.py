@@ -26,12 +26,12 @@ def make_saturation_model(case: Case, data: Observations, make_film_solver: Solv
         return None
     coefficients = [float(film_coefficients(channel).min()) for channel in case.channels]
     inlets = _levels_over_sensors(case, data.times[-1])
-    # Sensors with the same chemistry share one film.
+    # One film serves all sensors, unless some have a chemistry of their own.
     film_count = case.sensor_count if case.network.sensors else 1
     films = [behind_a_film(case, sensor, coefficients, inlets) for sensor in range(film_count)]
     solvers = [make_film_solver(film) for film in films]
 
-    film_indices = data.sensors % film_count
+    film_indices = data.sensors % film_count  # each sensor's own film, or 0 for all
     scales = levelled(case, data.unit, np.ones(case.sensor_count))[data.sensors]
     times, time_indices = np.unique(_reading_times(case, case.transport, data), return_inverse=True)
 

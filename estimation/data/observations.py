@@ -47,7 +47,7 @@ class Observations:
         values: The measured values, as [sample].
         sample_times: Their times in s, as [sample].
         sensors: Their sensors' indices, as [sample].
-        times: The distinct times at which to solve the model, in order. They are less the case's delay.
+        times: The distinct times at which to solve the model, in order, with the case's delay taken off.
         traces: Each curve's place among the samples.
         masked: The number of readings in the window that the mask removed.
         offset_count: The number of free offsets on all curves together.
@@ -224,8 +224,8 @@ def stacked(blocks: Sequence[np.ndarray]) -> np.ndarray:
 def offset_shapes(case: Case, names: Sequence[str], times: np.ndarray, sharp_delay: float | None = None) -> np.ndarray:
     """Return the shapes of the named kinds of offset at measured `times`, as [time, column].
 
-    "baseline", "drift" and "bulk" have one column each, and "steps" has one for each switch. Jumps come after the
-    case's delay, or if they are sharp, after any `sharp_delay` in its place.
+    "baseline", "drift" and "bulk" have one column each, and "steps" has one for each switch. Jumps lag their
+    switches by the case's delay. If `sharp_delay` is given, those with no rise time lag by that instead.
     """
     delayed_times = times - case.fit.delay
     sharp_times = delayed_times if sharp_delay is None else times - sharp_delay
@@ -268,7 +268,8 @@ def offset_basis(case: Case, times: np.ndarray) -> np.ndarray:
 def with_unknown_offset(case: Case, unit: SignalUnit) -> Case:
     """Return the case with a free baseline, if it gives no gain for data in this unit.
 
-    An instrument with no known gain has no known zero either, unless aligning sets a signal that rests at zero to zero.
+    An instrument with no known gain has no known zero either. No baseline is needed, though, if the curves are aligned
+    and the model rests at zero, since aligning puts the data's rest at zero too.
     """
     gain, _ = unit.gain_and_offset(case)
     zeroed_by_aligning = case.fit.align and not case.resting_signals.any()
@@ -296,5 +297,6 @@ def usable(case: Case, times: np.ndarray) -> np.ndarray:
     switches = case.switches + case.fit.delay
     # A rate can jump at a switch, and a sample taken just then may be from either side.
     mask = max(case.fit.mask, _RATE_MASK if case.network.rate else 0.0)
+    # Equal counts of switches up to each end of the mask mean that none lies within it.
     no_switch_near = np.searchsorted(switches, times + mask) <= np.searchsorted(switches, times - mask, side="right")
     return no_switch_near & in_window(case, times)

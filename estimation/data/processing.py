@@ -94,8 +94,9 @@ def _jumps(times: np.ndarray, switches: np.ndarray) -> Iterator[_Jump]:
     step_lengths = np.diff([*switches, times[-1]])
     for k, switch in enumerate(switches[1:]):
         span = min(ALIGNING, _STEP_SHARE * step_lengths[k : k + 2].min())
-        before, after = ((_AT_THE_SWITCH * span < gap) & (gap <= span) for gap in (switch - times, times - switch))
-        yield _Jump(switch, span, before, after)
+        distances = np.abs(times - switch)
+        is_near = (_AT_THE_SWITCH * span < distances) & (distances <= span)
+        yield _Jump(switch, span, before=is_near & (times < switch), after=is_near & (times > switch))
 
 
 def aligned(curve: Curve, switches: np.ndarray) -> tuple[Curve, int]:

@@ -18,7 +18,7 @@ from .sampling import Sampling, Schedule, with_flow_rate, with_sensors
 type Bounds = tuple[float, float]
 
 # These trade the number of solves against how closely the best setting is found. The grid has this many flow rates and
-# spacings, and up to this many more rates at which the sample just lasts.
+# spacings, and up to this many more rates at which the sample runs out just as an injection ends.
 _GRID_FLOW_RATES = 7
 _GRID_SPACINGS = 3
 _MOST_EMPTYING_RATES = 5

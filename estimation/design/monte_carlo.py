@@ -1,4 +1,4 @@
-"""A Monte Carlo check of the estimator's spread, bias and cover under white Gaussian noise.
+"""A Monte Carlo check of the estimator's spread, bias and coverage under white Gaussian noise.
 
 Each replicate is the true response plus new noise. All are fitted against one table of the response, so none needs a
 solve of its own. The sum of squares is evaluated on a grid of x = ln(concentration), and a parabola through its lowest
@@ -27,7 +27,7 @@ MAX_REPLICATES = 1_000_000
 # Each batch has a random stream of its own, so it is the same on whichever rank it falls. A change of this size changes
 # what a seed gives.
 _BATCH_SIZE = 250
-# The confidence level of the intervals whose cover is counted.
+# The confidence level of the intervals whose coverage is counted.
 _LEVEL = 0.95
 
 # These trade time against the accuracy of each fit. The table is refined to this relative error of concentration,

@@ -80,6 +80,7 @@ class RisingRange:
         low, high = self.bounds or (None, None)
         if low is None or not low <= concentration <= (high or np.inf):
             return None
+        # Sensor k sees alpha^(k - 1) A. N* is one more than the number of sensors that see at least A^m.
         return int(np.log(low / concentration) // np.log(self.alpha)) + 2
 
 

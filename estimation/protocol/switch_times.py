@@ -16,7 +16,7 @@ _SAME_DURATION = 0.04
 # A switch is placed by at least so many samples around it, which are averaged into at most so many points.
 _FEWEST_SAMPLES = 6
 _MOST_POINTS = 300
-# How many times of the switch are tried.
+# The number of trial times for a switch.
 _TRIAL_COUNT = 121
 # A trial time is likely if its sum of squares is within this many variances of the least.
 _LIKELY_RISE = 6
@@ -100,9 +100,12 @@ def locate_switch(
     next_edge = edges[edges > near].min(initial=np.inf)
     if not np.isfinite(previous_edge + next_edge):
         return TimeEstimate(near, near, near)
-    back, ahead = (
-        min(0.85 * room + resolution / 2, 25 * resolution) for room in (near - previous_edge, next_edge - near)
-    )
+
+    def fitted_span(room: float) -> float:
+        return min(0.85 * room + resolution / 2, 25 * resolution)
+
+    back = fitted_span(near - previous_edge)
+    ahead = fitted_span(next_edge - near)
     rows = np.flatnonzero((times >= near - back) & (times <= near + ahead))
     if len(rows) < _FEWEST_SAMPLES:
         return TimeEstimate(near - resolution / 2, near, near + resolution / 2)

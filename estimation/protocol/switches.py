@@ -71,7 +71,7 @@ def mean_curve(curves: Sequence[Curve]) -> tuple[np.ndarray, np.ndarray]:
 def binding_sign(values: np.ndarray, usually_rises: bool) -> float:
     """Return 1 if binding raises a curve's values and -1 if it lowers them, by their first large departure.
 
-    A kind of signal that `usually_rises` need only do so a little before it falls.
+    With `usually_rises`, even a small rise before a large fall gives 1.
     """
     opening = max(1, len(values) // 50)
     baseline = np.median(values[:opening])
@@ -100,15 +100,15 @@ def find_pulses(curves: Sequence[Curve], sign: float, may_be_loaded: bool = Fals
     values = sign * values
     if len(times) > 2 * BIN_COUNT:
         values = ndimage.median_filter(values, _SPIKE_FILTER, mode="nearest")
-    usable = _samples_before_plunge(times, values)
-    usable_times, usable_values = times[:usable], values[:usable]
+    usable_count = _samples_before_plunge(times, values)
+    usable_times, usable_values = times[:usable_count], values[:usable_count]
 
     segments, least_change = find_segments(usable_times, usable_values)
     pulses = _rough_pulses(segments, usable_times, least_change)
-    pulses = _sample_pulses(pulses, curves, usable_times, usable_values, may_be_loaded)
+    pulses = _without_loading_and_regeneration(pulses, curves, usable_times, usable_values, may_be_loaded)
     if not pulses:
         return []
-    if usable < len(times) and not pulses[-1].usable_until:
+    if usable_count < len(times) and not pulses[-1].usable_until:
         pulses[-1] = replace(pulses[-1], usable_until=float(usable_times[-1]))
 
     by_strength = sorted(curves, key=lambda curve: -np.ptp(np.interp(usable_times, curve.times, curve.values)))
@@ -165,6 +165,7 @@ def _rough_pulses(segments: list[Segment], times: np.ndarray, least_change: floa
         is_sharp = jump > 2 * least_change or new_slope > 2 * old_slope
         turns_up = change > 2 * least_change and bend > least_change and is_sharp
 
+        # During an injection, a joint may end it. After one, a joint may start the next, or spoil the wash.
         latest = pulses[-1] if pulses else None
         if latest and latest.stop is None:
             if time - latest.start < _SHORTEST_PULSE * run_length:
@@ -208,12 +209,13 @@ def _bend(before: Segment, after: Segment) -> float:
     return float(after.value_at(time) - before.value_at(time))
 
 
-def _sample_pulses(
+def _without_loading_and_regeneration(
     pulses: list[Pulse], curves: Sequence[Curve], times: np.ndarray, values: np.ndarray, may_be_loaded: bool
 ) -> list[Pulse]:
     """Drop the pulses of a loading, and all from the first regeneration on. `values` are the mean curve's."""
     pulse_heights = [_heights(pulse, curves, times[-1]) for pulse in pulses]
-    # How much curves differ in a pulse, as a share of its height. Loading makes one surface of all but a reference.
+    # How much curves differ in a pulse, as a share of its height. Loading is alike on all sensors but a reference,
+    # which the quartiles leave out.
     spreads = [
         float(np.subtract(*np.percentile(heights, [75, 25])) / (np.abs(heights).max() or 1.0))
         for heights in pulse_heights
@@ -260,7 +262,8 @@ def _strips_surface(pulse: Pulse, first_start: float, times: np.ndarray, values:
 def _with_exact_times(pulses: list[Pulse], times: np.ndarray, values: np.ndarray) -> list[Pulse]:
     """Place each switch by the samples around it, in `values` as [curve, time], with the strongest curve first.
 
-    Instruments repeat round times, so such are taken if they fit. A regular series may gain weak pulses at its front.
+    Instruments use round times and equal cycles, so those are preferred wherever they fit. A regular series is also
+    extended backward, by pulses that were too weak to be found alone.
     """
     end = pulses[-1].usable_until or float(times[-1])
     rough_times = [time for pulse in pulses for time in (pulse.start, pulse.stop) if time is not None]
@@ -286,6 +289,7 @@ def _with_exact_times(pulses: list[Pulse], times: np.ndarray, values: np.ndarray
         if not starts_at_zero:
             first = TimeEstimate.mean([start.minus(k * period) for k, start in enumerate(starts)]).rounded(slack)
         while _shows_weak_pulse(times, values[0], first - period, contact_time, period):
+            # Its stop only marks that it has one. The times come from `spans`.
             pulses = [Pulse(first - period, first), *pulses]
             jumps = [0.0, *jumps]
             first -= period
@@ -329,7 +333,7 @@ def _irregular_spans(
 def _shows_weak_pulse(times: np.ndarray, values: np.ndarray, start: float, contact_time: float, period: float) -> bool:
     """Return whether a ramp from `start` stands five standard errors above a drifting baseline.
 
-    A single cycle's first injections can be too weak to stand out, but not where the others say that they are.
+    A single cycle's first injections can be too weak to find alone, but the later ones tell just where to look.
     """
     rows = (times >= start - (period - contact_time)) & (times <= start + period)
     if start < max(times[0], 0.0) - 0.02 * contact_time or rows.sum() < 20:

@@ -44,8 +44,8 @@ _LEAP_OF_HEIGHT = 0.15
 _LEAP_OF_MEDIAN = 12
 # Curves leap together if they do so within this share of the run from their median time.
 _SIMULTANEOUS = 0.05
-# Under this share of its full level, no sample counts as flowing.
-_NO_SAMPLE = 0.02
+# The inlet counts as buffer under this share of its full concentration.
+_BUFFER_FRACTION = 0.02
 
 # Each cause is the text that a warning gives for it, with the advice.
 _OFFSET_CAUSES = {
@@ -277,7 +277,7 @@ def _leap_time(fit: Fitted, rows: slice, inlet_fractions: np.ndarray) -> float |
     times, residuals = fit.times[rows], fit.residuals[rows]
     # Changes are taken over a hundredth of the curve, so that a leap may last for several samples.
     lag = max(1, len(times) // 100)
-    injected = np.flatnonzero(inlet_fractions > _NO_SAMPLE)
+    injected = np.flatnonzero(inlet_fractions > _BUFFER_FRACTION)
     if not injected.size:
         return None
     first = injected[-1] + 2 * lag + 1

@@ -27,9 +27,9 @@ from .gram import eliminate
 #: A gain in log likelihood over white noise that white noise itself hardly ever reaches. It is empirical.
 CLEAR_EVIDENCE = 9.0
 
-# Prior odds against white noise alone, for each e-fold of a slow part's variance; and the share of the weight, at the
-# widest end, that is set aside. They are empirical, and trade cover under slow noise against width under white noise,
-# which they cost about a tenth (see "Checks" in docs/statistics.md).
+# The prior odds of each slow part against white noise alone, for each e-fold of its variance, and the share of the
+# weight that is trimmed. They are empirical, and trade the intervals' coverage under slow noise against their width
+# under white noise. These values add about a tenth to that width (see "Checks" in docs/statistics.md).
 _DRIFT_ODDS = 0.035
 _WALK_ODDS = 0.04
 _MEMORY_ODDS = 0.005
@@ -224,6 +224,7 @@ class Noise:
         log_likelihood = -0.5 * (freedom * np.log(white_shares) + log_determinants)
         log_likelihood -= log_likelihood[0, 0, 0]
 
+        # "Taken" is the variance that passes into the fit along the targets. `widening` sums it for each grid point.
         wander_taken, drift_taken = self._variances_along(wanders, targets)
         widening = white_shares * (
             1 + wander_taken[:, None, None] * wander_sizes[:, None] + drift_taken[:, None, None] * drift_sizes

@@ -26,7 +26,7 @@ from ...model.solver import Progress, SolverFactory
 from ...model.tolerance import UNSTATED, tolerance_for
 from ..preprocessing.preparation import Preparation
 from ..preprocessing.samples import by_sample, named_series
-from ..reporting import notebook  # noqa: F401 (results show themselves by it)
+from ..reporting import notebook  # noqa: F401 (importing it lets results display in a notebook)
 from ..solvers.registry import solver_factory
 from .fit_options import Quantity, as_names, requested_subtractions, with_fit_options
 

@@ -21,7 +21,7 @@ from ...model.geometry.channel import Channel
 from ...model.solver import SolverFactory
 from ...model.tolerance import UNSTATED, tolerance_for
 from ..ranks import world
-from ..reporting import notebook  # noqa: F401 (results show themselves by it)
+from ..reporting import notebook  # noqa: F401 (importing it lets results display in a notebook)
 from ..solvers.registry import ROUGH_TOLERANCE, solver_factory
 from .fit_options import Quantity, as_si, with_fit_options
 

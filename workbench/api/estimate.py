@@ -20,7 +20,7 @@ from ...model.solver import Progress, SolverFactory
 from ...model.tolerance import DEFAULT_IN_3D, UNSTATED, tolerance_for
 from ..preprocessing.preparation import UNKNOWN_MASS, Preparation
 from ..preprocessing.samples import stated_sample
-from ..reporting import notebook  # noqa: F401 (results show themselves by it)
+from ..reporting import notebook  # noqa: F401 (importing it lets results display in a notebook)
 from ..solvers.registry import ROUGH_TOLERANCE, solver_factory
 from .fit_options import Quantity, as_names, requested_subtractions, with_fit_options
 
@@ -32,8 +32,8 @@ _TOLERANCE_WITHOUT_STANDARDS_IN_3D = 3e-3
 def make_estimator(case: Case, model: str | SolverFactory, tolerance: float, **options: Any) -> Estimator:
     """Return an estimator that solves with `model`, by name or as a factory. `options` are those of `Estimator`."""
     make_solver = solver_factory(model, tolerance) if isinstance(model, str) else model
-    make_saturation_model = solver_factory("compartments", ROUGH_TOLERANCE)
-    return Estimator(case, make_solver, make_saturation_model, tolerance=tolerance, **options)
+    make_film_solver = solver_factory("compartments", ROUGH_TOLERANCE)
+    return Estimator(case, make_solver, make_film_solver, tolerance=tolerance, **options)
 
 
 def estimate(case: Case, data: Any, model: str = "projected", **options: Any) -> Estimate:
@@ -137,7 +137,7 @@ def estimate_each(
     prepared = Preparation(case, read_all(sources), requested_subtractions(reference, blank))
     prepared.run(samples=None if samples is None else Path(samples))
     case, runs = prepared.case, prepared.runs
-    # A stored model is as fine as it is.
+    # A stored model cannot be refined, so the tighter default is not asked of it.
     default_in_3d = _TOLERANCE_WITHOUT_STANDARDS_IN_3D if free and surrogate is None else DEFAULT_IN_3D
     tolerance = tolerance_for(case, tolerance, in_3d=default_in_3d)
     make_solver = solver_factory(model, tolerance, None, surrogate, (run.flow_rate for run in runs))
@@ -247,7 +247,10 @@ def _estimate_runs(
 def _estimate_samples(
     prepared: Preparation, fitter: CalibrationFree, single: bool, progress: Progress | None
 ) -> Estimates:
-    """Return an estimate without standards for each sample. All runs are of one, unless the data or a sheet say not."""
+    """Return an estimate without standards for each sample.
+
+    All runs count as one sample, unless the data or a sheet name several.
+    """
     runs_by_sample: dict[str, list[Run]] = {}
     for run in prepared.runs:
         if run.concentration != 0:

@@ -66,7 +66,7 @@ def draft_case(data: Data, concentrations: Sequence[Quantity] = (), samples: Pat
         return draft
 
     choose_reference(draft, data.curves)
-    # A list that does not go with the runs gives the injections of a single cycle.
+    # Concentrations are the runs' if there is one for each. Otherwise they are the injections' of a single cycle.
     of_runs: Sequence[Quantity]
     of_injections: Sequence[Quantity]
     if concentrations and len(concentrations) == len(_prepare(draft, data, (), None).runs):

@@ -49,7 +49,7 @@ def set_injection_times(draft: Draft, runs: list[Run], concentration: float) -> 
         draft.notes.append(f"Took the injection from the files' steps: {_describe(draft.inlet)}.")
         return []
 
-    # With contact times from a sheet, the runs of one will do.
+    # A sheet may give runs different contact times. Only those with the last run's inlet are searched.
     curves = [run.curves[0] for run in runs if run.inlet == runs[-1].inlet]
     injections = find_pulses(curves, sign, draft.is_tip)
     if not injections:
@@ -106,6 +106,7 @@ def _guess_dilution_series(draft: Draft, runs: list[Run], strongest_run: Run, in
     case = replace(case, fit=replace(case.fit, local=(), carry_over=False, align=False, offsets=offsets))
 
     def series(dilution: float) -> Inlet:
+        # The levels rise by the dilution, up to 1 at the last injection.
         return _inlet(injections, [dilution**k for k in range(1 - len(injections), 1)], case.concentration)
 
     def misfit(dilution: float) -> float:

@@ -10,7 +10,7 @@ from .draft import Draft
 # The share of the signal that is left after the wash is believed only between these limits.
 _LEAST_RETAINED = 0.02
 _MOST_RETAINED = 0.98
-# Association has at least this share of the observed rate, and with no wash, dissociation is given as much.
+# ka C is taken for at least this share of the observed rate. If there is no wash, kd is taken for this share of it.
 _RATE_SHARE = 0.3
 # The capacity, as a multiple of the strongest curve's height.
 _CAPACITY_MARGIN = 1.3

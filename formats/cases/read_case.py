@@ -118,10 +118,7 @@ def _warn_of_unused_solutes(case: Case, solute_tables: Table) -> None:
         if not reacts:
             warn(f"{place} takes part in no reaction, and so has no effect.", _CALLER_STACK_LEVEL)
         elif not (is_made or has_steps or "concentration" in entries or "initial" in entries):
-            warn(
-                f"{case.source}: solutes.{solute.name} is never supplied before time.end. Check its inlet.",
-                _CALLER_STACK_LEVEL,
-            )
+            warn(f"{place} is never supplied before time.end. Check its inlet.", _CALLER_STACK_LEVEL)
 
 
 def _readout(signal: Table, molar_mass: float | None, network: Network | None) -> Readout:

@@ -1,75 +1,78 @@
-"""Solves on one mesh, with steps of one accuracy."""
+"""Solving on one mesh, with steps of one accuracy. Nothing here measures the error or refines."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..meshes.rectangle.chamber import ChamberMesh
 from ..model.case import Case
 from ..model.errors import SolveError
 from ..model.geometry.channel import Channel
 from ..model.response import Response
 from ..model.solver import as_response, check_same_flow
-from ..numerics.forecast.forecast import Forecast, bulk_weight, surface_weights
+from ..numerics.forecast.forecast import Forecast
 from ..numerics.kinetics.columns import columns_of, scaled_kinetics
 from ..numerics.runtime.mpi import total
 from ..numerics.stepping.step_control import new_pace
 from ..numerics.stepping.trace import Trace
-from .accuracy.mass_balance import ledgers
-from .domains.chip_space import ChipMesh, ChipSpace
-from .domains.space import Space
+from .accuracy.mass_balance import check_mass_balance
+from .accuracy.step_weights import last_frame_with_front, step_error_weights
+from .domains.domain import DomainMesh
+from .domains.selection import domain_for
 from .job import Job, Observer
 from .options import FemOptions
-from .stepping import time_loop as stepping
+from .stepping import time_loop
 from .stepping.implicit_step import CoupledSystem
 from .stepping.linear_solver import LinearSolver
 from .transport.assembly import Assembler
 from .transport.block_system import Stack
 
-#: The error allowed in one step, as a share of the grade.
-STEP_SHARE = 0.15
-#: The same for the field of a run with frames, as a share of grade**0.75. The errors of all steps add up.
-FRAME_SHARE = 0.002
-#: No front undershoots by this many times its height.
-_BLOWN_UP = 100.0
+# The ranks must confer to find that the field blew up, so they look only once in so many steps.
+_STEPS_BETWEEN_CHECKS = 20
 
-type AnyMesh = ChamberMesh | ChipMesh
+
+class _Matrices(NamedTuple):
+    """The assembled matrices and their solver, with the channels and surface diffusivities that they are for."""
+
+    key: tuple[tuple[Channel, ...], tuple[float, ...]]
+    stack: Stack
+    linear_solver: LinearSolver
 
 
 class MeshSolver:
     """Keeps a mesh and its matrices for many solves. All ranks call it together.
 
-    `grade` is the error that the steps aim at. Only rank 0 needs the `mesh`.
+    Args:
+        channel: The chamber and its flow, which every case that is solved must share.
+        mesh: A mesh of the channel's domain. Only rank 0 needs it, and only rank 0 keeps it.
+        target_error: The error that the steps aim at, as a share of each signal's range.
+        options: The scheme, the linear solver and the times of frames.
+        comm: The ranks that share the work.
     """
 
     def __init__(
-        self, channel: Channel, mesh: AnyMesh | None, grade: float, options: FemOptions, comm: Any = MPI.COMM_WORLD
+        self,
+        channel: Channel,
+        mesh: DomainMesh | None,
+        target_error: float,
+        options: FemOptions,
+        comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> None:
         # PETSc frees what Python dropped only at a point that all ranks reach together.
         PETSc.garbage_cleanup(comm)
-        self.mesh, self.grade, self.options, self.comm = mesh if comm.rank == 0 else None, grade, options, comm
-        streamwise = options.solver_kind == "iterative"
-        self.space = (
-            ChipSpace(comm, channel, cast(ChipMesh, self.mesh), options.scheme, grade)
-            if channel.chip
-            else Space(comm, cast(ChamberMesh, self.mesh), channel.height, options.degree, options.scheme, streamwise)
-        )
-        self.assembler, self._channel = Assembler(self.space, channel), channel
-        self._assembled: tuple[object, Stack, LinearSolver] | None = None
-
-    def _assemble(self, case: Case) -> tuple[Stack, LinearSolver]:
-        check_same_flow(case, self._channel)
-        fields, options = (case.channels, tuple(case.network.mobile.values())), self.options
-        if not self._assembled or self._assembled[0] != fields:
-            stack = Stack(self.comm, self.assembler, *fields)
-            solver = options.solver_kind, options.petsc_options, self.space.mesh.geometry.dim, self.space.subdomain
-            self._assembled = fields, stack, LinearSolver(self.comm, stack, *solver)
-        return self._assembled[1:]
+        self.mesh: DomainMesh = mesh if comm.rank == 0 else None
+        self.target_error = target_error
+        self.options = options
+        self.comm = comm
+        self.domain = domain_for(channel)
+        self.space = self.domain.space(comm, self.mesh, target_error, options)
+        self.assembler = Assembler(self.space, channel)
+        self._channel = channel
+        self._matrices: _Matrices | None = None
 
     def run(
         self,
@@ -79,107 +82,123 @@ class MeshSolver:
         sensitivity: bool = False,
         observers: Sequence[Observer] = (),
     ) -> tuple[Response, Trace]:
-        """Solve with error budgets that are shares of the `expected` swings."""
-        (stack, linear), network = self._assemble(case), case.network
-        contents, units = {name: network.content(name) for name in network.solutes}, expected.units(case, stack.length)
-        columns = columns_of(network, counted=[name for name, content in contents.items() if content is None])
-        kinetics = scaled_kinetics(network, columns, stack.wall.sensors, units, stack.length)
-        system = CoupledSystem(self.comm, stack, linear, kinetics, columns.signal, network.rate)
-        # Backward Euler is the one BDF that preserves signs at any step.
-        positive = self.options.scheme == "positive"
-        pace = new_pace(self.grade, expected.response_time, 1 if positive else stepping.MAX_ORDER, linear.worthwhile)
+        """Solve a case, and return its response at the `times` in s, and its signals over the whole run.
+
+        The error allowed in a step is a share of the signal ranges that are `expected`. With `sensitivity`, the
+        response also has its derivative by the logarithm of the analyte's concentration.
+        """
+        matrices = self._assemble(case)
+        linear_solver = matrices.linear_solver
+        contents = {name: case.network.content(name) for name in case.network.solutes}
         levels = expected.levels(case, sensitivity)
-        run = stepping.start(system, pace, times, levels * [inlet.initial for inlet in case.inlets], case.first_reading)
-        job = Job(case, self.space, system, columns, run, units, float(times[-1]))
-        # Steps serve the field only until the last frame that shows a front.
-        framed = max(
-            (time for time in self.options.fields if not case.chip and _shows_a_front(case, time)), default=0.0
-        )
-        weights = cache(lambda flow, framing: _error_weights(job, expected, self.grade, flow, positive, framing))
-        steps = stepping.march(
-            system,
-            run,
-            times,
-            case.timeline(job.end),
-            levels,
-            lambda flow: weights(flow, run.time < framed and not positive),
-            len(columns.fixed) if positive else None,
-        )
-        factorisations, iterations = linear.factorisations, linear.iterations
-        for _ in steps:
-            if case.chip and run.steps % 20 == 0 and min(self.comm.allgather(run.lowest)) < -_BLOWN_UP:
-                raise SolveError(
-                    f"The field blew up by {run.time:.3g} s. Check the rate constants for a runaway reaction. "
-                    "Otherwise use --refine or a better mesh, and keep eddies away from the outlet."
-                )
+        job = self._start(case, times, expected, levels, matrices, contents)
+
+        factorisations_before = linear_solver.factorisations
+        iterations_before = linear_solver.iterations
+        for _ in self._steps(job, times, expected, levels):
+            if job.run.steps % _STEPS_BETWEEN_CHECKS == 0:
+                self._check_for_blow_up(job)
             for observer in observers:
                 observer(job)
 
-        lowest, lowest_time = min(self.comm.allgather((run.lowest, run.lowest_time)))
-        twins = slice(None) if self.space.twins is None else self.space.twins
         info = {
-            **ledgers(job, contents, self.grade),
+            **check_mass_balance(job, contents, self.target_error),
             **self.space.flow_report(case.channel),
-            # At the inlet level a signal needs the response time to cross its swing, so this is a share of that.
-            "sensor_undershoot": (
-                total(self.comm, run.deficit)[twins] / (1 if network.rate else expected.response_time)
-            ).tolist(),
-            "min_concentration": lowest,
-            "min_concentration_time": lowest_time,
-            "unknowns": stack.unknowns,
-            "steps": run.steps,
-            "factorisations": linear.factorisations - factorisations,
-            "linear_iterations": linear.iterations - iterations,
+            **self._undershoot_report(job, expected),
+            "unknowns": matrices.stack.unknowns,
+            "steps": job.run.steps,
+            "factorisations": linear_solver.factorisations - factorisations_before,
+            "linear_iterations": linear_solver.iterations - iterations_before,
             "ranks": self.comm.size,
         }
-        ends, lengths = np.array(run.spans).T
-        trace = Trace(
-            ends, lengths, total(self.comm, np.array(run.signals))[..., twins] * job.density, case.first_reading
-        )
-        return as_response(case, times, total(self.comm, run.outputs)[..., twins] * job.density, info), trace
+        step_ends, step_lengths = np.array(job.run.spans).T
+        step_signals = self._sensor_totals(np.array(job.run.signals)) * job.density_unit
+        outputs = self._sensor_totals(job.run.outputs) * job.density_unit
+        return as_response(case, times, outputs, info), Trace(step_ends, step_lengths, step_signals, case.first_reading)
 
+    @property
+    def _keeps_signs(self) -> bool:
+        return self.options.scheme == "positive"
 
-def _shows_a_front(case: Case, time: float) -> bool:
-    slowest = max(own.regimes[-1].transit_time for own in case.channels)
-    return any(0 < time - start < 4 * slowest for start in case.timeline(case.end).starts)
+    def _assemble(self, case: Case) -> _Matrices:
+        """Return the case's matrices. Those of the last case serve again if its diffusivities were the same."""
+        check_same_flow(case, self._channel)
+        key = case.channels, tuple(case.network.mobile.values())
+        if self._matrices is None or self._matrices.key != key:
+            stack = Stack(self.comm, self.assembler, *key)
+            linear_solver = LinearSolver(
+                self.comm,
+                stack,
+                self.options.solver_kind,
+                self.options.petsc_options,
+                self._channel.dimensions,
+                self.space.subdomain,
+            )
+            self._matrices = _Matrices(key, stack, linear_solver)
+        return self._matrices
 
+    def _start(
+        self,
+        case: Case,
+        times: np.ndarray,
+        expected: Forecast,
+        levels: np.ndarray,
+        matrices: _Matrices,
+        contents: dict[str, np.ndarray | None],
+    ) -> Job:
+        """Couple the kinetics to the matrices, and return the job at time 0."""
+        network, stack, linear_solver = case.network, matrices.stack, matrices.linear_solver
+        units = expected.units(case, stack.length)
+        # Where the species do not show how much of a solute was taken up, a tally must count that.
+        columns = columns_of(network, counted=[name for name, content in contents.items() if content is None])
+        kinetics = scaled_kinetics(network, columns, stack.wall.sensors, units, stack.length)
+        system = CoupledSystem(self.comm, stack, linear_solver, kinetics, columns.signal, network.rate)
+        # Backward Euler is the one BDF that preserves signs at any step.
+        max_order = 1 if self._keeps_signs else time_loop.MAX_ORDER
+        step_state = new_pace(self.target_error, expected.response_time, max_order, linear_solver.worthwhile)
+        initial_levels = levels * [inlet.initial for inlet in case.inlets]
+        run = time_loop.start(system, step_state, times, initial_levels, case.first_reading)
+        return Job(case, self.space, system, columns, run, units, float(times[-1]))
 
-def _error_weights(job: Job, expected: Forecast, grade: float, flow: int, positive: bool, framing: bool) -> np.ndarray:
-    """Weights under which a step's error may have a norm of 1."""
-    system, budget = job.system, STEP_SHARE * grade
-    weights, count = np.zeros(system.size), len(system.solutes)
-    surface = np.sqrt(system.wall.means.T @ surface_weights(expected, budget) ** 2)
-    if job.case.chip:
-        # The norm sums over sensors, and many alike would shorten the steps to no purpose.
-        drawn = job.case.sensor_count if job.space.twins is None else len(set(job.space.twins))
-        surface /= np.sqrt(max(1.0, drawn / 2))
-    if not positive:
-        # The signal's errors add up over the steps, and steps that are too long err alike at every grade.
-        surface[:, -1] *= 5
-    own, mobile = job.columns.spread(surface)
-    system.species(weights)[:] = own * job.density
-    weights[system.wall_unknowns[:, count:]] = mobile * job.units[count:]
-    for part, channel, transport in zip(
-        system.solutes, job.case.channels, system.linear.stacked.transports, strict=True
-    ):
-        steady = channel.regimes[flow]
-        bulk = bulk_weight(steady, expected, budget)
-        if not positive:
-            volume = total(system.comm, transport.volume.sum(keepdims=True))[0]
-            bulk = volume**-0.5 / _bulk_allowance(steady, expected, grade, framing)
-        weights[part] = np.sqrt(np.abs(transport.volume) / count) * bulk
-    return weights
+    def _steps(self, job: Job, times: np.ndarray, expected: Forecast, levels: np.ndarray) -> Iterator[None]:
+        """Return an iterator that advances the job, and yields before the first step and after each one."""
+        # Steps serve the field only until the last frame that shows a front.
+        serve_frames_until = 0.0
+        if self.domain.refines_for_frames and not self._keeps_signs:
+            serve_frames_until = last_frame_with_front(job.case, self.options.fields)
 
+        @cache
+        def weights(flow: int, for_frames: bool) -> np.ndarray:
+            max_sensors = self.domain.max_sensors_in_norm
+            return step_error_weights(job, expected, self.target_error, flow, for_frames, max_sensors)
 
-def _bulk_allowance(steady: Channel, expected: Forecast, grade: float, framing: bool) -> float:
-    """The root mean square error allowed in a step, as a share of the inlet level.
+        def weights_now(flow: int) -> np.ndarray:
+            return weights(flow, job.run.time < serve_frames_until)
 
-    Every limit goes with the grade, or a solve and its companion would mistime the analyte's arrival alike.
-    """
-    transits = expected.response_time / steady.transit_time
-    # Slow sensors see little of an error that is soon washed out. Fast ones see even a front's faint tail.
-    seen = 1.2 * grade * max(0.3, transits) * np.clip(transits, 0.5, 1.4) / expected.strictness
-    # With no jump to shorten them, first-order steps would each bring a gradual inlet's analyte too early.
-    most = (0.25 if expected.gradual else 0.8) * np.sqrt(grade)
-    # A front fills little of the chamber, and a frame shows its largest error and not its mean.
-    return float(min(seen, most, FRAME_SHARE * grade**0.75 if framing else np.inf))
+        nonnegative_species = len(job.columns.fixed) if self._keeps_signs else None
+        timeline = job.case.timeline(job.end)
+        return time_loop.march(job.system, job.run, times, timeline, levels, weights_now, nonnegative_species)
+
+    def _check_for_blow_up(self, job: Job) -> None:
+        if min(self.comm.allgather(job.run.lowest)) < self.domain.blow_up_level:
+            raise SolveError(
+                f"The field blew up by {job.run.time:.3g} s. Check the rate constants for a runaway reaction. "
+                "Otherwise use --refine or a better mesh, and keep eddies away from the outlet."
+            )
+
+    def _undershoot_report(self, job: Job, expected: Forecast) -> dict[str, Any]:
+        """Return what a result says of negative concentrations, on the sensors and anywhere."""
+        lowest, lowest_time = min(self.comm.allgather((job.run.lowest, job.run.lowest_time)))
+        undershoot = self._sensor_totals(job.run.deficit)
+        if not job.case.network.rate:
+            # At the inlet level a signal needs the response time to cross its range, so this is a share of that range.
+            undershoot = undershoot / expected.response_time
+        return {
+            "sensor_undershoot": undershoot.tolist(),
+            "min_concentration": lowest,
+            "min_concentration_time": lowest_time,
+        }
+
+    def _sensor_totals(self, shares: np.ndarray) -> np.ndarray:
+        """Sum the ranks' shares of some values of [..., sensor], and fill in the sensors that are not in the mesh."""
+        return self.space.for_all_sensors(total(self.comm, shares))

@@ -7,9 +7,12 @@ from typing import Any, Literal
 from ..model.defaults import UnstatedName
 from ..model.errors import InputError
 
-#: What a run keeps in its output folder.
-CHECKPOINT, FIELDS = "checkpoint.npz", "fields"
+#: The names of a run's checkpoint and of its folder of frames, within its output folder.
+CHECKPOINT = "checkpoint.npz"
+FIELDS = "fields"
+# The default of `linear_solver` reads as "direct", but can be told from a "direct" that the user asked for.
 _DIRECT_UNLESS_3D: Any = UnstatedName("direct")
+_CHOICES = {"scheme": ("supg", "positive", "galerkin"), "linear_solver": ("auto", "direct", "iterative")}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +39,11 @@ class FemOptions:
         Times in s at which to write the concentration field and the species along the sensors.
     checkpoint_seconds
         Wall time between checkpoints.
+
+    Raises
+    ------
+    InputError
+        If a name is unknown, a number is out of range, or both refine and mesh are given.
     """
 
     scheme: Literal["supg", "positive", "galerkin"] = "supg"
@@ -49,12 +57,9 @@ class FemOptions:
     checkpoint_seconds: float = 60.0
 
     def __post_init__(self) -> None:
-        for name, known in (
-            ("scheme", ("supg", "positive", "galerkin")),
-            ("linear_solver", ("auto", "direct", "iterative")),
-        ):
-            if getattr(self, name) not in known:
-                raise InputError(f"{name} '{getattr(self, name)}' is unknown. Use one of: {', '.join(known)}.")
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise InputError(f"{name} '{getattr(self, name)}' is unknown. Use one of: {', '.join(choices)}.")
         if not 0.1 <= self.refine <= 1e4:
             raise InputError(f"--refine {self.refine:g} is out of range. Use 0.1 or more; 2 halves each cell.")
         if self.mesh and self.refine != 1:
@@ -64,13 +69,18 @@ class FemOptions:
 
     @property
     def solver_kind(self) -> Literal["auto", "direct", "iterative"]:
+        """The linear solver to use: the one that was asked for, or else "auto"."""
         return "auto" if isinstance(self.linear_solver, UnstatedName) else self.linear_solver
 
     @property
     def frame_times(self) -> list[float]:
+        """The times of `fields` in s, in order and each once."""
         return sorted(set(map(float, self.fields)))
 
     @property
     def degree(self) -> int:
-        """Cubics are the cheapest for a given error. Only linear elements can keep signs."""
+        """The degree of the elements on the 2-D rectangle.
+
+        Cubics are the cheapest for a given error, but only linear elements can keep signs.
+        """
         return 1 if self.scheme == "positive" else 3

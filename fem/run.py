@@ -1,4 +1,4 @@
-"""A whole FEM run: the solve with its checkpoints, fields and checks."""
+"""A whole FEM run, as `simulate` makes it: the refined solve with its checkpoints, frames and checks."""
 
 import hashlib
 import json
@@ -6,34 +6,30 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, cast
 
 from mpi4py import MPI
 
-import numpy as np
-
 from ..formats.cases.write_case import case_document
 from ..meshes.frames import read_frame, write_frame
-from ..meshes.rectangle.chamber import ChamberMesh
-from ..meshes.rectangle.sizing import check_size
 from ..model.case import Case
 from ..model.errors import InputError, warn
 from ..model.frame import Frame
-from ..model.geometry.chip import OwnMesh
 from ..model.response import Response
 from ..model.solver import Progress
 from ..numerics.runtime.mpi import on_root
-from ..numerics.stepping.trace import gap
-from .accuracy.diagnostics import findings, warn_of_shortfalls
-from .accuracy.refinement import Keeper, Measured, Refinement
-from .domains.chip_space import ChipMesh, ChipSpace
-from .domains.memory import afford, available_memory
-from .domains.planning import finer_mesh
+from .accuracy.diagnostics import error_report, warn_of_shortfalls
+from .accuracy.refinement import Refinement
+from .accuracy.verification import verified_error
+from .domains.domain import Domain, DomainMesh
+from .domains.selection import domain_for
 from .job import Observer
-from .mesh_solver import AnyMesh, MeshSolver
+from .mesh_solver import MeshSolver
+from .monitor import Keeper
 from .options import CHECKPOINT, FIELDS, FemOptions
-from .output.checkpoint import Checkpointer, read_checkpoint, stored_start
+from .output.checkpoint import Checkpointer
+from .output.checkpoint_file import Checkpoint, Settings, read_checkpoint
 
+#: The most frames that a run may ask for. Each is written to files of its own.
 MAX_FRAMES = 1000
 
 
@@ -44,127 +40,133 @@ def simulate_fem(
     folder: Path | None = None,
     make_room: Callable[[bool], None] = lambda resuming: None,
     progress: Progress | None = None,
-    comm: Any = MPI.COMM_WORLD,
+    comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Response:
-    """Solve a case. With a `folder`, keep fields and checkpoints there, and resume a run that was stopped.
+    """Solve a case to a tolerance, and warn of whatever falls short. All ranks call this together.
 
-    `make_room` runs on rank 0 once the input has proved good, before anything is written.
+    Args:
+        case: What to solve.
+        tolerance: The error allowed, as a share of each signal's range.
+        options: The solver's options.
+        folder: Where to keep frames and checkpoints. A run that was stopped there is resumed.
+        make_room: Runs on rank 0 once the input has proved good, before anything is written. It is told whether the
+            run is resuming.
+        progress: Is called with the share of the current solve that is done.
+        comm: The ranks that share the work.
+
+    Returns:
+        The response at the case's times, with the estimated errors in its `info`.
     """
     if options.fields and folder is None:
         raise InputError("Fields are written to files. Give an output folder.")
     if len(options.fields) > MAX_FRAMES or not all(0 <= time <= case.end for time in options.fields):
         raise InputError(f"--fields takes up to {MAX_FRAMES} times from 0 to the case's end, {case.end:g} s.")
-    settings = on_root(comm, lambda: _settings(case, tolerance, options))
-    stored = on_root(comm, lambda: _resumable(folder / CHECKPOINT, settings) if folder else None)
-    keeper = _Keeper(options, folder, settings, stored, make_room, progress)
-    measured = Refinement(case, tolerance, options, comm, keeper).run()
+    settings = on_root(comm, lambda: _run_settings(case, tolerance, options)) or {}
+    checkpoint = on_root(comm, lambda: _resumable_checkpoint(folder / CHECKPOINT, settings) if folder else None)
+    monitor = _RunMonitor(options, folder, settings, checkpoint, make_room, progress)
+    measured = Refinement(case, tolerance, options, comm, monitor).run()
     if options.verify:
-        measured = replace(measured, error=_verify(case, measured))
+        measured = replace(measured, error=verified_error(measured))
     warn_of_shortfalls(measured, tolerance)
+
     response = measured.response
-    response.info.update(findings(measured))
-    if keeper.resumed_at is not None:
-        response.info["resumed_at"] = keeper.resumed_at
+    response.info.update(error_report(measured))
+    if monitor.resumed_at is not None:
+        response.info["resumed_at"] = monitor.resumed_at
     return response
 
 
-class _Keeper(Keeper):
-    """Keeps frames and checkpoints in the folder. Only rank 0 holds `stored`."""
+class _RunMonitor(Keeper):
+    """Keeps frames and checkpoints in the run's folder, if it has one. Only rank 0 has `settings` and `checkpoint`."""
 
     def __init__(
         self,
         options: FemOptions,
         folder: Path | None,
-        settings: Any,
-        stored: dict[str, Any] | None,
+        settings: Settings,
+        checkpoint: Checkpoint | None,
         make_room: Callable[[bool], None],
         progress: Progress | None,
     ) -> None:
         super().__init__(progress)
-        self.options, self.folder, self.settings, self.stored = options, folder, settings, stored
-        self.make_room, self.started, self.pieces = make_room, False, folder and folder / FIELDS
+        self.frame_folder = folder / FIELDS if folder else None
+        #: The time in s from which a stopped solve went on.
         self.resumed_at: float | None = None
+        self._options = options
+        self._folder = folder
+        self._settings = settings
+        self._checkpoint = checkpoint
+        self._make_room = make_room
+        self._started = False
 
-    def resumed(self) -> tuple[float, AnyMesh] | None:
-        return stored_start(self.stored) if self.stored else None
+    def stopped_solve(self, domain: Domain[DomainMesh]) -> tuple[float, DomainMesh] | None:
+        if self._checkpoint is None:
+            return None
+        return self._checkpoint.target_error, domain.mesh_from_arrays(self._checkpoint.arrays)
 
     @contextmanager
-    def attending(self, solver: MeshSolver, observers: Sequence[Observer]) -> Iterator[Sequence[Observer]]:
-        if self.options.verify and not self.started and not isinstance(solver.space, ChipSpace):
-            check_size(4 * solver.space.unknowns)
-        if not self.started:
-            on_root(solver.comm, lambda: self.make_room(self.stored is not None))
-        self.started = True
+    def monitoring(self, solver: MeshSolver, observers: Sequence[Observer]) -> Iterator[Sequence[Observer]]:
+        if not self._started:
+            self._before_first_solve(solver)
         observers = [*self._reporters, *observers]
-        if not self.folder:
+        if not self._folder:
             yield observers
             return
-        path, seconds = self.folder / CHECKPOINT, self.options.checkpoint_seconds
-        saver, self.stored = Checkpointer(path, seconds, self.settings, solver, self.stored), None
-        observers = [saver.restore, *observers, saver.save]
-        if self.options.verify:
+        checkpointer = Checkpointer(
+            self._folder / CHECKPOINT, self._options.checkpoint_seconds, self._settings, solver, self._checkpoint
+        )
+        self._checkpoint = None  # only the first solve resumes from it
+        observers = [checkpointer.restore, *observers, checkpointer.save_if_due]
+        if self._options.verify:
             # The check takes longer than the solve, which a stop during it must not lose.
-            observers.append(lambda job: saver.write(job) if job.run.time == job.end else None)
-        with saver.catching_signals():
+            observers.append(checkpointer.save_at_end)
+        with checkpointer.catching_signals():
             yield observers
-        if saver.resumed_at is not None:
-            self.resumed_at = saver.resumed_at
+        if checkpointer.resumed_at is not None:
+            self.resumed_at = checkpointer.resumed_at
+
+    def _before_first_solve(self, solver: MeshSolver) -> None:
+        if self._options.verify:
+            solver.domain.check_verifiable(solver.space.unknowns)
+        on_root(solver.comm, lambda: self._make_room(self._checkpoint is not None))
+        self._started = True
 
     def keep(self, number: int, frame: Frame) -> None:
-        assert self.folder
-        write_frame(self.folder / FIELDS, self.options.frame_times, number, frame)
+        assert self.frame_folder
+        write_frame(self.frame_folder, self._options.frame_times, number, frame)
 
     def frame(self, number: int) -> Frame:
-        assert self.folder
-        return read_frame(self.folder / FIELDS, self.options.frame_times, number)
+        assert self.frame_folder
+        return read_frame(self.frame_folder, self._options.frame_times, number)
 
 
-def _settings(case: Case, tolerance: float, options: FemOptions) -> Any:
-    """What a checkpoint must share with the run that resumes from it, as JSON would give it back."""
-    mesh = None
+def _run_settings(case: Case, tolerance: float, options: FemOptions) -> Settings:
+    """Return what a checkpoint must share with the run that resumes from it, as JSON would give it back."""
+    mesh_option = None
     if options.mesh and Path(options.mesh).is_file():
         with Path(options.mesh).open("rb") as file:
-            mesh = [hashlib.file_digest(file, "sha256").hexdigest(), options.mesh_unit]
+            mesh_option = [hashlib.file_digest(file, "sha256").hexdigest(), options.mesh_unit]
     document = case_document(case)
-    if case.chip and isinstance(form := case.chip.form, OwnMesh):
-        document["chamber"]["mesh"] = form.digest
-    own = {"scheme": options.scheme, "refine": options.refine, "fields": options.frame_times}
-    return json.loads(json.dumps({"case": document, "tolerance": tolerance, "mesh": mesh, **own}))
+    if digest := domain_for(case.channel).file_digest:
+        document["chamber"]["mesh"] = digest
+    settings = {
+        "case": document,
+        "tolerance": tolerance,
+        "mesh": mesh_option,
+        "scheme": options.scheme,
+        "refine": options.refine,
+        "fields": options.frame_times,
+    }
+    return json.loads(json.dumps(settings))
 
 
-def _resumable(path: Path, settings: Any) -> dict[str, Any] | None:
+def _resumable_checkpoint(path: Path, settings: Settings) -> Checkpoint | None:
+    """Return the checkpoint at a path, if there is one and it belongs to a run with these settings."""
     if not path.exists():
         return None
-    stored = read_checkpoint(path)
-    if changed := [key for key, value in stored["header"]["settings"].items() if settings[key] != value]:
+    checkpoint = read_checkpoint(path)
+    changed = [key for key, value in checkpoint.header["settings"].items() if settings[key] != value]
+    if changed:
         warn(f"{path} belongs to a run with another {' and '.join(changed)}, so this one starts afresh.")
         return None
-    return stored
-
-
-def _verify(case: Case, measured: Measured) -> np.ndarray:
-    """Each sensor's error, by Richardson's rule at the first order to which sensor edges can limit convergence."""
-    own, comm = measured.solver, measured.solver.comm
-    grade, options, available = (
-        own.grade / (5 if case.chip else 10),
-        replace(own.options, fields=()),
-        available_memory(comm),
-    )
-
-    def finer() -> AnyMesh:
-        if isinstance(own.mesh, ChamberMesh):
-            check_size(4 * measured.response.info["unknowns"])
-            return own.mesh.subdivided()
-        mesh = finer_mesh(case, grade, options, measured.expected, own.mesh)
-        afford(case, cast(ChipMesh, mesh), options, comm.size, available)
-        return mesh
-
-    try:
-        mesh = on_root(comm, finer)
-    except InputError as error:
-        if not case.chip:
-            raise
-        warn(f"--verify has no finer solve to compare with, so the usual estimate stands. {error}")
-        return measured.error
-    trace = MeshSolver(case.channel, mesh, grade, options, comm).run(case, case.times, measured.expected)[1]
-    return 2 * gap(measured.trace, trace, case.times)
+    return checkpoint

@@ -1,73 +1,74 @@
-"""The PDE solver: from a case to a response."""
+"""The FEM solver for callers that solve many similar cases, as fits do. A single run is in `run.py`."""
 
 from collections.abc import Sequence
 from copy import deepcopy
-from typing import Any, cast
 
 from mpi4py import MPI
 
 import numpy as np
 
-from ..meshes.chip.extrusion import Extrusion
-from ..meshes.rectangle.chamber import ChamberMesh
 from ..model.case import Case
-from ..model.geometry.chip import OwnMesh
 from ..model.geometry.mesh import Mesh
 from ..model.response import Response
 from ..model.solver import as_response, output_times, read_at
 from ..model.tolerance import DEFAULT_TOLERANCE
-from ..numerics.forecast.forecast import forecast
+from ..numerics.forecast.forecast import Forecast, forecast
 from ..numerics.runtime.mpi import on_root
-from .accuracy.diagnostics import findings, warn_of_shortfalls
-from .accuracy.refinement import Keeper, Measured, Refinement, first_grade
-from .domains.chip_planning import check_options, chemistries
-from .domains.memory import afford, available_memory
+from .accuracy.diagnostics import error_report, warn_of_shortfalls
+from .accuracy.refinement import Refinement
+from .domains.domain import DomainMesh
+from .domains.memory import available_memory
 from .domains.planning import expect, plan_mesh
+from .domains.selection import domain_for
 from .job import Observer
-from .mesh_solver import AnyMesh
+from .mesh_solver import MeshSolver
+from .monitor import Keeper
 from .options import FemOptions
 
-_DEFAULTS = FemOptions()
-
-
-def chamber_mesh(case: Case, tolerance: float, options: FemOptions) -> ChamberMesh | Mesh:
-    """The mesh on which a run ends. With `refine` or on a chip, it is the one on which it starts, found by no solve."""
-    check_options(case, options)
-    if case.chip and isinstance(case.chip.form, OwnMesh):
-        return case.chip.form.mesh
-    if options.refine == 1 and not case.chip:
-        return cast(ChamberMesh, FemSolver(case, tolerance, options, MPI.COMM_SELF).mesh)
-    mesh = plan_mesh(case, first_grade(case, tolerance, options), options, expect(case, case.end))
-    if isinstance(mesh, Extrusion):
-        afford(case, mesh, options, 1, available_memory(MPI.COMM_SELF))
-        return mesh.whole()
-    return cast(ChamberMesh, mesh)
+_DEFAULT_OPTIONS = FemOptions()
 
 
 class FemSolver:
-    """Refines until its own case meets the tolerance, or else warns. Later solves keep that mesh and grade.
+    """Refines until its first case meets the tolerance, or else warns. Later solves keep that mesh and target error.
 
     All ranks call it together.
+
+    Args:
+        case: The case on which the error is measured.
+        tolerance: The error allowed, as a share of each signal's range.
+        options: The solver's options.
+        comm: The ranks that share the work.
+        mesh: Replaces the mesh that the options call for. Only rank 0 needs it.
+        keeper: Gets the progress and the frames of the first case's solves.
     """
 
     def __init__(
         self,
         case: Case,
         tolerance: float = DEFAULT_TOLERANCE,
-        options: FemOptions = _DEFAULTS,
-        comm: Any = MPI.COMM_WORLD,
-        mesh: AnyMesh | None = None,
+        options: FemOptions = _DEFAULT_OPTIONS,
+        comm: MPI.Comm = MPI.COMM_WORLD,
+        mesh: DomainMesh | None = None,
         keeper: Keeper | None = None,
     ) -> None:
-        """`mesh` replaces the one that the options call for. Only rank 0 needs it, and only rank 0 keeps it."""
-        self.tolerance, self.options, self.comm = tolerance, options, comm
+        self.tolerance = tolerance
+        self.options = options
+        self.comm = comm
         self._refine(case, keeper or Keeper(), mesh)
 
-    def _refine(self, case: Case, keeper: Keeper, mesh: AnyMesh | None = None) -> Measured:
-        self._measured = measured = Refinement(case, self.tolerance, self.options, self.comm, keeper).run(mesh)
-        self._case, self.chosen, self.mesh = case, measured.solver, measured.solver.mesh
-        warn_of_shortfalls(measured, self.tolerance)
-        return measured
+    def _refine(self, case: Case, monitor: Keeper, mesh: DomainMesh | None = None) -> None:
+        self._measured = Refinement(case, self.tolerance, self.options, self.comm, monitor).run(mesh)
+        warn_of_shortfalls(self._measured, self.tolerance)
+
+    @property
+    def mesh_solver(self) -> MeshSolver:
+        """The solver on the mesh, and with the target error, at which refinement ended."""
+        return self._measured.solver
+
+    @property
+    def mesh(self) -> DomainMesh:
+        """The mesh at which refinement ended, on rank 0. The other ranks have None."""
+        return self.mesh_solver.mesh
 
     def solve(
         self,
@@ -76,17 +77,47 @@ class FemSolver:
         sensitivity: bool = False,
         observers: Sequence[Observer] = (),
     ) -> Response:
-        """The estimated error in the response's `info` is the one measured on the solver's own case."""
-        times, measured = output_times(case, times), self._measured
-        if (twins := self.chosen.space.twins) is not None and (np.take(own := chemistries(case), twins) != own).any():
+        """Return the response of a case with the first one's chamber and flow, at `times` in s or at its own.
+
+        With `sensitivity`, the response also has its derivative by the logarithm of the analyte's concentration. The
+        estimated error in its `info` is the one that was measured on the first case.
+        """
+        times = output_times(case, times)
+        if not self.mesh_solver.space.suits(case):
             # The sensors no longer mirror each other.
-            measured = self._refine(case, Keeper())
-        if case == self._case and times[-1] == case.end and not sensitivity and not observers:
+            self._refine(case, Keeper())
+        measured = self._measured
+        if case == measured.case and times[-1] == case.end and not sensitivity and not observers:
             response = as_response(case, times, measured.trace.at(times)[None], deepcopy(measured.response.info))
         else:
-            expected = self.comm.bcast(on_root(self.comm, lambda: expect(read_at(case, times), float(times[-1]))))
-            if case.chip:
-                expected = expected.like(forecast(self._case, self._case.end), measured.expected)
-            response = self.chosen.run(case, times, expected, sensitivity, observers)[0]
-        response.info.update(findings(measured))
+            response, _ = self.mesh_solver.run(case, times, self._forecast(case, times), sensitivity, observers)
+        response.info.update(error_report(measured))
         return response
+
+    def _forecast(self, case: Case, times: np.ndarray) -> Forecast:
+        expected = self.comm.bcast(on_root(self.comm, lambda: expect(read_at(case, times), float(times[-1]))))
+        if self.mesh_solver.domain.has_pilot_solves:
+            return expected
+        # No pilot has corrected it, so it gets the correction that a coarse solve gave the first case's.
+        first_case = self._measured.case
+        return expected.like(forecast(first_case, first_case.end), self._measured.forecast)
+
+
+def chamber_mesh(case: Case, tolerance: float, options: FemOptions) -> Mesh:
+    """Return the mesh that a run would use, whole and in m.
+
+    For the rectangle it is the one on which a run ends, which takes a run to find. With `options.refine`, or on a chip,
+    it is the one on which a run starts.
+    """
+    domain = domain_for(case.channel)
+    domain.check_options(options)
+
+    def first_mesh() -> DomainMesh:
+        mesh = plan_mesh(case, domain.first_target_error(tolerance, options), options, expect(case, case.end))
+        domain.check_affordable(case, mesh, options, 1, available_memory(MPI.COMM_SELF))
+        return mesh
+
+    def last_mesh() -> DomainMesh:
+        return FemSolver(case, tolerance, options, MPI.COMM_SELF).mesh
+
+    return domain.mesh_to_export(first_mesh, last_mesh if options.refine == 1 else first_mesh)

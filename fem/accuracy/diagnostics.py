@@ -5,49 +5,66 @@ from typing import Any
 import numpy as np
 
 from ...model.errors import warn
-from ..domains.chip_space import ChipSpace, Raised
-from .refinement import Measured
+from .refinement import MeasuredSolve
 
-#: Under this share, an error in the flow counts only by what it does to the signals.
-_FLOW_ERROR = 0.05
-
-
-def findings(measured: Measured) -> dict[str, Any]:
-    found = {"estimated_error": measured.error.tolist(), "refinements": measured.refinements}
-    return found | ({"frame_error": measured.frame_error.tolist()} if measured.frame_error.size else {})
+# Under this share, an error in the flow counts only by what it does to the signals.
+_NOTABLE_FLOW_ERROR = 0.05
 
 
-def warn_of_shortfalls(measured: Measured, tolerance: float) -> None:
-    options, allowed = measured.solver.options, np.sqrt(tolerance)
-    if options.scheme == "positive":
-        mend = "The positive scheme is of first order, and is not refined. Use --refine, or --scheme supg."
-    elif isinstance(chip := measured.solver.space, ChipSpace) and isinstance(chip.chosen, Raised):
-        mend = f"Elements of degree {chip.chosen.degree} do no better on your mesh. Make it finer at the sensors."
-    elif measured.fixed:
-        mend = "A mesh that you chose is not refined. Use a finer one, or leave the mesh to flowsense."
-    else:
-        mend = f"Refinement stopped at {measured.response.info['unknowns']:,} unknowns. --refine goes further."
+def error_report(measured: MeasuredSolve) -> dict[str, Any]:
+    """Return the entries of a response's `info` that give the estimated errors and the number of refinements."""
+    report = {"estimated_error": measured.error.tolist(), "refinements": measured.refinements}
+    if measured.frame_error.size:
+        report["frame_error"] = measured.frame_error.tolist()
+    return report
+
+
+def warn_of_shortfalls(measured: MeasuredSolve, tolerance: float) -> None:
+    """Warn of each error that is over its limit, and of negative concentrations that touch a result."""
+    _warn_of_errors(measured, tolerance)
+    _warn_of_undershoots(measured, tolerance)
+
+
+def _refinement_advice(measured: MeasuredSolve) -> str:
+    solver = measured.solver
+    if solver.options.scheme == "positive":
+        return "The positive scheme is of first order, and is not refined. Use --refine, or --scheme supg."
+    return solver.domain.refinement_advice(solver.space, measured.response.info["unknowns"], measured.fixed_mesh)
+
+
+def _warn_of_errors(measured: MeasuredSolve, tolerance: float) -> None:
+    advice = _refinement_advice(measured)
     if not measured.error.max() <= tolerance:
         warn(
             f"The estimated error, {measured.error.max():.1e} on sensor {measured.error.argmax() + 1}, is over the "
-            f"tolerance of {tolerance:g}. {mend}"
+            f"tolerance of {tolerance:g}. {advice}"
         )
-    if (off := measured.response.info.get("flow_error", 0.0)) > max(tolerance, _FLOW_ERROR):
-        warn(f"The pressure drop or a wall shear is off by about {off:.0%}. A tighter --tolerance brings it closer.")
-    if measured.frame_error.max(initial=0.0) > allowed:
+    flow_error = measured.response.info.get("flow_error", 0.0)
+    if flow_error > max(tolerance, _NOTABLE_FLOW_ERROR):
         warn(
-            f"The frame at {options.frame_times[measured.frame_error.argmax()]:g} s is off by about "
-            f"{measured.frame_error.max():.2g} of the inlet level, where the tolerance allows {allowed:.2g}. {mend}"
+            f"The pressure drop or a wall shear is off by about {flow_error:.0%}. "
+            "A tighter --tolerance brings it closer."
         )
-    cure = "A finer mesh lessens that." if measured.case.chip else "--scheme positive keeps the field non-negative."
-    keep_signs = f"beside a front sharper than the mesh. {cure}"
-    if measured.frame_lowest.min(initial=0.0) < -allowed:
+    frame_tolerance = np.sqrt(tolerance)
+    if measured.frame_error.max(initial=0.0) > frame_tolerance:
+        time = measured.solver.options.frame_times[measured.frame_error.argmax()]
         warn(
-            f"In the frame at {options.frame_times[measured.frame_lowest.argmin()]:g} s the field undershot to "
-            f"{measured.frame_lowest.min():.2g} of the inlet level, {keep_signs}"
+            f"The frame at {time:g} s is off by about {measured.frame_error.max():.2g} of the inlet level, "
+            f"where the tolerance allows {frame_tolerance:.2g}. {advice}"
         )
-    if (touched := measured.sensor_undershoot).max() > tolerance:
+
+
+def _warn_of_undershoots(measured: MeasuredSolve, tolerance: float) -> None:
+    cause_and_advice = f"beside a front sharper than the mesh. {measured.solver.domain.undershoot_advice}"
+    if measured.frame_lowest.min(initial=0.0) < -np.sqrt(tolerance):
+        time = measured.solver.options.frame_times[measured.frame_lowest.argmin()]
         warn(
-            f"On sensor {touched.argmax() + 1} the field undershot zero for long enough to move the signal by up to "
-            f"{touched.max():.1e} of its swing, {keep_signs}"
+            f"In the frame at {time:g} s the field undershot to {measured.frame_lowest.min():.2g} of the inlet level, "
+            f"{cause_and_advice}"
+        )
+    undershoot = measured.sensor_undershoot
+    if undershoot.max() > tolerance:
+        warn(
+            f"On sensor {undershoot.argmax() + 1} the field undershot zero for long enough to move the signal by up to "
+            f"{undershoot.max():.1e} of its swing, {cause_and_advice}"
         )

@@ -1,6 +1,6 @@
-"""Where each solute is at the end of a run, and whether the accounts close."""
+"""Where each solute is at the end of a run, and whether its mass balance closes."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,32 +9,77 @@ from ...numerics.kinetics.columns import taken
 from ...numerics.runtime.mpi import total
 from ..job import Job
 
-#: The most by which a ledger may fail to close, whatever the grade. Every step conserves mass to rounding.
-OPEN_LEDGER = 1e-5
-#: On a chip, or wherever iterations stop short of that, it may be this share of the grade.
-OPEN_ON_CHIPS = 0.1
+#: The share by which a balance may fail to close, whatever the target error. Every step conserves mass to rounding.
+MAX_IMBALANCE = 1e-5
+#: On a chip, or wherever iterations stop short of rounding, it may be this share of the target error.
+ITERATIVE_IMBALANCE_SHARE = 0.1
 
 
-def ledgers(job: Job, contents: dict[str, np.ndarray | None], grade: float) -> dict[str, Any]:
-    """In mol, and the largest share by which one fails to close. `contents` is the network's, for each solute."""
-    system, state, found, worst = job.system, job.run.history[0, 0], {}, 0.0
-    gained = {name: system.wall.areas @ own for name, own in job.densities(state, gained=True).items()}
+class _Amounts(NamedTuple):
+    """Amounts of one solute over all ranks, in mol."""
+
+    entered: float
+    left: float
+    in_bulk: float
+    bound: float
+    #: What fills the chamber at the solute's unit of concentration. Without it, a run that ends as empty as it began
+    #: would have no scale.
+    filling: float
+
+
+def check_mass_balance(job: Job, contents: dict[str, np.ndarray | None], target_error: float) -> dict[str, Any]:
+    """Account for each solute at the end of a job, and raise a `SolveError` if too much of one is missing.
+
+    `contents` has, for each solute, how much of it each species holds, or None if a tally counts its uptake. The result
+    goes into a response's `info`. It has the amounts in mol, and the largest share by which a balance fails to close.
+    """
+    state = job.run.history[0, 0]
+    gains = {name: job.system.wall.areas @ gain for name, gain in job.densities(state, gained=True).items()}
+    allowed = MAX_IMBALANCE
+    if job.space.is_sorted_downstream:
+        allowed = max(allowed, ITERATIVE_IMBALANCE_SHARE * target_error)
+
+    balances = {}
+    worst = 0.0
     for k, (name, content) in enumerate(contents.items()):
-        own, inlet = system.linear.stacked.transports[k], job.case.inlets[k]
-        bound = gained[taken(name)] if content is None else content @ [gained[s] for s in job.case.network.species]
-        amounts = [state[system.entered + k], state[system.left + k], own.volume @ state[system.solutes[k]]]
-        sums = total(system.comm, np.array([*amounts, bound / (job.units[k] * own.length), own.volume @ own.uniform]))
-        # The last is one filling of the chamber, without which a run that ends as empty as it began has no scale.
-        entered, left, bulk, bound, filling = sums = sums * job.units[k] * own.unit_volume
-        initial = filling * inlet.initial * inlet.concentration / job.units[k]
-        missing = float(abs(initial + entered - left - bulk - bound) / np.abs(sums).max())
-        if not missing <= max(OPEN_LEDGER, OPEN_ON_CHIPS * grade * (job.space.order is not None)):
+        if content is None:
+            bound = gains[taken(name)]
+        else:
+            bound = content @ [gains[species] for species in job.case.network.species]
+        amounts = _amounts(job, state, k, bound)
+        inlet = job.case.inlets[k]
+        initial = amounts.filling * inlet.initial * inlet.concentration / job.units[k]
+        missing = initial + amounts.entered - amounts.left - amounts.in_bulk - amounts.bound
+        imbalance = float(abs(missing) / np.abs(amounts).max())
+        if not imbalance <= allowed:
             raise SolveError(
-                f"The mass ledger does not close: {missing:.1e} of {name if k else 'the analyte'} is unaccounted for, "
-                "so the result is wrong. The linear systems were not solved well enough. Check --petsc-options and "
-                "PETSC_OPTIONS, or use --linear-solver direct."
+                f"The mass ledger does not close: {imbalance:.1e} of {name if k else 'the analyte'} is unaccounted "
+                "for, so the result is wrong. The linear systems were not solved well enough. Check --petsc-options "
+                "and PETSC_OPTIONS, or use --linear-solver direct."
             )
-        entries = {"in": entered, "out": left, "bulk": bulk, "bound": bound} | ({"initial": initial} if initial else {})
-        found[name], worst = {key: float(amount) for key, amount in entries.items()}, max(worst, missing)
-    others = {"ledgers": found} if len(found) > 1 else {}
-    return {"mass_balance_error": worst, "ledger": next(iter(found.values())), **others}
+        worst = max(worst, imbalance)
+        balance = {"in": amounts.entered, "out": amounts.left, "bulk": amounts.in_bulk, "bound": amounts.bound}
+        if initial:
+            balance["initial"] = initial
+        balances[name] = {key: float(amount) for key, amount in balance.items()}
+
+    analyte_balance = next(iter(balances.values()))
+    report: dict[str, Any] = {"mass_balance_error": worst, "ledger": analyte_balance}
+    if len(balances) > 1:
+        report["ledgers"] = balances
+    return report
+
+
+def _amounts(job: Job, state: np.ndarray, solute: int, bound: float) -> _Amounts:
+    """Sum a solute's amounts over the ranks. `bound` is this rank's gain in mol/m^2, times areas of the mesh."""
+    system = job.system
+    transport = system.linear.stacked.transports[solute]
+    unit = job.units[solute]
+    scaled = _Amounts(
+        entered=state[system.entered + solute],
+        left=state[system.left + solute],
+        in_bulk=transport.volume @ state[system.solutes[solute]],
+        bound=bound / (unit * transport.length),
+        filling=transport.volume @ transport.uniform,
+    )
+    return _Amounts(*total(system.comm, np.array(scaled)) * unit * transport.unit_volume)

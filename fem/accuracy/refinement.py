@@ -1,108 +1,103 @@
-"""Measuring a solve's error against a companion solve, and refining until it is under the tolerance."""
+"""Measuring a solve's error against a coarse solve, and refining until it is under the tolerance.
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+docs/methods.md describes the procedure, under "The estimated error".
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any
+from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 
-from ...meshes.exchange import read_mesh
-from ...meshes.rectangle.chamber import ChamberMesh
-from ...meshes.rectangle.sizing import check_size
 from ...model.case import Case
 from ...model.errors import InputError
 from ...model.frame import Frame
 from ...model.response import Response
-from ...model.solver import Progress
 from ...model.tolerance import tolerance_for
 from ...numerics.forecast.forecast import Forecast
 from ...numerics.runtime.mpi import on_root
 from ...numerics.stepping.trace import Trace, gap
-from ..domains.chip_planning import check_options
-from ..domains.chip_space import ChipSpace, Raised
-from ..domains.memory import afford, available_memory
-from ..domains.planning import companion_mesh, expect, finer_mesh, plan_grid, plan_mesh
-from ..job import Observer
-from ..mesh_solver import AnyMesh, MeshSolver
+from ..domains.chip_space import Raised
+from ..domains.domain import DomainMesh, MeshRequest, error_share_by_target
+from ..domains.memory import available_memory
+from ..domains.planning import expect, plan_first_mesh, sample_times
+from ..domains.selection import domain_for
+from ..domains.user_mesh import error_share_by_degree
+from ..mesh_solver import MeshSolver
+from ..monitor import Keeper
 from ..options import FemOptions
-from ..output.fields import FieldRecorder, frame_gap
-from ..output.parallel_frames import PieceRecorder
+from ..output.recorder import FrameRecorder
 
-#: The first solve's companion is coarser by this many times its grade. Nearer ones often share its error.
+#: The first solve is compared with one of this many times its target error. Nearer ones often share its error.
 COARSER = 10.0
-#: Each refinement divides the grade by this, and has the solve before it as its companion.
+#: Each refinement divides the target error by this, and is compared with the solve before it.
 FINER = 5.0
+#: After so many refinements, an error that is still too large is taken to be out of reach, and the run warns.
 MAX_REFINEMENTS = 4
-_FINEST = 1e-7
-# A solve of this many unknowns times steps is not refined: for the responses' sake, for the frames', and on a chip.
-# Whoever asks for a tighter tolerance or a finer mesh than the default is ready to wait longer.
-_MOST_WORK, _MOST_WORK_ON_FRAMES, _MOST_WORK_ON_CHIPS = 3e7, 1e7, 6e7
+# A solve with a target error under this is not refined. It is a tenth of the tightest tolerance.
+_SMALLEST_TARGET_ERROR = 1e-7
+# A solve of this many unknowns times steps is not refined for the sake of its frames. It trades a warning against a
+# wait, as `Domain.max_work` does for the responses.
+_MAX_WORK_FOR_FRAMES = 1e7
+# A mesh that is not refined is judged against a default run at the tolerance over this.
+_REFERENCE_RATIO = 4
+# Steps alone leave an error of a few target errors at most. One of over so many tolerances is therefore the mesh's.
+_MAX_EXCESS_FROM_STEPS = 10
+# A sensor in a dead end has next to no shear. It is judged against this share of the mean velocity over the height.
+_LEAST_SHEAR_SHARE = 0.3
 
 
-def first_grade(case: Case, tolerance: float, options: FemOptions) -> float:
-    """The rules are cautious, so a grade above the tolerance mostly meets it. Past 0.01, meshes hardly differ.
-
-    A chip's rules aim at the tolerance itself.
-    """
-    return tolerance if case.chip or options.scheme == "positive" else max(tolerance, min(3 * tolerance, 0.01))
+def error_share(ratio: float, mesh: Raised | None) -> float:
+    """Return `Domain.error_share` for a user's mesh, or with None for a generated one."""
+    return error_share_by_degree(mesh.degree) if mesh else error_share_by_target(ratio)
 
 
-def error_share(ratio: float, mesh: AnyMesh | None) -> float:
-    """A solve's error over its distance from a coarser one, if errors fall only as the grade's square root.
+class _Solve(NamedTuple):
+    """A finished solve whose error is not known."""
 
-    On one mesh, a sensor's edge lets them fall as the square of the degree. A little less is counted on.
-    """
-    return 1 / ((mesh.degree / (mesh.degree - 1)) ** 1.6 - 1 if isinstance(mesh, Raised) else ratio**0.5 - 1)
-
-
-class Keeper:
-    """Attends each solve that may become the result, but no companion. This one keeps frames in memory."""
-
-    #: Where a chip's frames go, since they are too large to keep.
-    pieces: Path | None = None
-
-    def __init__(self, progress: Progress | None = None) -> None:
-        self._reporters: list[Observer] = [lambda job: progress(job.run.time / job.end)] if progress else []
-        self._frames: dict[int, Frame] = {}
-
-    def resumed(self) -> tuple[float, AnyMesh] | None:
-        """On rank 0, the grade and mesh of a solve that was stopped."""
-        return None
-
-    @contextmanager
-    def attending(self, solver: MeshSolver, observers: Sequence[Observer]) -> Iterator[Sequence[Observer]]:
-        """Around a solve. Yields its observers, with any of the keeper's own."""
-        yield [*self._reporters, *observers]
-
-    def keep(self, number: int, frame: Frame) -> None:
-        self._frames[number] = frame
-
-    def frame(self, number: int) -> Frame:
-        return self._frames[number]
+    solver: MeshSolver
+    response: Response
+    trace: Trace
+    recorder: FrameRecorder
 
 
 @dataclass(frozen=True, eq=False)
-class Companion:
-    """What a solve is compared with. Only rank 0 has the frames. The errors are its own, where they count."""
+class _Baseline:
+    """What a solve is compared with: mostly a coarse solve. It holds none of that solve's matrices.
+
+    Attributes:
+        trace: Its signals.
+        frames: Its frames, on rank 0, if the domain compares frames.
+        error: Its own error for each sensor, where that is to be added to the estimate.
+        frame_error: The same for each frame.
+        flow: Its pressure drop and each sensor's wall shear rate, if they are to be compared.
+    """
 
     trace: Trace
     frames: list[Frame]
     error: np.ndarray | float = 0.0
     frame_error: np.ndarray | float = 0.0
-    #: On a generated mesh of a chip: the pressure drop, and each sensor's wall shear.
     flow: np.ndarray | None = None
 
 
-def _flow(solver: MeshSolver, response: Response) -> np.ndarray | None:
-    generated = isinstance(solver.space, ChipSpace) and not isinstance(solver.space.chosen, Raised)
-    return np.array([response.info["pressure_drop"], *response.info["wall_shear_rate"]]) if generated else None
-
-
 @dataclass(frozen=True, eq=False)
-class Measured:
-    """A solve and its estimated errors: of each sensor over its swing, and of each frame over the inlet level."""
+class MeasuredSolve:
+    """A solve with its estimated errors.
+
+    Attributes:
+        solver: The solver that ran it, with its mesh, target error and matrices.
+        response: The signals at the case's times.
+        trace: The signals over the whole run.
+        error: For each sensor, the estimated error as a share of its signal's range.
+        frame_error: For each frame, the estimated error as a share of the inlet level. It is empty for a chip.
+        frame_lowest: For each frame, the lowest concentration as a share of the inlet level.
+        case: What was solved.
+        forecast: The forecast by which the mesh and the steps were chosen.
+        refinements: How many times the run was refined before this solve.
+        fixed_mesh: Whether the options or the caller set the mesh.
+    """
 
     solver: MeshSolver
     response: Response
@@ -111,139 +106,183 @@ class Measured:
     frame_error: np.ndarray
     frame_lowest: np.ndarray
     case: Case
-    expected: Forecast
+    forecast: Forecast
     refinements: int = 0
-    #: Whether the options or the caller set the mesh.
-    fixed: bool = False
+    fixed_mesh: bool = False
 
     @property
     def sensor_undershoot(self) -> np.ndarray:
+        """For each sensor, the share of its range by which negative concentrations could have moved its signal."""
         return np.array(self.response.info["sensor_undershoot"])
 
-    def worth_refining(self, tolerance: float, reach: float) -> bool:
-        """Whether an error is over its limit, by less than the factor `reach`, and a finer solve is affordable."""
+    def worth_refining(self, tolerance: float, max_excess: float) -> bool:
+        """Say whether an error is over its limit by a factor under `max_excess`, and a finer solve is affordable."""
+        domain = self.solver.domain
         work = self.response.info["unknowns"] * self.response.info["steps"] / len(self.case.inlets)
+        # Whoever asks for a tighter tolerance or a finer mesh than the default is ready to wait longer.
         work /= max(1.0, tolerance_for(self.case) / tolerance) * max(1.0, self.solver.options.refine) ** 2
-        responses = max(self.error.max(), self.sensor_undershoot.max()) / tolerance
-        if self.case.chip:
-            return bool(1 < responses < reach and work < _MOST_WORK_ON_CHIPS)
-        frames = np.maximum(self.frame_error, -self.frame_lowest).max(initial=0.0) ** 2 / tolerance
-        return bool(
-            (1 < responses < reach and work < _MOST_WORK) or (1 < frames < reach and work < _MOST_WORK_ON_FRAMES)
-        )
+
+        response_excess = max(self.error.max(), self.sensor_undershoot.max()) / tolerance
+        if 1 < response_excess < max_excess and work < domain.max_work:
+            return True
+        if not domain.refines_for_frames:
+            return False
+        # Frames are held to the square root of the tolerance.
+        frame_excess = np.maximum(self.frame_error, -self.frame_lowest).max(initial=0.0) ** 2 / tolerance
+        return bool(1 < frame_excess < max_excess and work < _MAX_WORK_FOR_FRAMES)
 
 
 class Refinement:
-    """Finds the mesh and steps for one case. All ranks call it together."""
+    """Finds the mesh and the steps with which one case meets a tolerance. All ranks call it together.
 
-    def __init__(self, case: Case, tolerance: float, options: FemOptions, comm: Any, keeper: Keeper) -> None:
-        self._case, self._tolerance, self._options, self._comm, self._keeper = case, tolerance, options, comm, keeper
+    Meshes are made and held by rank 0 alone, and are None on the other ranks.
+    """
 
-    def run(self, mesh: AnyMesh | None = None) -> Measured:
-        """`mesh` replaces the one that the options call for. Only rank 0 needs it."""
+    def __init__(self, case: Case, tolerance: float, options: FemOptions, comm: MPI.Comm, monitor: Keeper) -> None:
+        self._case = case
+        self._tolerance = tolerance
+        self._options = options
+        self._comm = comm
+        self._monitor = monitor
+        self._domain = domain_for(case.channel)
+        self._memory = available_memory(comm)
+
+    def run(self, mesh: DomainMesh | None = None) -> MeasuredSolve:
+        """Return the first solve that meets the tolerance, or else the last one that was worth making.
+
+        A `mesh` replaces the one that the options call for, and is not refined. Only rank 0 needs it.
+        """
         case, options, comm = self._case, self._options, self._comm
-        fixed = comm.bcast(bool(mesh or options.mesh or options.scheme == "positive" or options.refine < 1))
-        check_options(case, options)
-        self._memory = available_memory(comm) if case.chip else np.inf
-        grade, mesh = on_root(comm, lambda: self._start(mesh)) or (0.0, None)
-        self._expected = comm.bcast(on_root(comm, lambda: expect(case, case.end)))
-        return (self._on_one_mesh if fixed else self._refining)(comm.bcast(grade), mesh)
+        fixed_mesh = comm.bcast(bool(mesh or options.mesh or options.scheme == "positive" or options.refine < 1))
+        self._domain.check_options(options)
+        target_error, mesh = on_root(comm, lambda: self._starting_point(mesh)) or (0.0, None)
+        target_error = comm.bcast(target_error)
+        self._forecast = self._from_root(lambda: expect(case, case.end))
+        if fixed_mesh:
+            return self._solve_on_fixed_mesh(target_error, mesh)
+        return self._refine(target_error, mesh)
 
-    def _start(self, mesh: AnyMesh | None) -> tuple[float, AnyMesh]:
-        case, options = self._case, self._options
-        grade = first_grade(case, self._tolerance, options)
-        if resumed := self._keeper.resumed():
-            return resumed
-        if not mesh and options.mesh:
-            mesh = own = read_mesh(Path(options.mesh), case.channel, options.mesh_unit)
-            check_size(own.unknowns(options.degree) * len(case.inlets))
-        if mesh:
-            return grade, mesh
-        # The rough forecast is enough to refuse a case that is too large, before any pilot solve.
-        expected = expect(case, case.end, lambda rough: plan_grid(case, grade, options, rough))
-        return grade, self._affordable(plan_mesh(case, grade, options, expected))
+    def _starting_point(self, mesh: DomainMesh | None) -> tuple[float, DomainMesh]:
+        """Return the target error and the mesh of the first solve."""
+        if stopped := self._monitor.stopped_solve(self._domain):
+            return stopped
+        target_error = self._domain.first_target_error(self._tolerance, self._options)
+        return target_error, mesh or self._if_affordable(plan_first_mesh(self._case, target_error, self._options))
 
-    def _affordable(self, mesh: AnyMesh) -> AnyMesh:
-        if not isinstance(mesh, ChamberMesh):
-            afford(self._case, mesh, self._options, self._comm.size, self._memory)
+    def _refine(self, target_error: float, mesh: DomainMesh) -> MeasuredSolve:
+        baseline = self._coarse_solve(COARSER * target_error, mesh)
+        if not self._domain.has_pilot_solves and self._correct_forecast(baseline.trace):
+            if not self._from_root(lambda: bool(self._monitor.stopped_solve(self._domain))):
+                mesh = self._new_mesh(target_error)
+            baseline = self._coarse_solve(COARSER * target_error, mesh)
+
+        ratio = COARSER
+        refinements = 0
+        while True:
+            measured = self._measure(target_error, mesh, baseline, self._error_share(ratio, mesh))
+            measured = replace(measured, refinements=refinements)
+            # Errors fall about as the target error does, so some are out of reach from the start.
+            max_excess = (2 * FINER) ** (MAX_REFINEMENTS - refinements)
+            if not measured.worth_refining(self._tolerance, max_excess) or target_error < _SMALLEST_TARGET_ERROR:
+                return measured
+            ratio = FINER
+            target_error /= FINER
+            refinements += 1
+            try:
+                mesh = self._finer_mesh(target_error, mesh)
+            except InputError:  # there is none, or it is too large
+                return measured
+            baseline = _Baseline(measured.trace, self._frames(self._monitor), flow=self._flow(measured.response))
+            del measured  # its matrices would double the peak of memory
+
+    def _solve_on_fixed_mesh(self, target_error: float, mesh: DomainMesh) -> MeasuredSolve:
+        """No coarser mesh follows from this one, so it is compared with a default run that is known to be close."""
+        default_options = replace(self._options, scheme="supg", refine=1.0, mesh=None)
+        monitor = Keeper()
+        close = Refinement(self._case, self._tolerance / _REFERENCE_RATIO, default_options, self._comm, monitor).run()
+        baseline = _Baseline(close.trace, self._frames(monitor), close.error, close.frame_error)
+        del close  # with its matrices
+
+        measured = self._measure(target_error, mesh, baseline, 1.0)
+        # The positive scheme's steps are of first order, and too dear to tighten.
+        if self._options.scheme != "positive" and measured.worth_refining(self._tolerance, _MAX_EXCESS_FROM_STEPS):
+            measured = replace(self._measure(target_error / FINER**2, mesh, baseline, 1.0), refinements=1)
+        return replace(measured, fixed_mesh=True)
+
+    def _correct_forecast(self, trace: Trace) -> bool:
+        """Take the signal ranges from a coarse solve if the forecast was far off, and say whether it was."""
+        values = trace.at(sample_times(self._case, self._case.end))
+        corrected = self._comm.bcast(self._forecast.corrected(values, self._case))
+        if corrected is None:
+            return False
+        self._forecast = corrected
+        return True
+
+    def _from_root[T](self, work: Callable[[], T]) -> T:
+        """Run `work` on rank 0, and give every rank its result or its failure."""
+        return self._comm.bcast(on_root(self._comm, work))
+
+    # Meshes
+
+    def _request(self, target_error: float) -> MeshRequest:
+        return MeshRequest(self._case, target_error, self._options, self._forecast)
+
+    def _if_affordable(self, mesh: DomainMesh) -> DomainMesh:
+        self._domain.check_affordable(self._case, mesh, self._options, self._comm.size, self._memory)
         return mesh
 
-    def _refining(self, grade: float, mesh: AnyMesh | None) -> Measured:
-        case, comm, companion = self._case, self._comm, self._coarser(COARSER * grade, mesh)
-        times = np.linspace(min(case.first_reading, case.end), case.end, 101)
-        if case.chip and (better := comm.bcast(self._expected.corrected(companion.trace.at(times), case))):
-            self._expected = better
-            if not comm.bcast(bool(self._keeper.resumed())):
-                mesh = on_root(comm, lambda: self._affordable(plan_mesh(case, grade, self._options, better)))
-            companion = self._coarser(COARSER * grade, mesh)
-        share = comm.bcast(error_share(COARSER, mesh))
-        done = 0
-        while True:
-            found = replace(self._measure(grade, mesh, companion, share), refinements=done)
-            # Errors fall about as the grade does, so some are out of reach from the start.
-            if not found.worth_refining(self._tolerance, (2 * FINER) ** (MAX_REFINEMENTS - done)) or grade < _FINEST:
-                return found
-            grade, done = grade / FINER, done + 1
-            try:
-                mesh = self._finer(grade, mesh)
-            except InputError:  # too large
-                return found
-            companion, share = (
-                Companion(found.trace, self._frames(self._keeper), flow=_flow(found.solver, found.response)),
-                comm.bcast(error_share(FINER, mesh)),
-            )
-            del found  # its matrices would double the peak of memory
+    def _new_mesh(self, target_error: float) -> DomainMesh:
+        return on_root(self._comm, lambda: self._if_affordable(self._domain.mesh(self._request(target_error))))
 
-    def _on_one_mesh(self, grade: float, mesh: AnyMesh | None) -> Measured:
-        """No coarser mesh follows from this one, so the companion is a default solve that is known to be close."""
-        options, keeper = replace(self._options, scheme="supg", refine=1.0, mesh=None), Keeper()
-        close = Refinement(self._case, self._tolerance / 4, options, self._comm, keeper).run()
-        companion = Companion(close.trace, self._frames(keeper), close.error, close.frame_error)
-        del close
-        found = self._measure(grade, mesh, companion, 1.0)
-        # Steps alone leave an error of a few grades at most. First-order ones are too dear to tighten.
-        if self._options.scheme != "positive" and found.worth_refining(self._tolerance, 10):
-            found = replace(self._measure(grade / FINER**2, mesh, companion, 1.0), refinements=1)
-        return replace(found, fixed=True)
+    def _finer_mesh(self, target_error: float, mesh: DomainMesh) -> DomainMesh:
+        request = self._request(target_error)
+        return on_root(self._comm, lambda: self._if_affordable(self._domain.finer_mesh(request, mesh)))
 
-    def _finer(self, grade: float, mesh: AnyMesh | None) -> AnyMesh | None:
-        case, options = self._case, self._options
-        return on_root(self._comm, lambda: self._affordable(finer_mesh(case, grade, options, self._expected, mesh)))
+    def _error_share(self, ratio: float, mesh: DomainMesh) -> float:
+        return self._from_root(lambda: self._domain.error_share(ratio, mesh))
 
-    def _frames(self, keeper: Keeper) -> list[Frame]:
-        count = 0 if self._case.chip else len(self._options.frame_times)
-        return on_root(self._comm, lambda: [keeper.frame(k) for k in range(count)]) or []
+    # Solves
 
-    def _solve(self, grade: float, mesh: AnyMesh | None, keeper: Keeper) -> tuple[MeshSolver, Response, Trace]:
-        case, times = self._case, self._options.frame_times
-        solver = MeshSolver(case.channel, mesh, grade, self._options, self._comm)
-        self._pieces = PieceRecorder(times, keeper.pieces)
-        recorder = self._pieces if case.chip else FieldRecorder(times, keeper.keep)
-        with keeper.attending(solver, [recorder] if times else []) as observers:
-            return solver, *solver.run(case, case.times, self._expected, observers=observers)
+    def _solve(self, target_error: float, mesh: DomainMesh, monitor: Keeper) -> _Solve:
+        case, frame_times = self._case, self._options.frame_times
+        solver = MeshSolver(case.channel, mesh, target_error, self._options, self._comm)
+        recorder = self._domain.frame_recorder(frame_times, monitor)
+        with monitor.monitoring(solver, [recorder] if frame_times else []) as observers:
+            response, trace = solver.run(case, case.times, self._forecast, observers=observers)
+        return _Solve(solver, response, trace, recorder)
 
-    def _coarser(self, grade: float, finer: AnyMesh | None) -> Companion:
-        keeper = Keeper()
-        mesh = on_root(self._comm, lambda: companion_mesh(self._case, grade, self._options, self._expected, finer))
-        solver, response, trace = self._solve(grade, mesh, keeper)
-        return Companion(trace, self._frames(keeper), flow=_flow(solver, response))
+    def _coarse_solve(self, target_error: float, finer_mesh: DomainMesh) -> _Baseline:
+        mesh = on_root(self._comm, lambda: self._domain.coarser_mesh(self._request(target_error), finer_mesh))
+        monitor = Keeper()
+        solve = self._solve(target_error, mesh, monitor)
+        return _Baseline(solve.trace, self._frames(monitor), flow=self._flow(solve.response))
 
-    def _measure(self, grade: float, mesh: AnyMesh | None, companion: Companion, share: float) -> Measured:
-        solver, response, trace = self._solve(grade, mesh, self._keeper)
-
-        def judge_frames() -> np.ndarray:
-            pairs = ((self._keeper.frame(k), other) for k, other in enumerate(companion.frames))
-            levels = self._expected.concentration
-            found = [(frame_gap(a, b, levels), min(np.min(a.concentrations, axis=1) / levels)) for a, b in pairs]
-            return np.reshape(found, (-1, 2)).T
-
-        apart, lowest = self._comm.bcast(on_root(self._comm, judge_frames))
+    def _measure(self, target_error: float, mesh: DomainMesh, baseline: _Baseline, share: float) -> MeasuredSolve:
+        """Solve, and take the error to be this `share` of the distance from the baseline, plus the baseline's own."""
+        solver, response, trace, recorder = self._solve(target_error, mesh, self._monitor)
+        frames = self._from_root(lambda: recorder.assess(baseline.frames, self._forecast.concentration))
         # Rank 0's verdict counts, since sums over the ranks may differ in their last bit.
-        error = self._comm.bcast(share * gap(trace, companion.trace, response.times) + companion.error)
-        lowest, frame_error = self._pieces.lowest if self._case.chip else lowest, share * apart + companion.frame_error
-        if companion.flow is not None and (flow := _flow(solver, response)) is not None:
-            # A sensor in a dead end has next to no shear, and is judged against a share of the chamber's.
-            least = 0.3 * self._case.channel.mean_velocity / self._case.channel.height
-            sizes = np.append(flow[0], np.maximum(flow[1:], least)) + 1e-300
-            response.info["flow_error"] = self._comm.bcast(share * float((np.abs(flow - companion.flow) / sizes).max()))
-        return Measured(solver, response, trace, error, frame_error, lowest, self._case, self._expected)
+        error = self._comm.bcast(share * gap(trace, baseline.trace, response.times) + baseline.error)
+        flow = self._flow(response)
+        if flow is not None and baseline.flow is not None:
+            response.info["flow_error"] = self._comm.bcast(share * self._flow_distance(flow, baseline.flow))
+        frame_error = share * frames.distances + baseline.frame_error
+        return MeasuredSolve(solver, response, trace, error, frame_error, frames.lowest, self._case, self._forecast)
+
+    def _frames(self, monitor: Keeper) -> list[Frame]:
+        """Return, on rank 0, the frames of a monitor's last solve with which those of the next will be compared."""
+        recorder = self._domain.frame_recorder(self._options.frame_times, monitor)
+        return on_root(self._comm, recorder.frames_to_compare) or []
+
+    def _flow(self, response: Response) -> np.ndarray | None:
+        """Return the pressure drop and then each sensor's wall shear rate, if the domain measures their error."""
+        if not self._domain.measures_flow_error:
+            return None
+        return np.array([response.info["pressure_drop"], *response.info["wall_shear_rate"]])
+
+    def _flow_distance(self, flow: np.ndarray, baseline_flow: np.ndarray) -> float:
+        """Return the largest relative difference between two results of `_flow`."""
+        channel = self._case.channel
+        least_shear = _LEAST_SHEAR_SHARE * channel.mean_velocity / channel.height
+        scales = np.append(flow[0], np.maximum(flow[1:], least_shear)) + 1e-300
+        return float((np.abs(flow - baseline_flow) / scales).max())

@@ -1,161 +1,210 @@
-"""A chip's mesh spread over the ranks, with the flow through it."""
+"""A solute's function space on a chip, with the flow through the chip.
 
+A computed velocity is not free of divergence. It is corrected by its speed times the gradient of a potential, which is
+solved for here. `layout_space.py` and `user_mesh_space.py` supply the mesh and the source of the flow.
+"""
+
+from abc import abstractmethod
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import dolfinx
+import meshio
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
-from ...meshes.chip.extrusion import Extrusion
-from ...meshes.chip.potential_flow import Streams
 from ...model.errors import InputError, SolveError
 from ...model.geometry.channel import Channel
-from ...model.geometry.chip import Layout, OwnMesh
-from ...model.geometry.mesh import SENSORS
 from ...numerics.runtime.clock import compiling
-from ...numerics.runtime.mpi import on_root, total
+from ...numerics.runtime.mpi import total
 from ..compilation import compiled_chip_system
 from ..flow.regime import CREEPING, check_steady, report, reynolds
-from ..flow.velocity import DuctFlow, MeshFlow, PlanFlow, Source, Stream
-from ..stepping.linear_solver import as_petsc, overlap, two_levels
-from .space import Space, spread
+from ..flow.velocity import Source, Stream
+from ..stepping.linear_solver import as_petsc, overlap
+from .space import SoluteSpace, on_sensor
 
-#: The share of the flow that may be made or lost within the mesh, once the velocity is corrected, over the grade.
-_LEAK = 0.03
-_MOST_BACKFLOW = 0.01
+# The share of the flow that may be made or lost within the mesh, once the velocity is corrected, over the target
+# error. Target errors over the second number allow no more. Both are empirical, and trade accuracy against iterations.
+_LEAK_SHARE = 0.03
+_LOOSEST_TARGET_FOR_LEAKS = 0.03
+# The share of the flow that an eddy may draw back in through the outlet. What that liquid carries is not known.
+_MAX_BACKFLOW = 0.01
+# The highest speed between two plates, over the mean.
+_PEAK_OVER_MEAN_SPEED = 1.5
+# In a dead end the speed, and with it a whole row of the potential's matrix, is next to nothing. This share of the mean
+# diagonal entry is added to each, to keep the matrix regular.
+_DIAGONAL_SHIFT = 1e-9
+# After so many iterations for the potential, a direct solver takes over.
+_MAX_POTENTIAL_ITERATIONS = 1000
 
 
 @dataclass(frozen=True)
 class Raised:
-    """The case's own mesh, with elements of a degree. It is refined by raising that."""
+    """A user's mesh with elements of a degree. The cells are in the case, and refinement raises the degree."""
 
     degree: int
 
 
-type ChipMesh = Extrusion | Raised
+class CorrectedFlow(NamedTuple):
+    """A unit flow through the mesh, and this rank's rows of the potential that takes away its divergence."""
+
+    stream: Stream
+    potential: np.ndarray
 
 
-class ChipSpace(Space):
-    """Unknowns are sorted downstream, with the height fastest. An incomplete factorisation then follows the flow."""
+class ChipSpace(SoluteSpace):
+    """A solute's space on a chip. Its rows always follow the flow.
 
-    def __init__(self, comm: Any, channel: Channel, chosen: ChipMesh | None, scheme: str, grade: float = 1e-2) -> None:
-        assert channel.chip
-        form, height, self._channel = channel.chip.form, channel.height, channel
-        self._leak = _LEAK * min(grade, 0.03)
-        self.chosen = chosen = comm.bcast(chosen)
-        if isinstance(chosen, Extrusion):
-            ranks = on_root(comm, lambda: _ranks(chosen, comm.size)) if comm.size > 1 else None
-            columns = None if ranks is None else ranks[chosen.parents].repeat(len(chosen.levels) - 1)
-            (mesh, tags), order, degree = spread(comm, on_root(comm, chosen.solid), columns), 2, 2
-        else:
-            assert isinstance(form, OwnMesh)
-            whole = on_root(comm, lambda: replace(form.mesh, points=form.mesh.points / height))
-            (mesh, tags), order, degree = spread(comm, whole), form.mesh.order, chosen.degree
+    A subclass spreads its mesh, calls this constructor, and then passes its source of flow to `_start_flow`.
+
+    Attributes:
+        velocity: The velocity that the forms see, before its correction. It is a quadratic field.
+        source: What computes the flow.
+    """
+
+    #: Whether the velocity has a closed form, on which inertia has no effect.
+    has_exact_flow = False
+    source: Source
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        channel: Channel,
+        mesh: dolfinx.mesh.Mesh,
+        tags: dolfinx.mesh.MeshTags,
+        *,
+        geometry_order: int,
+        degree: int,
+        scheme: str,
+        target_error: float,
+    ) -> None:
         with compiling():
-            compiled = compiled_chip_system(mesh.topology.cell_name(), order, degree, scheme)
+            compiled = compiled_chip_system(mesh.topology.cell_name(), geometry_order, degree, scheme)
             comm.Barrier()  # the ranks take turns at the cache
-        self._start(comm, mesh, tags, compiled, height, scheme)
-        self.twins = chosen.twins if isinstance(chosen, Extrusion) and chosen.twins.size else None
-        nodes = dolfinx.fem.functionspace(mesh, self.compiled.inputs["velocity"].ufl_element())
-        self.velocity, self._potential = dolfinx.fem.Function(nodes), dolfinx.fem.Function(self.functions)
-        self.inputs |= {
-            self.compiled.inputs["velocity"]: self.velocity,
-            self.compiled.inputs["potential"]: self._potential,
-        }
+        super().__init__(comm, mesh, tags, compiled, channel.height, scheme)
+        self._channel = channel
+        self._allowed_leak = _LEAK_SHARE * min(target_error, _LOOSEST_TARGET_FOR_LEAKS)
+        self._supg_diffusivity = self._add_constant("steadied")
+        velocity_space = dolfinx.fem.functionspace(mesh, compiled.inputs["velocity"].ufl_element())
+        self.velocity = dolfinx.fem.Function(velocity_space)
+        self._potential = dolfinx.fem.Function(self.functions)
+        self.inputs[compiled.inputs["velocity"]] = self.velocity
+        self.inputs[compiled.inputs["potential"]] = self._potential
+        self._flows_by_inertia: dict[float, CorrectedFlow] = {}
 
-        self.exact = isinstance(form, Layout) and form.is_straight
-        self.source: Source
-        if self.exact:
-            self.source = DuctFlow(channel, nodes, self.twins is not None)
-        elif isinstance(chosen, Extrusion):
-            self.source = PlanFlow(comm, nodes, chosen, ranks)
-        else:
-            self.source = MeshFlow(comm, nodes, tags, order)
-        self._streams: dict[float, tuple[Stream, np.ndarray]] = {}
-        creeping = self.source.stream(0.0)
+    @abstractmethod
+    def in_case_coordinates(self, piece: meshio.Mesh) -> meshio.Mesh:
+        """Return a piece of a frame in m and in the case's coordinates, from one in those of the mesh.
+
+        If half of the chamber was solved, the result also holds the piece's mirror image.
+        """
+
+    def _start_flow(self, source: Source) -> None:
+        """Check that the flow can be steady, sort the rows along it, and compute it at each of the channel's rates."""
+        self.source = source
+        creeping = source.stream(0.0)
         assert creeping
-        fastest = comm.allreduce(float(np.linalg.norm(creeping.velocity, axis=1).max(initial=0.0)), MPI.MAX)
-        #: The mean speed where the flow is fastest, in m/s for each m^3/s.
-        self._speed = 1 / (channel.width * height) if self.exact else fastest / 1.5 * height / self.unit_volume(channel)
-        check_steady(channel, self._speed * channel.flow_rate)
-        key = self.at_own_nodes(creeping.downstream[:, None])[:, 0]
-        self.fill(
-            field := dolfinx.fem.Function(self.functions),
-            key / comm.allreduce(float(np.abs(key).max(initial=1e-300)), MPI.MAX),
-        )
-        self._sort(field.x.array)
-        # While the flow's factors stand.
-        for rate in channel.flow_rates[::-1]:
-            self.stream(rate)
-        self.source.release()
+        self._speed_per_flow_rate = self._fastest_mean_speed(creeping)
+        check_steady(self._channel, self._speed_per_flow_rate * self._channel.flow_rate)
 
-    def at_own_nodes(self, values: np.ndarray) -> np.ndarray:
-        """From [node, component] at a velocity's nodes."""
-        weights = self.velocity.function_space.element.basix_element.tabulate(
-            0, self.functions.element.interpolation_points
-        )
-        if weights.shape[1] == weights.shape[2]:
-            found = np.empty_like(values)
-            found[self.functions.dofmap.list] = values[self.velocity.function_space.dofmap.list]
-            return self.own(found)
+        downstream = self.from_velocity_nodes(creeping.downstream[:, None])[:, 0]
+        largest = self.comm.allreduce(float(np.abs(downstream).max(initial=1e-300)), MPI.MAX)
+        self._sort_downstream(self.with_ghosts(downstream / largest))
+
+        # All rates are computed now, while the source still holds its factors.
+        for flow_rate in self._channel.flow_rates[::-1]:
+            self.flow_at(flow_rate)
+        source.release()
+
+    def _fastest_mean_speed(self, creeping: Stream) -> float:
+        """Return the mean speed where the flow is fastest, in m/s for each m^3/s."""
+        if self.has_exact_flow:
+            return 1 / (self._channel.width * self.height)
+        peak = self.comm.allreduce(float(np.linalg.norm(creeping.velocity, axis=1).max(initial=0.0)), MPI.MAX)
+        return peak / _PEAK_OVER_MEAN_SPEED * self.height / self.unit_volume(self._channel)
+
+    def from_velocity_nodes(self, values: np.ndarray) -> np.ndarray:
+        """Interpolate values of [node, component] at the velocity's nodes, and return this rank's rows of them."""
+        velocity_space = self.velocity.function_space
+        weights = velocity_space.element.basix_element.tabulate(0, self.functions.element.interpolation_points)
+        has_same_nodes = weights.shape[1] == weights.shape[2]
+        if has_same_nodes:
+            renumbered = np.empty_like(values)
+            renumbered[self.functions.dofmap.list] = values[velocity_space.dofmap.list]
+            return self.own(renumbered)
+
         # Cubics' nodes depend on how each cell is turned, which dolfinx knows.
-        given, wanted, columns = (
-            dolfinx.fem.Function(self.velocity.function_space),
-            dolfinx.fem.Function(self.functions),
-            [],
-        )
-        for column in values.T:
-            given.x.array[:] = column.repeat(self.mesh.geometry.dim)
-            wanted.interpolate(given.sub(0))
-            columns.append(self.own(wanted.x.array))
-        return np.column_stack(columns)
+        on_velocity_nodes = dolfinx.fem.Function(velocity_space)
+        interpolated = dolfinx.fem.Function(self.functions)
+        components = []
+        for component in values.T:
+            on_velocity_nodes.x.array[:] = component.repeat(self.mesh.geometry.dim)
+            interpolated.interpolate(on_velocity_nodes.sub(0))
+            components.append(self.own(interpolated.x.array))
+        return np.column_stack(components)
 
-    def unit_volume(self, channel: Channel) -> float:
-        if self.mesh.geometry.dim == 2:
-            return self.height**2 * channel.width
-        return self.height**3 * (1 + (self.twins is not None))
+    def flow_at(self, flow_rate: float) -> CorrectedFlow:
+        """Return the unit flow that has the shape of a flow rate in m^3/s. Rates without inertia all share one.
+
+        An `InputError` says if there is no steady flow, or if an eddy reaches the outlet.
+        """
+        inertia = self._inertia(flow_rate)
+        if inertia not in self._flows_by_inertia:
+            stream = self.source.stream(inertia)
+            if not stream:
+                reynolds_number = reynolds(self._channel, self._speed_per_flow_rate * flow_rate)
+                raise InputError(
+                    f"flow: no steady flow was found at a Reynolds number of {reynolds_number:.0f}. "
+                    "Lower the rate, or use a finer mesh."
+                )
+            stream = self._set_unit_flow(stream)
+            self._check_backflow()
+            self._flows_by_inertia[inertia] = CorrectedFlow(stream, self._solve_for_potential())
+        return self._flows_by_inertia[inertia]
 
     def _inertia(self, flow_rate: float) -> float:
-        if self.exact or reynolds(self._channel, self._speed * flow_rate) < CREEPING:
+        """Return the factor on the inertia of a unit flow through the mesh, or 0 if inertia does not count."""
+        if self.has_exact_flow or reynolds(self._channel, self._speed_per_flow_rate * flow_rate) < CREEPING:
             return 0.0
         return reynolds(self._channel, flow_rate / self.unit_volume(self._channel) * self.height)
 
-    def stream(self, flow_rate: float) -> tuple[Stream, np.ndarray]:
-        """With the potential that corrects it."""
-        if (inertia := self._inertia(flow_rate)) not in self._streams:
-            if not (stream := self.source.stream(inertia)):
-                raise InputError(
-                    f"flow: no steady flow was found at a Reynolds number of "
-                    f"{reynolds(self._channel, self._speed * flow_rate):.0f}. Lower the rate, or use a finer mesh."
-                )
-            self.velocity.x.array[:] = stream.velocity.ravel()
-            # The mesh's nodes hold a profile only so well, and the rate must be right.
-            stream = stream._replace(
-                velocity=stream.velocity / total(self.comm, self.vector("inflow").sum(keepdims=True))
-            )
-            self.velocity.x.array[:] = stream.velocity.ravel()
-            if (back := total(self.comm, self.vector("backflow").sum(keepdims=True))[0]) > _MOST_BACKFLOW:
-                raise InputError(
-                    f"flow: an eddy reaches the outlet, and draws {back:.0%} of the flow back in. What that liquid "
-                    "carries is not known. Make the chamber longer before its outlet, or lower the rate."
-                )
-            self._streams[inertia] = stream, self._correction()
-        return self._streams[inertia]
+    def _integral(self, name: str) -> float:
+        """Return a linear form's value for a test function of 1, over all ranks."""
+        return total(self.comm, self.vector(name).sum(keepdims=True))[0]
 
-    def _correction(self) -> np.ndarray:
-        leak, least = self.vector("divergence"), self._leak / np.sqrt(self.unknowns)
-        if total(self.comm, np.array([leak @ leak]))[0] < least**2:
+    def _set_unit_flow(self, stream: Stream) -> Stream:
+        """Scale a stream's velocity to an inflow of exactly 1, give it to the forms, and return the scaled stream.
+
+        The mesh's nodes hold a profile only so well, and the rate must be right.
+        """
+        self.velocity.x.array[:] = stream.velocity.ravel()
+        stream = stream._replace(velocity=stream.velocity / self._integral("inflow"))
+        self.velocity.x.array[:] = stream.velocity.ravel()
+        return stream
+
+    def _check_backflow(self) -> None:
+        backflow = self._integral("backflow")
+        if backflow > _MAX_BACKFLOW:
+            raise InputError(
+                f"flow: an eddy reaches the outlet, and draws {backflow:.0%} of the flow back in. What that liquid "
+                "carries is not known. Make the chamber longer before its outlet, or lower the rate."
+            )
+
+    def _solve_for_potential(self) -> np.ndarray:
+        """Return this rank's rows of the potential that corrects the velocity that the forms have."""
+        divergence = self.vector("divergence")
+        allowed_norm = self._allowed_leak / np.sqrt(self.unknowns)
+        if total(self.comm, np.array([divergence @ divergence]))[0] < allowed_norm**2:
             return np.zeros(self.owned)
         matrix = as_petsc(self.matrix("correction"), self.comm)
         potential, load = matrix.createVecs()
-        load.array[:] = leak
-        # In a dead end the speed, and with it a whole row, is next to nothing.
-        matrix.shift(1e-9 * matrix.getDiagonal().sum() / self.unknowns)
+        load.array[:] = divergence
+        matrix.shift(_DIAGONAL_SHIFT * matrix.getDiagonal().sum() / self.unknowns)
         for direct in (False, True):
             solver = PETSc.KSP().create(self.comm)
             solver.setOperators(matrix)
@@ -164,47 +213,57 @@ class ChipSpace(Space):
                 solver.getPC().setType("lu")
                 solver.getPC().setFactorSolverType("mumps")
             else:
-                self._precondition(solver.getPC(), matrix)
+                self._precondition_potential(solver.getPC(), matrix)
             solver.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-            solver.setTolerances(rtol=0.0, atol=least, max_it=1000)
+            solver.setTolerances(rtol=0.0, atol=allowed_norm, max_it=_MAX_POTENTIAL_ITERATIONS)
             solver.solve(load, potential)
-            reason = solver.getConvergedReason()
+            converged = solver.getConvergedReason() > 0
             solver.destroy()
-            if reason > 0:
+            if converged:
                 return potential.array.copy()
         raise SolveError("The flow's divergence could not be removed. Use --refine, or a better mesh of your own.")
 
-    def _precondition(self, preconditioner: Any, matrix: Any) -> None:
-        """For a potential. Incomplete factors alone would need more iterations, the longer the chamber is."""
-        if isinstance(self.chosen, Extrusion):
-            places = self.own(self.functions.tabulate_dof_coordinates()).round(9)
-            columns = np.unique(places[:, 0] + 1j * places[:, 1], return_inverse=True)[1]
-            preconditioner = two_levels(preconditioner, matrix, columns)
+    def _precondition_potential(self, preconditioner: PETSc.PC, matrix: PETSc.Mat) -> None:
+        """Set up incomplete factors, which on several ranks cover overlapping subdomains."""
         if self.subdomain is not None:
             overlap(preconditioner, self.subdomain)
 
     def set_flow(self, channel: Channel, flow_rate: float) -> None:
-        (stream, potential), speed = self.stream(flow_rate), flow_rate / self.unit_volume(channel)
-        self.velocity.x.array[:] = speed * stream.velocity.ravel()
-        self.fill(self._potential, potential)
+        """Give the forms the velocity of a flow rate in m^3/s, and the potential that corrects it."""
+        flow = self.flow_at(flow_rate)
+        speed = flow_rate / self.unit_volume(channel)
+        self.velocity.x.array[:] = speed * flow.stream.velocity.ravel()
+        self.fill(self._potential, flow.potential)
+
+    def set_diffusivity(self, diffusivity: float, supg_diffusivity: float) -> None:
+        """Give the forms a diffusivity, and the one that sets SUPG's parameter, both in m^2/s."""
+        super().set_diffusivity(diffusivity, supg_diffusivity)
+        self._supg_diffusivity.value = supg_diffusivity / self.height**2
+
+    def keep_uniform_field(self, operator: sparse.csr_array, load: np.ndarray) -> None:
+        """Cancel, on the operator's diagonal, what the flow's correction has left of its divergence."""
+        operator.data[self.diagonal_entries(operator)] += load - operator.sum(axis=1)
 
     def flow_report(self, channel: Channel) -> dict[str, Any]:
-        return deepcopy(self._report)
+        """Return what a result says of the fastest flow. It is computed once, for the channel of this space."""
+        return deepcopy(self._flow_report)
 
     @cached_property
-    def _report(self) -> dict[str, Any]:
-        channel, rate = self._channel, self._channel.flow_rate
-        self.set_flow(channel, rate)
-        sums = [
-            [self.vector(name, {SENSORS: [SENSORS + k + 1]}).sum() for name in ("shear", "wall")]
-            for k in range(len(channel.spans))
+    def _flow_report(self) -> dict[str, Any]:
+        channel = self._channel
+        flow_rate = channel.flow_rate
+        self.set_flow(channel, flow_rate)
+        integrals = [
+            [self.vector(name, on_sensor(sensor)).sum() for sensor in range(len(channel.spans))]
+            for name in ("shear", "wall")
         ]
-        shear, areas = total(self.comm, np.array(sums))[slice(None) if self.twins is None else self.twins].T
-        drop = self.stream(rate)[0].pressure_drop * rate / self.unit_volume(channel) * channel.liquid.viscosity
-        model = "exact" if self.exact else "navier_stokes" if self._inertia(rate) else "stokes"
-        return report(channel, model, self._speed * rate, drop, shear / areas)
-
-
-def _ranks(chip: Extrusion, count: int) -> np.ndarray:
-    """For each cell of the coarse plan."""
-    return Streams(chip.coarse, chip.tags(chip.coarse)).ranks(np.bincount(chip.parents), count)
+        shear_integrals, areas = self.for_all_sensors(total(self.comm, np.array(integrals)))
+        unit_drop = self.flow_at(flow_rate).stream.pressure_drop
+        pressure_drop = unit_drop * flow_rate / self.unit_volume(channel) * channel.liquid.viscosity
+        if self.has_exact_flow:
+            model = "exact"
+        elif self._inertia(flow_rate):
+            model = "navier_stokes"
+        else:
+            model = "stokes"
+        return report(channel, model, self._speed_per_flow_rate * flow_rate, pressure_drop, shear_integrals / areas)

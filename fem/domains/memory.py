@@ -1,74 +1,88 @@
-"""What a chip's solve will take, and whether the machines have it."""
+"""How much memory a chip's solve will take, and how much the machines have.
 
-import logging
+The factors in the estimate were set from measured peaks.
+"""
+
 import os
 import platform
 import re
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from ...meshes.chip.extrusion import Extrusion
+from mpi4py import MPI
+
 from ...model.case import Case
-from ...model.errors import InputError
-from ...model.geometry.chip import Layout, OwnMesh
 from ..options import FemOptions
-from .chip_space import ChipMesh
 
-#: From this many unknowns on, a run says what it will take.
-LONG = 30_000
-# In bytes: what each rank's libraries take, and what each entry of the matrix does in all its copies.
-_LIBRARIES, _ENTRY = 3.5e8, 65
-_ANCHOR = 45
-_CGROUPS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# What each rank's libraries take.
+_LIBRARY_BYTES = 3.5e8
+# What each entry of the transport matrix takes, in all its copies, and again in each anchor of a reduction.
+_BYTES_PER_ENTRY = 65
+_BYTES_PER_ANCHOR_ENTRY = 45
+# The shares by which those copies grow with several solutes, and with several flow rates.
+_GROWTH_WITH_SOLUTES = 0.5
+_GROWTH_WITH_FLOW_RATES = 0.3
+# A flow has three velocities at each node, and a pressure at each corner.
+_FLOW_UNKNOWNS_PER_NODE = 3.1
+_BYTES_PER_FLOW_ENTRY = 50
+# Where cgroups of version 2 and of version 1 state their limit.
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def available_memory(comm: Any) -> float:
-    """In bytes, on all the ranks' machines, with what the ranks hold already."""
+class MeshSize(NamedTuple):
+    """The counts on which the memory of a solve depends."""
+
+    #: The unknowns of one solute.
+    nodes: int
+    #: About how many entries a row of the transport matrix has.
+    row_entries: float
+    #: Whether the mesh is flat or has few layers, so that LU factors fill in slowly.
+    is_thin: bool
+    #: The nodes of the velocity, or 0 if the flow is not computed.
+    flow_nodes: int
+
+
+def available_memory(comm: MPI.Comm) -> float:
+    """Return the bytes that a run may use on all the ranks' machines, with what the ranks hold already.
+
+    All ranks call this together.
+    """
     limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
     with suppress(OSError):
-        free = re.search(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())
-        limits += [1024 * float(free[1]) + _LIBRARIES] if free else []
-    for path in _CGROUPS:
+        free_kilobytes = re.search(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())
+        if free_kilobytes:
+            limits.append(1024 * float(free_kilobytes[1]) + _LIBRARY_BYTES)
+    for path in _CGROUP_LIMITS:
         with suppress(OSError, ValueError):
             limits.append(float(Path(path).read_text()))
-    return sum(dict(comm.allgather((platform.node(), min(limits)))).values())
+    by_machine = dict(comm.allgather((platform.node(), min(limits))))
+    return sum(by_machine.values())
 
 
-def needs(case: Case, mesh: ChipMesh, options: FemOptions, ranks: int, anchors: int = 0) -> tuple[int, float]:
-    """About how many unknowns, and how many bytes. A reduction has `anchors`. The factors are from measured peaks."""
-    assert case.chip
-    form, solid = case.chip.form, case.chip.dimensions == 3
-    if isinstance(mesh, Extrusion):
-        nodes, row, thin = mesh.unknowns(), 60.0, True
-        exact = isinstance(form, Layout) and form.is_straight
-        flow = 0.0 if exact else 3.1 * len(mesh.coarse.points) * (2 * len(mesh.flow_levels) - 1)
-    else:
-        assert isinstance(form, OwnMesh)
-        nodes, row, thin = form.mesh.unknowns(mesh.degree), (mesh.degree + 2.0) ** case.chip.dimensions, not solid
-        row, flow = row / (2 if form.mesh.kind in ("triangle", "tetrahedron") else 1), 3.1 * form.mesh.unknowns(2)
+def estimate_needs(case: Case, size: MeshSize, options: FemOptions, ranks: int, anchors: int = 0) -> tuple[int, float]:
+    """Estimate a solve's number of unknowns, and its peak memory in bytes over all ranks.
 
-    def factors(count: float) -> float:
-        return count * (8 * (row * 3 * count**0.1 if thin else 22 * count ** (1 / 3)))
+    A reduction also holds the matrices of so many `anchors`.
+    """
+    unknowns = size.nodes * len(case.inlets)
+    copies = 1.0
+    if len(case.inlets) > 1:
+        copies += _GROWTH_WITH_SOLUTES
+    if len(case.program.distinct) > 1:
+        copies += _GROWTH_WITH_FLOW_RATES
+    transport_bytes = unknowns * size.row_entries * (_BYTES_PER_ENTRY * copies + _BYTES_PER_ANCHOR_ENTRY * anchors)
+    if options.solver_kind == "direct" or not case.is_3d:
+        transport_bytes += _factor_bytes(unknowns, size)
 
-    unknowns, copies = (
-        nodes * len(case.inlets),
-        1 + 0.5 * (len(case.inlets) > 1) + 0.3 * (len(case.program.distinct) > 1),
-    )
-    direct = options.solver_kind == "direct" or not solid
-    transport = unknowns * row * (_ENTRY * copies + _ANCHOR * anchors) + direct * factors(unknowns)
-    return unknowns, ranks * _LIBRARIES + max(transport, flow * row * 3 * 50 + 2 * factors(flow))
+    # A row of the flow's matrix couples three components.
+    flow_unknowns = _FLOW_UNKNOWNS_PER_NODE * size.flow_nodes
+    flow_bytes = flow_unknowns * size.row_entries * 3 * _BYTES_PER_FLOW_ENTRY + 2 * _factor_bytes(flow_unknowns, size)
+    # The flow's matrices are freed before those of transport are made.
+    return unknowns, ranks * _LIBRARY_BYTES + max(transport_bytes, flow_bytes)
 
 
-def afford(case: Case, mesh: ChipMesh, options: FemOptions, ranks: int, available: float, anchors: int = 0) -> None:
-    unknowns, memory = needs(case, mesh, options, ranks, anchors)
-    size = f"{unknowns:,} unknowns, and take about {memory / 1e9:.2g} GB"
-    if memory > available:
-        mend = "Use a coarser mesh" if not isinstance(mesh, Extrusion) else "Raise --tolerance, lower --refine"
-        mend += ", drop --linear-solver direct" * (options.solver_kind == "direct")
-        raise InputError(
-            f"This solve would have {size} of memory, but {available / 1e9:.2g} GB are free. "
-            f"{mend}, or run it on more machines."
-        )
-    if unknowns >= LONG:
-        logging.getLogger("flowsense").info("The next solve will have %s of memory.", size)
+def _factor_bytes(unknowns: float, size: MeshSize) -> float:
+    """Estimate the bytes in the LU factors of a matrix on this mesh, at 8 for each entry."""
+    entries_per_row = size.row_entries * 3 * unknowns**0.1 if size.is_thin else 22 * unknowns ** (1 / 3)
+    return unknowns * (8 * entries_per_row)

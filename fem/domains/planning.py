@@ -1,97 +1,105 @@
-"""What is settled before a solve: the forecast, and the mesh for a grade.
-
-A grade is the error that the rules for meshes and steps aim at. What they reach is measured in `refinement`.
-"""
+"""What is settled before a run's first solve: the forecast of its signals, and its mesh."""
 
 from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
-from ...meshes.rectangle.chamber import ChamberMesh
-from ...meshes.rectangle.generate import generate
-from ...meshes.rectangle.lattice import lattice
-from ...meshes.rectangle.sizing import Grid, check_size, size_grid
 from ...model.case import Case
-from ...model.errors import InputError
 from ...numerics.forecast.forecast import Forecast, forecast
-from ..mesh_solver import AnyMesh, MeshSolver
+from ..mesh_solver import MeshSolver
 from ..options import FemOptions
-from .chip_planning import MAX_DEGREE, chip_mesh
-from .chip_space import Raised
+from .domain import DomainMesh, MeshRequest
+from .rectangle import plan_grid, read_rectangle_mesh
+from .selection import domain_for
 
-_PILOT_GRADE = 1e-2
-_last: tuple[Case, float, Forecast] | None = None
-
-
-def plan_grid(case: Case, grade: float, options: FemOptions, expected: Forecast) -> Grid:
-    # Linear elements get the node spacing of cubic ones, halved.
-    refine = options.refine * (6 if options.degree == 1 else 1)
-    grid = size_grid(case, expected, grade, refine, options.frame_times)
-    check_size(len(grid.along) * len(grid.above) * options.degree**2 * len(case.inlets))
-    return grid
-
-
-def plan_mesh(case: Case, grade: float, options: FemOptions, expected: Forecast) -> AnyMesh:
-    if case.chip:
-        return chip_mesh(case, grade, options, expected)
-    return generate(case.channel, plan_grid(case, grade, options, expected))
+# Pilot solves need only the size of each signal, so they are few and loose.
+_PILOT_TARGET_ERROR = 1e-2
+_MAX_PILOT_SOLVES = 2
+_SAMPLE_COUNT = 101
+# The rough forecast is trusted if its strictness is under the first of these, each stretch of the protocol lasts the
+# second in transit times, and each sensor lets the third share of a solute pass. All three are empirical.
+_TRUSTED_STRICTNESS = 1.5
+_TRUSTED_TRANSITS = 6
+_TRUSTED_PASS_FRACTION = 0.5
 
 
-def finer_mesh(case: Case, grade: float, options: FemOptions, expected: Forecast, mesh: AnyMesh | None) -> AnyMesh:
-    if not isinstance(mesh, Raised):
-        return plan_mesh(case, grade, options, expected)
-    if mesh.degree >= MAX_DEGREE:
-        raise InputError(f"The mesh already has elements of degree {MAX_DEGREE}, and can be refined no further.")
-    return Raised(mesh.degree + 1)
+class _CachedForecast(NamedTuple):
+    case: Case
+    end: float
+    forecast: Forecast
 
 
-def companion_mesh(
-    case: Case, grade: float, options: FemOptions, expected: Forecast, finer: AnyMesh | None = None
-) -> AnyMesh:
-    if case.chip:
-        return Raised(finer.degree - 1) if isinstance(finer, Raised) else chip_mesh(case, grade, options, expected)
-    grid, height = plan_grid(case, grade, options, expected), case.channel.height
-    if isinstance(finer, ChamberMesh):
-        # Rounding to whole rows can leave the first as thin as in the `finer` mesh, and the two then err alike.
-        levels = finer.points[:, 1] / height
-        first, wanted = grid.above[1] / height, min(1.7 * levels[levels > 1e-12].min(), 0.5)
-        if first < wanted:
-            grid = Grid(grid.along, height * (grid.above / height) ** (np.log(wanted) / np.log(first)))
-    return lattice(case.channel, grid)
+_cached: _CachedForecast | None = None
 
 
-def expect(case: Case, end: float, vet: Callable[[Forecast], object] | None = None) -> Forecast:
-    """Choosing a mesh and solving on it ask for the same forecast, so the last one is kept.
+def plan_mesh(case: Case, target_error: float, options: FemOptions, expected: Forecast) -> DomainMesh:
+    """Return the mesh of a case's domain that aims at a target error, given the case's forecast."""
+    return domain_for(case.channel).mesh(MeshRequest(case, target_error, options, expected))
 
-    `vet` sees the rough forecast before any pilot solve, and may refuse it.
+
+def plan_first_mesh(case: Case, target_error: float, options: FemOptions) -> DomainMesh:
+    """Return the mesh on which a run starts: the one that `--mesh` names, or else the one for the target error.
+
+    The domain must have accepted the options. Only the rectangle accepts `--mesh`, and only it has pilot solves.
     """
-    global _last
-    if _last is None or _last[:2] != (case, end):
-        _last = case, end, _piloted(case, end, vet)
-    return _last[2]
+    if options.mesh:
+        return read_rectangle_mesh(Path(options.mesh), case, options)
+
+    def refuse_if_too_large(rough: Forecast) -> None:
+        plan_grid(MeshRequest(case, target_error, options, rough))
+
+    return plan_mesh(case, target_error, options, expect(case, case.end, refuse_if_too_large))
 
 
-def _piloted(case: Case, end: float, vet: Callable[[Forecast], object] | None) -> Forecast:
-    """The forecast, corrected by coarse solves where delay or depletion could make it overstate a swing."""
-    expected, channel, options = forecast(case, end), case.channel, FemOptions()
-    if case.chip:
-        # A pilot would be dear, and on one rank. The first companion serves as one.
+def expect(case: Case, end: float, before_pilot: Callable[[Forecast], None] | None = None) -> Forecast:
+    """Return the forecast of a case up to the time `end` in s, corrected by pilot solves where it needs them.
+
+    `before_pilot` sees the rough forecast before any pilot solve, and may raise an error to refuse the case. Choosing a
+    mesh and solving on it ask for the same forecast, so the last one is kept.
+    """
+    global _cached
+    if _cached is None or (_cached.case, _cached.end) != (case, end):
+        _cached = _CachedForecast(case, end, _forecast_with_pilots(case, end, before_pilot))
+    return _cached.forecast
+
+
+def sample_times(case: Case, end: float) -> np.ndarray:
+    """Return the times in s at which a solve's signals are read to correct a forecast."""
+    return np.linspace(min(case.first_reading, end), end, _SAMPLE_COUNT)
+
+
+def _forecast_with_pilots(case: Case, end: float, before_pilot: Callable[[Forecast], None] | None) -> Forecast:
+    expected = forecast(case, end)
+    domain = domain_for(case.channel)
+    if not domain.has_pilot_solves or _is_trustworthy(expected, case, end):
         return expected
-    line, plain = case.timeline(end), channel.is_steady and not (case.starts_full or case.network.rate)
-    if plain and expected.strictness < 1.5:
-        shortest = (line.stops - line.starts).min(initial=np.inf)
-        if all(shortest > 6 * own.transit_time and own.pass_fractions.min() > 0.5 for own in case.channels):
-            return expected
-    if vet:
-        vet(expected)
-    for _ in range(2):
-        mesh = companion_mesh(case, _PILOT_GRADE, options, expected)
-        pilot = MeshSolver(channel, mesh, _PILOT_GRADE, options, MPI.COMM_SELF)
-        times = np.linspace(min(case.first_reading, end), end, 101)
-        better = expected.corrected(pilot.run(case, times, expected)[0].values, case)
-        if better is None:
+    if before_pilot:
+        before_pilot(expected)
+    options = FemOptions()
+    for _ in range(_MAX_PILOT_SOLVES):
+        mesh = domain.coarser_mesh(MeshRequest(case, _PILOT_TARGET_ERROR, options, expected), None)
+        pilot = MeshSolver(case.channel, mesh, _PILOT_TARGET_ERROR, options, MPI.COMM_SELF)
+        response, _trace = pilot.run(case, sample_times(case, end), expected)
+        corrected = expected.corrected(response.values, case)
+        if corrected is None:
             break
-        expected = better
+        expected = corrected
     return expected
+
+
+def _is_trustworthy(rough: Forecast, case: Case, end: float) -> bool:
+    """Say whether neither delay nor depletion could make the rough forecast overstate a signal's range."""
+    is_plain = case.channel.is_steady and not case.starts_full and not case.network.rate
+    if not (is_plain and rough.strictness < _TRUSTED_STRICTNESS):
+        return False
+    timeline = case.timeline(end)
+    shortest_stretch = (timeline.stops - timeline.starts).min(initial=np.inf)
+    return all(
+        shortest_stretch > _TRUSTED_TRANSITS * channel.transit_time
+        and channel.pass_fractions.min() > _TRUSTED_PASS_FRACTION
+        for channel in case.channels
+    )

@@ -1,131 +1,101 @@
-"""Checkpoints: one file that holds the mesh and the run, by position, so that any number of ranks can resume.
+"""Saving a running solve, and restoring it.
 
-The state is in parts, one from each rank that wrote it, and only one part at a time passes through rank 0. The arrays
-of part k > 0 end in @k. Format 1 has one part, and the rectangle's mesh.
+A checkpoint holds the mesh, and each value with its position, so that any number of ranks can resume from it. Each
+rank's values are one part, and only one part at a time passes through rank 0. Every name in quotes here is part of the
+stored format.
 """
 
-import json
 import signal
 import threading
 import time
-import zipfile
-from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import fields, is_dataclass
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from ...formats.files import atomic
-from ...meshes.chip.extrusion import Extrusion
-from ...meshes.rectangle.chamber import ChamberMesh
 from ...model.errors import InputError, Interrupted
 from ...numerics.runtime.mpi import on_root, total
-from ..domains.chip_space import Raised
 from ..job import Job
-from ..mesh_solver import AnyMesh, MeshSolver
+from ..mesh_solver import MeshSolver
+from .checkpoint_file import Arrays, Checkpoint, Settings, write_checkpoint
 
-FORMAT = 2
-_PACE = ("time", "step", "order", "equal_steps", "steps")
-_MESHES = {"rectangle": ChamberMesh, "extrusion": Extrusion, "own": Raised}
-
-
-def read_checkpoint(path: Path) -> dict[str, Any]:
-    """The file's arrays but for the later parts, and under "header" its JSON."""
-    try:
-        with np.load(path, allow_pickle=False) as file:
-            if damaged := file.zip.testzip():
-                raise ValueError(f"{damaged} is damaged")
-            stored = {name: file[name] for name in file.files if "@" not in name}
-        stored["header"] = json.loads(str(stored["header"]))
-        version = stored["header"]["format"]
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path}: is no readable checkpoint ({error}). Remove it to start afresh.") from None
-    if version not in range(1, FORMAT + 1):
-        raise InputError(
-            f"{path}: has checkpoint format {version}, and this flowsense reads up to {FORMAT}. Upgrade it."
-        )
-    return stored
-
-
-def stored_start(stored: dict[str, Any]) -> tuple[float, AnyMesh]:
-    """The grade and the mesh. Where a checkpoint states no grade, it was the tolerance."""
-    header = stored["header"]
-    mesh = _rebuilt(_MESHES[header.get("mesh", "rectangle")], stored, "mesh")
-    return header.get("grade", header["settings"]["tolerance"]), mesh
-
-
-def _flattened(value: Any, name: str) -> dict[str, Any]:
-    if not is_dataclass(value):
-        return {name: value}
-    parts = (_flattened(getattr(value, own.name), f"{name}_{own.name}") for own in fields(value))
-    return {key: array for part in parts for key, array in part.items()}
-
-
-def _rebuilt(kind: Any, stored: dict[str, Any], name: str) -> Any:
-    if not isinstance(kind, type) or not is_dataclass(kind):
-        return int(stored[name]) if kind is int else stored[name]
-    return kind(*(_rebuilt(own.type, stored, f"{name}_{own.name}") for own in fields(kind)))
+# A stored node serves a node of the mesh only within this many chamber heights, which allows for rounding.
+_MATCH_DISTANCE = 1e-6
 
 
 class Checkpointer:
-    """An observer that restores a run from `stored`, then saves it every `seconds` and when told to stop.
+    """Restores one solve from a checkpoint, and then saves it now and then, and when a signal tells it to stop.
 
-    `stored` matters on rank 0 only. `settings` says which run this is.
+    Its methods that take a job are observers, which all ranks call together.
+
+    Args:
+        path: The file to write.
+        seconds: The wall time between checkpoints.
+        settings: What says which run this is. Only rank 0 needs it.
+        solver: The solver of the job, whose mesh and target error are stored too.
+        checkpoint: What to resume from, if anything. Only rank 0 needs it.
     """
 
     def __init__(
-        self,
-        path: Path,
-        seconds: float,
-        settings: Any,
-        solver: MeshSolver,
-        stored: dict[str, Any] | None,
+        self, path: Path, seconds: float, settings: Settings, solver: MeshSolver, checkpoint: Checkpoint | None
     ) -> None:
-        self._path, self._seconds, self._settings, self._stored = path, seconds, settings, stored
-        self._mesh, self._grade = solver.mesh, solver.grade
-        self._last: float | None = None
-        self._signal = 0
+        self._path = path
+        self._seconds = seconds
+        self._settings = settings
+        self._checkpoint = checkpoint
+        self._domain = solver.domain
+        self._mesh = solver.mesh
+        self._target_error = solver.target_error
+        self._started = False
+        self._last_saved = 0.0
+        self._caught_signal = 0
+        #: The time in s from which the solve went on, if it was restored.
         self.resumed_at: float | None = None
 
     @contextmanager
     def catching_signals(self) -> Iterator[None]:
         """Let Ctrl-C and SIGTERM wait for the end of the step, where the ranks agree on a state."""
 
-        def note(number: int, _: object) -> None:
-            self._signal = number
+        def note_signal(number: int, _frame: object) -> None:
+            self._caught_signal = number
 
-        catchable = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-        before = {number: signal.signal(number, note) for number in catchable}
+        on_main_thread = threading.current_thread() is threading.main_thread()
+        catchable = (signal.SIGINT, signal.SIGTERM) if on_main_thread else ()
+        previous_handlers = {number: signal.signal(number, note_signal) for number in catchable}
         try:
             yield
         finally:
-            for number, handler in before.items():
+            for number, handler in previous_handlers.items():
                 signal.signal(number, handler)
 
     def restore(self, job: Job) -> None:
-        """An observer to put first, so that the others start from the restored time."""
-        if self._last is not None:
+        """At the first call, load the checkpoint if there is one. Put this observer first, for the others' sake."""
+        if self._started:
             return
-        self._last, comm = time.monotonic(), job.space.comm
-        if comm.bcast(self._stored is not None):
-            self._restore(job)
-            self._stored, self.resumed_at = None, job.run.time
+        self._started = True
+        self._last_saved = time.monotonic()
+        if job.space.comm.bcast(self._checkpoint is not None):
+            _restore(job, self._checkpoint, self._path)
+            self._checkpoint = None
+            self.resumed_at = job.run.time
 
-    def save(self, job: Job) -> None:
-        """An observer to put last, so that a checkpoint never runs ahead of the frames."""
-        comm = job.space.comm
-        due = time.monotonic() - (self._last or 0.0) >= self._seconds
-        late, interrupted, terminated = total(
-            comm, np.array([due, self._signal == signal.SIGINT, self._signal == signal.SIGTERM], float)
-        )
-        if late or interrupted or terminated:
-            self.write(job)
-            self._last = time.monotonic()
+    def save_if_due(self, job: Job) -> None:
+        """Save the job if it is time to, or if any rank has caught a signal. After a signal, raise `Interrupted`.
+
+        Put this observer last, so that a checkpoint never runs ahead of the frames.
+        """
+        reasons = [
+            time.monotonic() - self._last_saved >= self._seconds,
+            self._caught_signal == signal.SIGINT,
+            self._caught_signal == signal.SIGTERM,
+        ]
+        due, interrupted, terminated = total(job.space.comm, np.array(reasons, float))
+        if due or interrupted or terminated:
+            self._save(job)
+            self._last_saved = time.monotonic()
         if interrupted or terminated:
             raise Interrupted(
                 f"Stopped at {job.run.time:.6g} s of {job.end:g} s. "
@@ -133,111 +103,184 @@ class Checkpointer:
                 signal.SIGINT if interrupted else signal.SIGTERM,
             )
 
-    def write(self, job: Job) -> None:
-        comm, system, run, points = job.space.comm, job.system, job.run, job.space.points()
-        history = run.history[:, 0]
-        part = {
-            "points": points,
-            "wall_points": points[system.wall_unknowns[:, 0]],
-            "wall_sensors": system.wall.sensors,
-            **{name: history[:, own].T for name, own in _fields(job).items()},
-            "species": np.stack([system.species(row) for row in history], axis=1),
-        }
-        arrays: dict[str, Any] = {
-            "tallies": total(comm, np.ascontiguousarray(history[:, system.entered :])),
-            "outputs": total(comm, run.outputs[0, : run.done]),
-            "spans": np.array(run.spans),
-            "signals": total(comm, np.array(run.signals)),
-        }
-        header = {"format": FORMAT, "settings": self._settings, "concentration": job.units[0]}
-        header["other_units"] = job.units[1:].tolist()
-        header |= {"done": run.done, "grade": self._grade} | {name: getattr(run.pace, name) for name in _PACE}
-        header["lowest"] = min(comm.allgather((run.lowest, run.lowest_time)))
-        header["deficit"] = total(comm, run.deficit).tolist()
+    def save_at_end(self, job: Job) -> None:
+        """Save the job if it has taken its last step."""
+        if job.run.time == job.end:
+            self._save(job)
 
-        others = (
-            {f"{name}@{rank}": own for name, own in comm.recv(source=rank).items()} for rank in range(1, comm.size)
-        )
+    def _save(self, job: Job) -> None:
+        comm = job.space.comm
+        part = _local_part(job)
+        sums = _summed_arrays(job)
+        header = self._header(job)
 
-        def store() -> None:
-            kind = next(name for name, own in _MESHES.items() if isinstance(self._mesh, own))
-            first = {"header": json.dumps(header | {"mesh": kind, "parts": comm.size}), **part, **arrays}
+        def write() -> None:
+            later_parts = (comm.recv(source=rank) for rank in range(1, comm.size))
             try:
-                with atomic(self._path) as scratch, zipfile.ZipFile(scratch, "w") as file:
-                    for group in chain([first | _flattened(self._mesh, "mesh")], others):
-                        for name, array in group.items():
-                            with file.open(f"{name}.npy", "w", force_zip64=True) as entry:
-                                np.save(entry, array, allow_pickle=False)
+                write_checkpoint(self._path, header, part | sums | self._domain.mesh_to_arrays(self._mesh), later_parts)
             finally:
                 # After a failure, the other ranks still wait to be heard.
-                deque(others, 0)
+                for _ in later_parts:
+                    pass
 
-        if comm.rank:
+        if comm.rank != 0:
             comm.ssend(part, 0)
-        on_root(comm, store)
+        on_root(comm, write)
 
-    def _part(self, number: int) -> dict[str, Any]:
-        if not number:
-            return {name: own for name, own in (self._stored or {}).items() if not name.startswith("mesh_")}
-        with np.load(self._path, allow_pickle=False) as file:
-            return {name.partition("@")[0]: file[name] for name in file.files if name.endswith(f"@{number}")}
-
-    def _restore(self, job: Job) -> None:
-        comm, system, run, points = job.space.comm, job.system, job.run, job.space.points()
-        stored = self._stored or {}
-        header = comm.bcast(stored.get("header"))
-        scales = [header["concentration"], *header.get("other_units", ())] / job.units
-        scale, wall = scales[0], np.column_stack((points[system.wall_unknowns[:, 0]], system.wall.sensors))
-
-        history, solutes = run.history[:, 0], len(system.solutes)
-        history[:] = 0.0
-        places, nearest = (points, wall), (np.full(len(points), np.inf), np.full(len(wall), np.inf))
-        for number in range(header.get("parts", 1)):
-            part, found = comm.bcast(self._part(number) if comm.rank == 0 else None), []
-            for known, wanted, least in zip((part["points"], _wall_places(part)), places, nearest, strict=True):
-                apart, rows = KDTree(known).query(
-                    wanted[:, : known.shape[1]], distance_upper_bound=1e-6 * job.space.height
-                )
-                found.append((closer := np.flatnonzero(apart < least), rows[closer]))
-                least[closer] = apart[closer]
-            for k, (name, own) in enumerate(_fields(job).items()):
-                here, there = found[k >= solutes]
-                history[:, own.start + here] = scales[k] * part[name][there].T
-            for row, species in zip(history, part["species"].transpose(1, 0, 2), strict=True):
-                system.species(row)[found[1][0]] = scale * species[found[1][1]]
-        if any(comm.allgather(np.isinf(np.concatenate(nearest)).any())):
-            raise InputError(f"{self._path}: does not hold every node of its mesh. Remove it to start afresh.")
-        # Tallies count only as sums over the ranks, so one rank can carry all that is past.
-        run.outputs[:] = 0.0
-        if comm.rank == 0:
-            own = scales[: len(system.solutes)]
-            history[:, system.entered :] = stored["tallies"] * [*own, *own, *[scale] * job.case.sensor_count]
-            run.outputs[0, : header["done"]] = scale * stored["outputs"]
-            run.deficit[:] = header.get("deficit", 0.0)
-        for name in _PACE:
-            setattr(run.pace, name, header[name])
-        run.done = header["done"]
-        run.lowest, run.lowest_time = header["lowest"]
-        spans, signals = comm.bcast(_past(stored, job.case.times) if stored else None)
-        run.spans.clear()
-        run.signals.clear()
-        for (end, length), differences in zip(spans, signals, strict=True):
-            run.note(end, length, scale * differences * (comm.rank == 0))
+    def _header(self, job: Job) -> dict[str, Any]:
+        comm, run = job.space.comm, job.run
+        return {
+            "settings": self._settings,
+            "concentration": job.units[0],
+            "other_units": job.units[1:].tolist(),
+            "done": run.done,
+            "grade": self._target_error,
+            "time": float(run.pace.time),
+            "step": float(run.pace.step),
+            "order": int(run.pace.order),
+            "equal_steps": int(run.pace.equal_steps),
+            "steps": int(run.pace.steps),
+            "lowest": min(comm.allgather((run.lowest, run.lowest_time))),
+            "deficit": total(comm, run.deficit).tolist(),
+            "mesh": self._domain.stored_name,
+            "parts": comm.size,
+        }
 
 
-def _fields(job: Job) -> dict[str, slice]:
-    """Each field's name in the file, and its part of a state."""
+def _field_slices(job: Job) -> dict[str, slice]:
+    """Return each field's part of a state, by its name in the file. The solutes come first, then the mobile species."""
     return {f"field_{k}" if k else "bulk": part for k, part in enumerate(job.system.stack.parts)}
 
 
-def _wall_places(stored: dict[str, Any]) -> np.ndarray:
-    """Where sensors touch, only their numbers part the nodes. Without those, both nodes hold the same."""
-    return np.column_stack([stored[name] for name in ("wall_points", "wall_sensors") if name in stored])
+def _local_part(job: Job) -> Arrays:
+    """Return this rank's nodes, and the BDF history of each field and species at them, as [node, row, ...]."""
+    system = job.system
+    points = job.space.points()
+    history = job.run.history[:, 0]
+    return {
+        "points": points,
+        "wall_points": points[system.wall_unknowns[:, 0]],
+        "wall_sensors": system.wall.sensors,
+        **{name: history[:, part].T for name, part in _field_slices(job).items()},
+        "species": np.stack([system.species(row) for row in history], axis=1),
+    }
 
 
-def _past(stored: dict[str, Any], times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The steps so far. A checkpoint without them has its outputs, which are then all that can be judged."""
-    if "spans" in stored:
-        return stored["spans"], stored["signals"]
-    outputs = stored["outputs"]
+def _summed_arrays(job: Job) -> Arrays:
+    """Return what belongs to no node, summed over the ranks: the tallies, and the signals and steps so far."""
+    comm, run = job.space.comm, job.run
+    return {
+        "tallies": total(comm, np.ascontiguousarray(run.history[:, 0, job.system.entered :])),
+        "outputs": total(comm, run.outputs[0, : run.done]),
+        "spans": np.array(run.spans),
+        "signals": total(comm, np.array(run.signals)),
+    }
+
+
+def _restore(job: Job, checkpoint: Checkpoint | None, path: Path) -> None:
+    """Put a job into the state of a checkpoint, which only rank 0 has."""
+    header = job.space.comm.bcast(checkpoint.header if checkpoint else None)
+    # The stored values are in the units of the run that wrote them.
+    scales = [header["concentration"], *header.get("other_units", ())] / job.units
+    job.run.history[:, 0] = 0.0
+    if not _restore_nodes(job, checkpoint, header.get("parts", 1), scales):
+        raise InputError(f"{path}: does not hold every node of its mesh. Remove it to start afresh.")
+    _restore_sums(job, checkpoint, scales)
+
+    run = job.run
+    run.pace.time = header["time"]
+    run.pace.step = header["step"]
+    run.pace.order = header["order"]
+    run.pace.equal_steps = header["equal_steps"]
+    run.pace.steps = header["steps"]
+    run.done = header["done"]
+    run.lowest, run.lowest_time = header["lowest"]
+    _restore_steps(job, checkpoint, scales[0])
+
+
+class _NodeMatcher:
+    """Finds the nearest stored node for each of this rank's nodes, as the parts of a checkpoint go by."""
+
+    def __init__(self, positions: np.ndarray, max_distance: float) -> None:
+        self._positions = positions
+        self._max_distance = max_distance
+        self._distances = np.full(len(positions), np.inf)
+
+    def match(self, stored_positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nodes that this part serves better than any before it, and their rows in the part."""
+        distances, stored_rows = KDTree(stored_positions).query(
+            self._positions[:, : stored_positions.shape[1]], distance_upper_bound=self._max_distance
+        )
+        nodes = np.flatnonzero(distances < self._distances)
+        self._distances[nodes] = distances[nodes]
+        return nodes, stored_rows[nodes]
+
+    def is_complete(self) -> bool:
+        """Say whether every node has found a match."""
+        return not np.isinf(self._distances).any()
+
+
+def _restore_nodes(job: Job, checkpoint: Checkpoint | None, part_count: int, scales: np.ndarray) -> bool:
+    """Fill the history of the fields and species from all parts, and say whether every rank found all of its nodes."""
+    comm, system = job.space.comm, job.system
+    history = job.run.history[:, 0]
+    points = job.space.points()
+    max_distance = _MATCH_DISTANCE * job.space.height
+    bulk = _NodeMatcher(points, max_distance)
+    wall = _NodeMatcher(np.column_stack((points[system.wall_unknowns[:, 0]], system.wall.sensors)), max_distance)
+
+    for number in range(part_count):
+        part = comm.bcast(checkpoint.part(number) if checkpoint else None)
+        bulk_match = bulk.match(part["points"])
+        wall_match = wall.match(_wall_positions(part))
+        for k, (name, field) in enumerate(_field_slices(job).items()):
+            nodes, stored_rows = bulk_match if k < len(system.solutes) else wall_match
+            history[:, field.start + nodes] = scales[k] * part[name][stored_rows].T
+        nodes, stored_rows = wall_match
+        for row, species in zip(history, part["species"].transpose(1, 0, 2), strict=True):
+            system.species(row)[nodes] = scales[0] * species[stored_rows]
+    return all(comm.allgather(bulk.is_complete() and wall.is_complete()))
+
+
+def _wall_positions(part: Arrays) -> np.ndarray:
+    """Return a part's wall nodes, with the sensor's number as one more coordinate if the part has it.
+
+    Where sensors touch, only their numbers part the nodes. In a file without those, both nodes hold the same.
+    """
+    return np.column_stack([part[name] for name in ("wall_points", "wall_sensors") if name in part])
+
+
+def _restore_sums(job: Job, checkpoint: Checkpoint | None, scales: np.ndarray) -> None:
+    """Restore the tallies and outputs. They count only as sums over the ranks, so rank 0 carries all that is past."""
+    run = job.run
+    run.outputs[:] = 0.0
+    if checkpoint is None:
+        return
+    solute_scales = scales[: len(job.system.solutes)]
+    # The tallies are what has entered and what has left of each solute, and then each sensor's signal.
+    tally_scales = np.concatenate((solute_scales, solute_scales, np.full(job.case.sensor_count, scales[0])))
+    run.history[:, 0, job.system.entered :] = checkpoint.arrays["tallies"] * tally_scales
+    run.outputs[0, : checkpoint.header["done"]] = scales[0] * checkpoint.arrays["outputs"]
+    run.deficit[:] = checkpoint.header.get("deficit", 0.0)
+
+
+def _restore_steps(job: Job, checkpoint: Checkpoint | None, scale: float) -> None:
+    """Restore the record of the steps so far, by which the error is judged. Rank 0 carries their signals."""
+    comm, run = job.space.comm, job.run
+    spans, signals = comm.bcast(_past_steps(checkpoint.arrays, job.case.times) if checkpoint else None)
+    rank_share = 1.0 if comm.rank == 0 else 0.0
+    run.spans.clear()
+    run.signals.clear()
+    for (end, length), differences in zip(spans, signals, strict=True):
+        run.note(end, length, scale * differences * rank_share)
+
+
+def _past_steps(arrays: Arrays, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each step's end and length, and its signals' differences.
+
+    A checkpoint without steps has its outputs, which are then all that can be judged.
+    """
+    if "spans" in arrays:
+        return arrays["spans"], arrays["signals"]
+    outputs = arrays["outputs"]
     return np.column_stack((times[: len(outputs)], np.zeros(len(outputs)))), outputs[:, None]

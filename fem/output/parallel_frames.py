@@ -1,141 +1,159 @@
-"""A chip's frames, which each rank cuts from its own cells and writes by itself."""
+"""A chip's frames. Each rank cuts its piece of a frame from its own cells, and writes that by itself."""
 
 from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
+from typing import cast
 
 import basix
-import dolfinx
 import meshio
 import numpy as np
 from scipy.spatial import Delaunay
 
-from ...meshes.chip.extrusion import Extrusion, images_of, in_the_case
 from ...meshes.frames import PRESSURE, SENSOR, VELOCITY, write_index, write_piece
+from ...model.frame import Frame
 from ...model.geometry.mesh import SENSORS
 from ...numerics.runtime.mpi import on_each, on_root
 from ..domains.chip_space import ChipSpace
 from ..job import Job
+from .recorder import FrameQuality, FrameRecorder, FrameStore
 
+# By its number of dimensions: meshio's name for a box, and the order in which meshio lists its corners.
 _BOXES = {1: ("line", [0, 1]), 2: ("quad", [0, 1, 3, 2]), 3: ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6])}
-#: The order of a cell's corners in its mirror image.
-_TURNED = {"quad": [0, 3, 2, 1], "hexahedron": [0, 3, 2, 1, 4, 7, 6, 5]}
+# Coplanar nodes of a reference cell give Delaunay's triangulation flat cells, whose determinants are under this.
+_FLAT = 1e-9
 
 
-def _linear_cells(nodes: np.ndarray, simplex: bool) -> tuple[str, np.ndarray]:
-    """That fill a reference cell through its nodes, with meshio's name for them."""
-    count = nodes.shape[1]
-    if simplex and count > 1:
-        cells = Delaunay(nodes).simplices
-        volumes = np.linalg.det(nodes[cells[:, 1:]] - nodes[cells[:, :1]])
-        cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]
-        return "triangle" if count == 2 else "tetra", cells[np.abs(volumes) > 1e-9]
-    side = round(len(nodes) ** (1 / count))
-    lattice = np.lexsort(nodes.round(9).T).reshape([side] * count)
-    corners = [lattice[tuple(slice(k, side - 1 + k) for k in own)].ravel() for own in product((0, 1), repeat=count)]
-    return _BOXES[count][0], np.column_stack(corners)[:, _BOXES[count][1]]
+class PieceRecorder(FrameRecorder):
+    """Writes a chip's frames to the store's folder in pieces. No rank holds a whole frame, so none is compared."""
+
+    def __init__(self, times: Sequence[float], store: FrameStore) -> None:
+        super().__init__(times, store)
+        self._lowest = np.zeros(len(times))
+
+    def _record(self, job: Job, number: int, state: np.ndarray) -> None:
+        space = cast(ChipSpace, job.space)
+        self._lowest[number] = min(space.comm.allgather(state[job.system.bulk].min(initial=0.0)))
+        folder = self._store.frame_folder
+        if not folder:
+            return
+        flow_rate = job.case.channel.flow_rate * float(job.case.program.fraction_at(np.array(self._times[number])))
+        pieces = {"bulk": _bulk_piece(job, space, state, flow_rate), "sensors": _sensor_piece(job, space, state)}
+        for series, piece in pieces.items():
+            self._write(space, folder, series, number, space.in_case_coordinates(piece))
+
+    def _write(self, space: ChipSpace, folder: Path, series: str, number: int, piece: meshio.Mesh) -> None:
+        """Write each rank's piece, and then the index that lists those that are not empty."""
+        comm = space.comm
+        on_each(comm, lambda: write_piece(folder, series, number, piece, comm.rank, comm.size))
+        has_points = comm.gather(len(piece.points) > 0) or []
+        on_root(comm, lambda: write_index(folder, series, self._times, number, piece, has_points))
+
+    def frames_to_compare(self) -> list[Frame]:
+        """Return no frames."""
+        return []
+
+    def assess(self, baseline: list[Frame], levels: np.ndarray) -> FrameQuality:
+        """Return the lowest concentration of each frame that this recorder saw, or 0 where none was negative."""
+        return FrameQuality(np.empty(0), self._lowest)
 
 
-class PieceRecorder:
-    """An observer. `lowest` has each frame's least concentration, as a share of its solute's unit."""
+def _bulk_piece(job: Job, space: ChipSpace, state: np.ndarray, flow_rate: float) -> meshio.Mesh:
+    """Return this rank's cells with the concentrations, the velocity and the pressure in SI, at a flow in m^3/s."""
+    channel = job.case.channel
+    stream = space.flow_at(flow_rate).stream
+    speed = flow_rate / space.unit_volume(channel)
+    unit_flow = np.column_stack((stream.pressure * channel.liquid.viscosity, stream.velocity * space.height))
+    pressure, *velocity = [space.with_ghosts(speed * column) for column in space.from_velocity_nodes(unit_flow).T]
 
-    def __init__(self, times: Sequence[float], folder: Path | None) -> None:
-        self._times, self._folder, self.lowest = times, folder, np.zeros(len(times))
-        self._next: int | None = None
+    # The units go on to those of the mobile species.
+    solutes = zip(job.case.network.solutes, job.system.solutes, job.units, strict=False)
+    fields = {name: space.with_ghosts(state[part] * unit) for name, part, unit in solutes}
+    fields[VELOCITY] = np.pad(np.column_stack(velocity), ((0, 0), (0, 3 - len(velocity))))
+    fields[PRESSURE] = pressure
 
-    def __call__(self, job: Job) -> None:
-        if self._next is None:
-            # A resumed run recorded the frames up to its checkpoint before it was stopped.
-            self._next = int(np.searchsorted(self._times, job.run.time, side="right")) if job.run.steps else 0
-        while self._next < len(self._times) and (time := self._times[self._next]) <= job.run.time:
-            state = job.run.state_at(time)
-            self.lowest[self._next] = min(job.space.comm.allgather(state[job.system.bulk].min(initial=0.0)))
-            if self._folder:
-                self._write(job, self._folder, self._next, state)
-            self._next += 1
-
-    def _write(self, job: Job, folder: Path, number: int, state: np.ndarray) -> None:
-        space, comm = job.space, job.space.comm
-        assert isinstance(space, ChipSpace)
-        rate = job.case.channel.flow_rate * float(job.case.program.fraction_at(np.array(self._times[number])))
-        pieces = {"bulk": _bulk(job, space, state, rate), "sensors": _sensors(job, space, state)}
-        for kind, piece in pieces.items():
-            placed = _placed(piece, space)
-            on_each(comm, lambda: write_piece(folder, kind, number, placed, comm.rank, comm.size))  # noqa: B023
-            filled = comm.gather(len(placed.points) > 0)
-            on_root(comm, lambda: write_index(folder, kind, self._times, number, placed, filled))  # noqa: B023
+    cell_type, subcells = _linear_cells(space.functions.element.interpolation_points, _has_simplices(space))
+    cells = space.functions.dofmap.list[:, subcells].reshape(-1, subcells.shape[1])
+    return meshio.Mesh(space.functions.tabulate_dof_coordinates(), [(cell_type, cells)], fields)
 
 
-def _with_ghosts(space: ChipSpace, rows: np.ndarray) -> np.ndarray:
-    space.fill(function := dolfinx.fem.Function(space.functions), rows)
-    return function.x.array.copy()
+def _sensor_piece(job: Job, space: ChipSpace, state: np.ndarray) -> meshio.Mesh:
+    """Return this rank's facets on the sensors, with the species in mol/m^2 and the sensor's number from 1."""
+    cell_type, subcells_by_side = _linear_facet_cells(space)
+    sensor_count = len(job.system.wall.sensor_areas)
+    # Sensors that touch each get a point at an unknown that they share, so a point's key holds both numbers.
+    corner_keys = []
+    for sensor in range(sensor_count):
+        parents, sides = space.facets(SENSORS + sensor + 1).reshape(-1, 2).T
+        corner_unknowns = space.functions.dofmap.list[parents[:, None, None], subcells_by_side[sides]]
+        corner_keys.append(corner_unknowns.astype(np.int64) * sensor_count + sensor)
+    point_keys, cells = np.unique(np.concatenate(corner_keys), return_inverse=True)
+    unknowns, sensors = np.divmod(point_keys, sensor_count)
+
+    fields = _species_at(job, state, unknowns, sensors)
+    fields[SENSOR] = sensors + 1.0
+    points = space.functions.tabulate_dof_coordinates()[unknowns]
+    return meshio.Mesh(points, [(cell_type, cells.reshape(-1, subcells_by_side.shape[2]))], fields)
 
 
-def _is_simplex(space: ChipSpace) -> bool:
+def _species_at(job: Job, state: np.ndarray, unknowns: np.ndarray, sensors: np.ndarray) -> dict[str, np.ndarray]:
+    """Return each species at some points, each given by its sensor and by an unknown that another rank may own."""
+    space, wall = job.space, job.system.wall
+    densities = job.densities(state)
+    species = {name: np.zeros(len(unknowns)) for name in job.case.network.species}
+    # Sensors that touch have a wall node each at one unknown, so the ranks pass those on in turns.
+    waiting = np.arange(len(wall.sensors))
+    while any(space.comm.allgather(len(waiting) > 0)):
+        rows, first = np.unique(wall.trace.indices[waiting], return_index=True)
+        nodes = waiting[first]
+        waiting = np.delete(waiting, first)
+        message = np.full(space.owned, -1.0)
+        message[rows] = wall.sensors[nodes]
+        served = space.with_ghosts(message)[unknowns] == sensors
+        for name, values in species.items():
+            message[rows] = densities[name][nodes]
+            values[served] = space.with_ghosts(message)[unknowns[served]]
+    return species
+
+
+def _has_simplices(space: ChipSpace) -> bool:
     return space.mesh.topology.cell_name() in ("triangle", "tetrahedron")
 
 
-def _bulk(job: Job, space: ChipSpace, state: np.ndarray, rate: float) -> meshio.Mesh:
-    channel, stream = job.case.channel, space.stream(rate)[0]
-    speed, names = rate / space.unit_volume(channel), job.case.network.solutes
-    flow = space.at_own_nodes(
-        np.column_stack((stream.pressure * channel.liquid.viscosity, stream.velocity * space.height))
-    )
-    pressure, *velocity = (_with_ghosts(space, speed * own) for own in flow.T)
-    parts = zip(names, job.system.solutes, job.units, strict=False)
-    values = {name: _with_ghosts(space, state[part] * unit) for name, part, unit in parts}
-    values |= {VELOCITY: np.pad(np.column_stack(velocity), ((0, 0), (0, 3 - len(velocity)))), PRESSURE: pressure}
-    kind, within = _linear_cells(space.functions.element.interpolation_points, _is_simplex(space))
-    cells = space.functions.dofmap.list[:, within].reshape(-1, within.shape[1])
-    return meshio.Mesh(space.functions.tabulate_dof_coordinates(), [(kind, cells)], values)
+def _linear_facet_cells(space: ChipSpace) -> tuple[str, np.ndarray]:
+    """Fill each side of the reference cell with linear cells. Return meshio's name for them, and [side, cell, node]."""
+    element = space.functions.element.basix_element
+    dimension = space.mesh.topology.dim - 1
+    vertices = basix.geometry(element.cell_type)
+    sides = zip(basix.topology(element.cell_type)[dimension], element.entity_closure_dofs[dimension], strict=True)
+    subcells_by_side = []
+    for corners, nodes in sides:
+        origin = vertices[corners[0]]
+        axes = vertices[corners[1 : dimension + 1]] - origin
+        in_side = np.linalg.lstsq(axes.T, (element.points[nodes] - origin).T)[0].T
+        cell_type, subcells = _linear_cells(in_side, _has_simplices(space))
+        subcells_by_side.append(np.array(nodes)[subcells])
+    return cell_type, np.array(subcells_by_side)
 
 
-def _sensors(job: Job, space: ChipSpace, state: np.ndarray) -> meshio.Mesh:
-    element, wall, names = space.functions.element.basix_element, job.system.wall, job.case.network.species
-    below, corners, sides = space.mesh.topology.dim - 1, basix.geometry(element.cell_type), []
-    for facet, nodes in zip(basix.topology(element.cell_type)[below], element.entity_closure_dofs[below], strict=True):
-        axes = corners[facet[1 : below + 1]] - corners[facet[0]]
-        kind, within = _linear_cells(
-            np.linalg.lstsq(axes.T, (element.points[nodes] - corners[facet[0]]).T)[0].T, _is_simplex(space)
-        )
-        sides.append(np.array(nodes)[within])
-    count, found = len(wall.sensor_areas), []
-    for sensor in range(count):
-        cell, side = space.facets(SENSORS + sensor + 1).reshape(-1, 2).T
-        found.append(
-            space.functions.dofmap.list[cell[:, None, None], np.array(sides)[side]].astype(np.int64) * count + sensor
-        )
-    keys, cells = np.unique(np.concatenate(found), return_inverse=True)
-    unknowns, sensors = np.divmod(keys, count)
-    densities, values = job.densities(state), {name: np.zeros(len(keys)) for name in names}
-    # Sensors that touch have a node each at one unknown, so the ranks pass those on in turns.
-    left = np.arange(len(wall.sensors))
-    while any(space.comm.allgather(len(left) > 0)):
-        rows, first = np.unique(wall.trace.indices[left], return_index=True)
-        turn, left, given = left[first], np.delete(left, first), np.full(space.owned, -1.0)
-        given[rows] = wall.sensors[turn]
-        mine = _with_ghosts(space, given)[unknowns] == sensors
-        for name in names:
-            given[rows] = densities[name][turn]
-            values[name][mine] = _with_ghosts(space, given)[unknowns[mine]]
-    points = space.functions.tabulate_dof_coordinates()[unknowns]
-    return meshio.Mesh(points, [(kind, cells.reshape(-1, within.shape[1]))], values | {SENSOR: sensors + 1.0})
+def _linear_cells(nodes: np.ndarray, is_simplex: bool) -> tuple[str, np.ndarray]:
+    """Fill a reference cell with linear cells through its nodes, which are [node, coordinate].
 
+    Return meshio's name for those cells, and their corners as [cell, corner].
+    """
+    dimensions = nodes.shape[1]
+    if is_simplex and dimensions > 1:
+        cells = Delaunay(nodes).simplices
+        determinants = np.linalg.det(nodes[cells[:, 1:]] - nodes[cells[:, :1]])
+        inverted = determinants < 0
+        cells[inverted, :2] = cells[inverted, 1::-1]
+        return "triangle" if dimensions == 2 else "tetra", cells[np.abs(determinants) > _FLAT]
 
-def _placed(piece: meshio.Mesh, space: ChipSpace) -> meshio.Mesh:
-    """In m and in the case's coordinates, with its mirror image if half of the chamber was solved."""
-    points, (block,), values, cells = piece.points, piece.cells, piece.point_data, piece.cells[0].data
-    if not isinstance(chip := space.chosen, Extrusion):
-        return meshio.Mesh(points * space.height, piece.cells, values)
-    if chip.twins.size:
-        cells, points = (
-            np.vstack((cells, len(points) + cells[:, _TURNED[block.type]])),
-            np.vstack((points, points * [1, -1, 1])),
-        )
-        images = {name: own * [1, -1, 1] if own.ndim == 2 else own for name, own in values.items()}
-        if SENSOR in values:
-            images[SENSOR] = images_of(chip.twins)[values[SENSOR].astype(int) - 1] + 1.0
-        values = {name: np.concatenate((own, images[name])) for name, own in values.items()}
-    turn = chip.placement * [1, 1, 0] / space.height
-    values = {name: in_the_case(own, turn) if own.ndim == 2 else own for name, own in values.items()}
-    return meshio.Mesh(in_the_case(points, chip.placement), [(block.type, cells)], values)
+    side = round(len(nodes) ** (1 / dimensions))
+    lattice = np.lexsort(nodes.round(9).T).reshape([side] * dimensions)
+    corners = []
+    for offsets in product((0, 1), repeat=dimensions):
+        window = tuple(slice(offset, side - 1 + offset) for offset in offsets)
+        corners.append(lattice[window].ravel())
+    cell_type, corner_order = _BOXES[dimensions]
+    return cell_type, np.column_stack(corners)[:, corner_order]

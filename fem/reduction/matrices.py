@@ -1,8 +1,7 @@
-"""A chip's dolfinx matrices, and solves with them, as a reduction takes them."""
+"""A chip's dolfinx matrices, and solves with them, in the form that a reduction takes."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,61 +14,81 @@ from ..domains.chip_space import ChipSpace
 from ..stepping.linear_solver import as_petsc, overlap
 from ..transport.assembly import Assembler
 
-# In m^2/s. With it, SUPG's term is lost in rounding.
-_ENDLESS = 1e10
+# In m^2/s. It stands for an infinite diffusivity: with it, SUPG's term is lost in rounding.
+_HUGE_DIFFUSIVITY = 1e10
+# After so many iterations of GMRES, a direct solver takes over.
+_MAX_ITERATIONS = 600
 
 
 class ReducibleChip(Assembler):
-    """A `Reducible`."""
+    """The `Reducible` of `numerics/transport.py` for a chip. `iterations` counts those of all its linear solves."""
 
     def __init__(self, space: ChipSpace, channel: Channel) -> None:
         super().__init__(space, channel)
-        self.comm, self.points = space.comm, space.nodes
-        self.length, self.unit_volume = space.height, space.unit_volume(channel)
-        self._direct, self.iterations = space.mesh.geometry.dim == 2, 0
+        self.comm = space.comm
+        self.points = space.nodes
+        self.length = space.height
+        self.unit_volume = space.unit_volume(channel)
+        self.iterations = 0
 
     def anchor(self, flow_rate: float, diffusivity: float) -> Anchor:
-        space, steadied, some = self._space, min(diffusivity, _ENDLESS), self._channel.diffusivity
+        """Assemble transport with SUPG's parameter held at that of a flow rate in m^3/s and a diffusivity in m^2/s.
+
+        The operator is then linear in both, and is returned as its terms for a unit of each.
+        """
+        space = self._space
+        supg_diffusivity = min(diffusivity, _HUGE_DIFFUSIVITY)
+        # Any diffusivity would serve to tell the two terms apart.
+        probe_diffusivity = self._channel.diffusivity
         space.set_flow(self._channel, flow_rate)
-        carrying, spreading = (self._operator(own, steadied)[0] for own in (0.0, some))
-        spreading.data = (spreading.data - carrying.data) / some
-        carrying.data /= flow_rate
+        advection, _ = self._operator_and_load(0.0, supg_diffusivity)
+        diffusion, _ = self._operator_and_load(probe_diffusivity, supg_diffusivity)
+        diffusion.data = (diffusion.data - advection.data) / probe_diffusivity
+        advection.data /= flow_rate
         mass = space.matrix("mass")
-        carrying.indices = spreading.indices = mass.indices
-        return Anchor(mass, carrying, spreading, space.vector("outflow") / flow_rate)
+        # All three have one pattern, which need be held only once.
+        advection.indices = diffusion.indices = mass.indices
+        return Anchor(mass, advection, diffusion, space.vector("outflow") / flow_rate)
 
     @contextmanager
     def solver(self, matrix: sparse.csr_array, accuracy: float) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
-        spread, solvers = as_petsc(matrix, self.comm), list[Any]()
-        solution, load = spread.createVecs()
+        """Yield a function that solves with a matrix, to a relative `accuracy`, for one right-hand side at a time.
 
-        def solve(values: np.ndarray) -> np.ndarray:
-            load.array[:] = values
+        Both take this rank's rows. A 2-D chip's matrix is factorised, and so is any on which iterations fail.
+        """
+        petsc_matrix = as_petsc(matrix, self.comm)
+        solution, load = petsc_matrix.createVecs()
+        direct = self._channel.dimensions == 2
+        solvers: list[PETSc.KSP] = []
+
+        def solve(right_hand_side: np.ndarray) -> np.ndarray:
+            nonlocal direct
+            load.array[:] = right_hand_side
             if not solvers:
-                solvers.append(self._krylov(spread, accuracy))
+                solvers.append(self._gmres(petsc_matrix, accuracy, direct))
             solvers[-1].solve(load, solution)
             self.iterations += solvers[-1].its
             if solvers[-1].getConvergedReason() > 0:
                 return solution.array.copy()
-            if self._direct:
+            if direct:
                 raise SolveError("A solve for the chip's reduction failed. Use --model fem, or a better mesh.")
-            self._direct = True
-            solvers.append(self._krylov(spread, accuracy))
-            return solve(values)
+            direct = True
+            solvers.append(self._gmres(petsc_matrix, accuracy, direct))
+            return solve(right_hand_side)
 
         try:
             yield solve
         finally:
-            self._direct = self._space.mesh.geometry.dim == 2
-            for own in (*solvers, solution, load, spread):
-                own.destroy()
+            for petsc_object in (*solvers, solution, load, petsc_matrix):
+                petsc_object.destroy()
 
-    def _krylov(self, matrix: Any, accuracy: float) -> Any:
+    def _gmres(self, matrix: PETSc.Mat, accuracy: float, direct: bool) -> PETSc.KSP:
+        """Return GMRES, preconditioned by exact factors if `direct`, and otherwise by incomplete ones."""
         solver = PETSc.KSP().create(self.comm)
         solver.setOperators(matrix)
         solver.setType("gmres")
-        solver.setTolerances(rtol=accuracy, max_it=600)
-        if self._direct:
+        solver.setTolerances(rtol=accuracy, max_it=_MAX_ITERATIONS)
+        if direct:
             solver.getPC().setType("lu")
             solver.getPC().setFactorSolverType("mumps")
         elif self._space.subdomain is not None:

@@ -1,71 +1,125 @@
-"""The meshes and flows on which a chip is reduced. They owe nothing to a case's chemistry or protocol."""
+"""The meshes and flows on which a chip is reduced. They owe nothing to a case's chemistry or protocol.
+
+A reduction serves a valid range of flow rates and diffusivities. An *anchor* is a flow rate at which its matrices are
+assembled. Those of other rates are blended from the anchors'.
+"""
 
 from dataclasses import replace
-from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 
 from ...model.case import Case, Solute
 from ...model.geometry.channel import Channel
-from ...model.geometry.chip import Layout
 from ...model.protocol import Inlet, Program
 from ...model.surrogate import Reach
 from ...numerics.forecast.forecast import Forecast, film_coefficients
 from ...numerics.runtime.mpi import on_root
-from ..domains.chip_planning import chip_mesh
-from ..domains.chip_space import ChipMesh, ChipSpace, Raised
-from ..domains.memory import afford, available_memory
+from ..domains.domain import DomainMesh, MeshRequest
+from ..domains.memory import available_memory
+from ..domains.selection import chip_domain_for
 from ..flow.regime import reynolds
 from ..options import FemOptions
 from .matrices import ReducibleChip
 
-#: The mesh suits sensors that could take this many times what reaches them.
+# The mesh suits sensors that could take this many times what reaches them, and so suits any chemistry.
 _DAMKOHLER = 20.0
+# The share by which those sensors' uptake falls as they fill, and their response time in transit times. Both are
+# empirical.
+_SATURATION = 0.7
+_RESPONSE_TRANSITS = 10
+# The margins of the sizing rules cover ranges of flow rate and of diffusivity whose ends are these factors apart.
+_COVERED_FLOW_RATIO = 10
+_COVERED_DIFFUSIVITY_RATIO = 4
+# Under this Reynolds number, the flow is taken to have one shape at all rates.
+_NEGLIGIBLE_REYNOLDS = 0.1
 
 
-def anchor_rates(channel: Channel, reach: Reach, fewer: bool) -> np.ndarray:
-    """Without inertia, one serves a decade. With it, a companion's are `fewer`, so that their error shows."""
-    assert channel.chip
-    (low, high), form = reach.flow_rates, channel.chip.form
-    inertia = (
-        0.0 if isinstance(form, Layout) and form.is_straight else reynolds(channel, high / channel.chip.inlet_area)
-    )
-    if inertia < 0.1 or low == high:
-        return np.geomspace(low, high, 2 * max(1, int(np.ceil(np.log10(high / low) - 0.01))) + 1)[1::2]
-    count = 1 + int(np.ceil(np.log(high / low) / np.log(10 if inertia < 1 else 3.2 if inertia < 10 else 1.8)))
-    return np.geomspace(low, high, count - 1) if fewer and count > 2 else np.geomspace(low, high, count)
+def anchor_rates(channel: Channel, valid_range: Reach, fewer: bool) -> np.ndarray:
+    """Return the anchors' flow rates in m^3/s, in rising order.
+
+    Without inertia, one serves a decade. With it there are more, and they include the range's ends. A coarse reduction
+    then asks for one `fewer`, so that the error of blending shows.
+    """
+    low, high = valid_range.flow_rates
+    has_exact_flow = chip_domain_for(channel).has_exact_flow
+    reynolds_number = 0.0 if has_exact_flow else reynolds(channel, high / channel.inlet_area)
+    if reynolds_number < _NEGLIGIBLE_REYNOLDS or low == high:
+        # The margin keeps rounding from making two decades of one.
+        decades = max(1, int(np.ceil(np.log10(high / low) - 0.01)))
+        return np.geomspace(low, high, 2 * decades + 1)[1::2]
+    count = 1 + int(np.ceil(np.log(high / low) / np.log(_anchor_spacing(reynolds_number))))
+    if fewer and count > 2:
+        count -= 1
+    return np.geomspace(low, high, count)
 
 
-def _over(channel: Channel, rates: np.ndarray, diffusivity: float) -> Channel:
+def _anchor_spacing(reynolds_number: float) -> float:
+    """Return the largest ratio of neighbouring anchors' rates. It gives one, two or four anchors to a decade."""
+    if reynolds_number < 1:
+        return 10
+    if reynolds_number < 10:
+        return 3.2
+    return 1.8
+
+
+def reducible(
+    case: Case, valid_range: Reach, rates: np.ndarray, target_error: float, degree: int, comm: MPI.Comm
+) -> ReducibleChip:
+    """Mesh a case's chip for a valid range, and compute its flows at the anchors' `rates`, in m^3/s.
+
+    A generated mesh aims at the target error, and a user's mesh gets elements of the `degree`. An `InputError` says if
+    the reduction would not fit in memory. All ranks call this together.
+    """
+    channel = _with_flows(case.channel, rates, float(np.sqrt(np.prod(valid_range.diffusivities))))
+    domain = chip_domain_for(channel)
+    options = FemOptions()
+    memory = available_memory(comm)
+
+    def plan_mesh() -> DomainMesh:
+        generic = _generic_case(case, valid_range)
+        request = MeshRequest(generic, target_error, options, _generic_forecast(generic.channel))
+        mesh = domain.reduction_mesh(request, degree)
+        # One more anchor is for still liquid, and all are for one solute.
+        domain.check_affordable(replace(generic, solutes=()), mesh, options, comm.size, memory, anchors=len(rates) + 1)
+        return mesh
+
+    return ReducibleChip(domain.space(comm, on_root(comm, plan_mesh), target_error, options), channel)
+
+
+def _with_flows(channel: Channel, rates: np.ndarray, diffusivity: float) -> Channel:
+    """Return the channel with a flow program that runs through these rates, and with this diffusivity."""
     program = Program.from_rates(list(range(len(rates))), rates.tolist())
     velocity = float(rates.max()) / (channel.width * channel.height)
     return replace(channel, mean_velocity=velocity, diffusivity=diffusivity, program=program)
 
 
-def _mesh(case: Case, reach: Reach, grade: float) -> tuple[Case, ChipMesh]:
-    """For the middle of the reach, in which no two sensors are alike. Also the case that it was sized for."""
-    (slow, fast), (least, most) = reach.flow_rates, reach.diffusivities
-    # What a range has over a decade, or over a factor of four, is not left to the rules' margins.
-    rates = np.geomspace(slow, fast, 3)[1] * np.array([1, 1 / (wider := max(1.0, fast / slow / 10) ** 0.5), wider])
-    middle, wider = np.sqrt(least * most), max(1.0, most / least / 4) ** 0.5
-    channel = _over(case.channel, rates, middle / wider)
-    other = (Solute("", Inlet(1.0), middle * wider),) * (wider > 1.01)
+def _generic_case(case: Case, valid_range: Reach) -> Case:
+    """Return a case for which to size the mesh. It is in the middle of the range, and no two of its sensors are alike.
+
+    Where the range is wider than the rules' margins, further flow rates and a second solute stand for the rest.
+    """
+    slowest, fastest = valid_range.flow_rates
+    middle_rate = np.geomspace(slowest, fastest, 3)[1]
+    rate_factor = max(1.0, fastest / slowest / _COVERED_FLOW_RATIO) ** 0.5
+    rates = middle_rate * np.array([1, 1 / rate_factor, rate_factor])
+
+    lowest, highest = valid_range.diffusivities
+    middle_diffusivity = np.sqrt(lowest * highest)
+    diffusivity_factor = max(1.0, highest / lowest / _COVERED_DIFFUSIVITY_RATIO) ** 0.5
+    solutes: tuple[Solute, ...] = ()
+    if diffusivity_factor > 1.01:
+        solutes = (Solute("", Inlet(1.0), middle_diffusivity * diffusivity_factor),)
+
+    channel = _with_flows(case.channel, rates, middle_diffusivity / diffusivity_factor)
     network = replace(case.network, sensors={k: {"": float(k)} for k in range(case.sensor_count)})
-    generic = replace(case, transport=channel, solutes=other, network=network)
-    ones, capture = np.ones(2), _DAMKOHLER * film_coefficients(channel).max()
-    expected = Forecast(ones, ones, ones, capture * ones, 0.7 * ones, 10 * channel.regimes[0].transit_time, 0.0)
-    return replace(generic, solutes=()), chip_mesh(generic, grade, FemOptions(), expected)
+    return replace(case, transport=channel, solutes=solutes, network=network)
 
 
-def reducible(case: Case, reach: Reach, rates: np.ndarray, grade: float, degree: int, comm: Any) -> ReducibleChip:
-    """A mesh of the user's own gets elements of this `degree`."""
-    memory = available_memory(comm)
-
-    def plan() -> ChipMesh:
-        generic, mesh = _mesh(case, reach, grade)
-        mesh = Raised(degree) if isinstance(mesh, Raised) else mesh
-        afford(generic, mesh, FemOptions(), comm.size, memory, anchors=len(rates) + 1)
-        return mesh
-
-    channel = _over(case.channel, rates, float(np.sqrt(np.prod(reach.diffusivities))))
-    return ReducibleChip(ChipSpace(comm, channel, on_root(comm, plan), "supg", grade), channel)
+def _generic_forecast(channel: Channel) -> Forecast:
+    """Return a forecast for up to two solutes, of sensors that are fast but starve no other."""
+    ones = np.ones(2)
+    capture_velocity = _DAMKOHLER * film_coefficients(channel).max()
+    response_time = _RESPONSE_TRANSITS * channel.regimes[0].transit_time
+    return Forecast(ones, ones, ones, capture_velocity * ones, _SATURATION * ones, response_time, 0.0)

@@ -1,6 +1,9 @@
-"""dolfinx assembles the linear part, once for each flow rate and diffusivity. See `forms` for the equation."""
+"""The matrices of transport, which dolfinx assembles once for each flow rate and diffusivity.
 
-from typing import Any
+They are the linear part of the problem. `forms.py` has the equation.
+"""
+
+from mpi4py import MPI
 
 import dolfinx
 import numpy as np
@@ -8,41 +11,32 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ...model.geometry.channel import Channel
-from ...model.geometry.mesh import SENSORS
 from ...numerics.runtime.mpi import total
 from ...numerics.transport import Transport, Wall
 from ..compilation import add_surface_diffusion
-from ..domains.space import Space, Where
+from ..domains.space import SoluteSpace, on_sensor
 from ..stepping.linear_solver import as_petsc
+
+# A node with less than this share of the largest area on a sensor is off the sensor, and has its area from rounding.
+_NEGLIGIBLE_AREA = 1e-11
 
 
 class Assembler:
-    """The `Discretisation` on a dolfinx function space. Only the channel's shape matters."""
+    """The `Discretisation` of `numerics/transport.py` on a dolfinx function space. All ranks call it together.
 
-    def __init__(self, space: Space, channel: Channel) -> None:
-        self._space, self._channel = space, channel
+    Only the channel's shape matters, and not its flow or diffusivity. `wall` has this rank's nodes on the sensors.
+    """
+
+    def __init__(self, space: SoluteSpace, channel: Channel) -> None:
+        self._space = space
+        self._channel = channel
         self.wall = self._assemble_wall()
 
-    def _operator(self, diffusivity: float, steadied: float) -> tuple[sparse.csr_array, np.ndarray]:
-        """And the load, at the flow that is set."""
-        space = self._space
-        space.values["diffusivity"].value = diffusivity / space.height**2
-        if self._channel.chip:
-            space.values["steadied"].value = steadied / space.height**2
-        operator, load = space.matrix("transport"), space.vector("load")
-        if space.scheme == "positive":
-            _upwind(operator, space.comm)
-        if self._channel.chip:
-            # What the flow's correction has left of its divergence would otherwise disturb a uniform field.
-            rows = np.repeat(np.arange(space.owned), np.diff(operator.indptr))
-            diagonal = operator.indices == rows + space.functions.dofmap.index_map.local_range[0]
-            operator.data[diagonal] += load - operator.sum(axis=1)
-        return operator, load
-
     def transport(self, flow_rate: float, diffusivity: float) -> Transport:
+        """Assemble the transport of one solute, at a flow rate in m^3/s and a diffusivity in m^2/s."""
         space = self._space
         space.set_flow(self._channel, flow_rate)
-        operator, load = self._operator(diffusivity, diffusivity)
+        operator, load = self._operator_and_load(diffusivity, diffusivity)
         return Transport(
             mass=space.matrix("mass"),
             operator=operator,
@@ -57,53 +51,79 @@ class Assembler:
             unit_volume=space.unit_volume(self._channel),
         )
 
+    def _operator_and_load(self, diffusivity: float, supg_diffusivity: float) -> tuple[sparse.csr_array, np.ndarray]:
+        """Assemble advection and diffusion, and the load of a unit level at the inlet, at the flow that is set."""
+        space = self._space
+        space.set_diffusivity(diffusivity, supg_diffusivity)
+        operator = space.matrix("transport")
+        load = space.vector("load")
+        if space.scheme == "positive":
+            _add_upwind_diffusion(operator, space.diagonal_entries(operator), space.comm)
+        space.keep_uniform_field(operator, load)
+        return operator, load
+
     def surface_diffusion(self) -> sparse.csr_array:
-        space, wall, entries = self._space, self.wall, []
-        add_surface_diffusion(space.compiled)
-        counts = space.comm.allgather(len(wall.areas))
-        first = sum(counts[: space.comm.rank])
-        # Sensors that touch share an unknown but not a node, so each is assembled by itself.
-        for sensor in range(len(wall.sensor_areas)):
-            matrix = dolfinx.fem.assemble_matrix(space.bind("surface_diffusion", _on(sensor)))
-            matrix.scatter_reverse()
-            nodes, numbers = np.flatnonzero(wall.sensors == sensor), dolfinx.la.vector(matrix.index_map(1))
-            numbers.array[:], unknowns = -1, space.own(np.arange(space.owned))[wall.trace.indices[nodes]]
-            numbers.array[unknowns] = first + nodes
-            numbers.scatter_forward()
-            whole = sparse.csr_array(
-                (matrix.data, matrix.indices, matrix.indptr), (len(matrix.indptr) - 1, len(numbers.array))
-            )
-            own = whole[unknowns].tocoo()
-            columns = numbers.array[own.col].astype(np.int64)
-            entries.append([part[columns >= 0] for part in (own.data, nodes[own.row], columns)])
+        """Assemble diffusion along the sensors, in 1/s for 1 m^2/s, as [this rank's wall node, any rank's]."""
+        comm = self._space.comm
+        add_surface_diffusion(self._space.compiled)
+        node_counts = comm.allgather(len(self.wall.areas))
+        first_node = sum(node_counts[: comm.rank])
+        # Sensors that touch share an unknown but not a wall node, so each is assembled by itself.
+        entries = [self._surface_entries(sensor, first_node) for sensor in range(len(self.wall.sensor_areas))]
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-        return sparse.csr_array((values / self._channel.height**2, (rows, columns)), (len(wall.areas), sum(counts)))
+        shape = len(self.wall.areas), sum(node_counts)
+        return sparse.csr_array((values / self._channel.height**2, (rows, columns)), shape)
+
+    def _surface_entries(self, sensor: int, first_node: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the values, rows and columns of one sensor's part of `surface_diffusion`, in the mesh's units.
+
+        `first_node` is the number of this rank's first wall node among those of all ranks.
+        """
+        space, wall = self._space, self.wall
+        matrix = dolfinx.fem.assemble_matrix(space.bind("surface_diffusion", on_sensor(sensor)))
+        matrix.scatter_reverse()
+        nodes = np.flatnonzero(wall.sensors == sensor)
+        unknowns = space.own(np.arange(space.owned))[wall.trace.indices[nodes]]
+
+        # The number of the wall node at each of dolfinx's columns, or -1 off this sensor.
+        node_numbers = dolfinx.la.vector(matrix.index_map(1))
+        node_numbers.array[:] = -1
+        node_numbers.array[unknowns] = first_node + nodes
+        node_numbers.scatter_forward()
+
+        shape = len(matrix.indptr) - 1, len(node_numbers.array)
+        entries = sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape)[unknowns].tocoo()
+        columns = node_numbers.array[entries.col].astype(np.int64)
+        kept = columns >= 0
+        return entries.data[kept], nodes[entries.row][kept], columns[kept]
 
     def _assemble_wall(self) -> Wall:
-        space, found = self._space, []
+        space = self._space
+        unknowns_by_sensor = []
+        areas_by_sensor = []
         for sensor in range(len(self._channel.spans)):
-            areas = space.vector("wall", _on(sensor))
-            own = np.flatnonzero(areas > 1e-11 * areas.max(initial=0.0))  # the rest is rounding, off the facet
-            found.append((own, areas[own], np.full(len(own), sensor)))
-        unknowns, areas, sensors = map(np.concatenate, zip(*found, strict=True))
-        trace = sparse.csr_array((np.ones(len(areas)), unknowns, np.arange(len(areas) + 1)), (len(areas), space.owned))
-        whole = total(space.comm, np.array([own.sum() for _, own, _ in found]))
-        return Wall(trace, areas, sensors, whole if space.twins is None else whole[space.twins])
+            areas = space.vector("wall", on_sensor(sensor))
+            unknowns = np.flatnonzero(areas > _NEGLIGIBLE_AREA * areas.max(initial=0.0))
+            unknowns_by_sensor.append(unknowns)
+            areas_by_sensor.append(areas[unknowns])
+        sensor_areas = total(space.comm, np.array([areas.sum() for areas in areas_by_sensor]))
+        sensors = np.concatenate([np.full(len(areas), sensor) for sensor, areas in enumerate(areas_by_sensor)])
+        count = len(sensors)
+        trace = sparse.csr_array(
+            (np.ones(count), np.concatenate(unknowns_by_sensor), np.arange(count + 1)), (count, space.owned)
+        )
+        return Wall(trace, np.concatenate(areas_by_sensor), sensors, space.for_all_sensors(sensor_areas))
 
 
-def _on(sensor: int) -> Where:
-    return {SENSORS: [SENSORS + sensor + 1]}
+def _add_upwind_diffusion(operator: sparse.csr_array, on_diagonal: np.ndarray, comm: MPI.Comm) -> None:
+    """Add, in place, the least symmetric diffusion that leaves no positive entry off the diagonal.
 
-
-def _upwind(operator: sparse.csr_array, comm: Any) -> None:
-    """Add the least symmetric diffusion that leaves no positive entry off the diagonal.
-
-    Its rows and columns sum to zero, so it conserves mass and leaves a uniform field alone.
+    Its rows and columns sum to zero, so it conserves mass and leaves a uniform field alone. `on_diagonal` is a mask of
+    the operator's stored entries.
     """
-    spread, count = as_petsc(operator, comm), operator.shape[0]
-    mirrored = spread.transpose(PETSc.Mat()).getValuesCSR()[2]
-    rows = np.repeat(np.arange(count), np.diff(operator.indptr))
-    diagonal = operator.indices == rows + spread.getOwnershipRange()[0]
-    diffusion = np.where(diagonal, 0.0, np.maximum(0.0, np.maximum(operator.data, mirrored)))
+    row_count = operator.shape[0]
+    _, _, transposed = as_petsc(operator, comm).transpose(PETSc.Mat()).getValuesCSR()
+    rows = np.repeat(np.arange(row_count), np.diff(operator.indptr))
+    diffusion = np.where(on_diagonal, 0.0, np.maximum(0.0, np.maximum(operator.data, transposed)))
     operator.data -= diffusion
-    operator.data[diagonal] += np.bincount(rows, diffusion, count)
+    operator.data[on_diagonal] += np.bincount(rows, diffusion, row_count)

@@ -15,7 +15,7 @@ import flowsense as fs
 from benchmarks.problems.cases import reference
 from benchmarks.problems.chip_cases import chip, disc, duct, outlined, patch, random_chip, turned_spots
 from benchmarks.problems.user_meshes import cylinder, pipe
-from benchmarks.studies.chip_truths import cylinder_case, cylinder_flow, friction, kept, space_of
+from benchmarks.studies.chip_truths import conservation_errors, cylinder_case, cylinder_flow, friction, space_of
 from flowsense.fem.accuracy import refinement
 from flowsense.fem.domains.planning import expect, plan_mesh
 from flowsense.fem.stepping import petsc_options
@@ -39,7 +39,8 @@ def small(spots=None, **chamber):
 
 def curved_areas(plan):
     """Of each cell: its corners' polygon, and two thirds of chord times bulge for each side."""
-    corners, rings = (plan.points[plan.cells[:, own]] for own in ([0, 1, 3, 2], [0, 4, 1, 6, 3, 7, 2, 5]))
+    corners = plan.points[plan.cells[:, [0, 1, 3, 2]]]
+    rings = plan.points[plan.cells[:, [0, 4, 1, 6, 3, 7, 2, 5]]]
     return (4 * shapely.area(shapely.polygons(rings)) - shapely.area(shapely.polygons(corners))) / 3
 
 
@@ -101,7 +102,7 @@ def test_friction_from_the_computed_flow(aspect, truth):
 
 
 @pytest.mark.slow
-def test_the_cylinder_in_a_mesh_of_ones_own():
+def test_the_cylinder_in_a_user_mesh():
     path = cylinder(Path("cylinder.msh"))
     assert cylinder_flow(path) == pytest.approx((5.5795, 0.11752), rel=5e-3)
     with pytest.raises(fs.InputError, match="shed vortices"):
@@ -116,7 +117,7 @@ def test_a_turbulent_duct_is_refused():
 def test_computed_flow_keeps_a_uniform_field_and_the_mass():
     bend = outlined(0.1, [(0, 0), (0.6, 0), (0.6, 0.5), (0.4, 0.5), (0.4, 0.2), (0, 0.2)], 2)
     document = chip(bend, {"spots": [patch((0.1, 0.3), (0, 0.2))]}, {"rate": "20 uL/min"}, ka=1e5)
-    assert max(kept(fs.load_case(document | {"time": {"end": "5 s", "interval": "1 s"}}), 0.1)) < 1e-4
+    assert max(conservation_errors(fs.load_case(document | {"time": {"end": "5 s", "interval": "1 s"}}), 0.1)) < 1e-4
 
 
 def test_a_pipe_of_tetrahedra_has_poiseuilles_flow_and_binds_as_a_well():
@@ -191,8 +192,8 @@ def test_two_ranks_stop_and_one_resumes_with_frames_in_pieces():
     assert re.findall(r"\.(p?vtu)", Path("out/fields/bulk.pvd").read_text()) == ["pvtu", "vtu"]
     pieces = list(read_pieces(Path("out/fields"), "bulk", 0))
     points, speeds, pressures = (
-        np.concatenate(own)
-        for own in zip(*((p.points, p.point_data[VELOCITY], p.point_data[PRESSURE]) for p in pieces), strict=True)
+        np.concatenate(arrays)
+        for arrays in zip(*((p.points, p.point_data[VELOCITY], p.point_data[PRESSURE]) for p in pieces), strict=True)
     )
     assert len(pieces) == 2 and np.ptp(points, axis=0) == pytest.approx([3e-4, 6e-4, 8e-5])
     exact = 6.94e-4 * profile((points[:, 0] - 0.85e-3) / 8e-5, points[:, 2] / 8e-5, 3.75)
@@ -206,7 +207,7 @@ def test_two_ranks_stop_and_one_resumes_with_frames_in_pieces():
 def test_the_flow_in_a_dead_end_is_corrected_too():
     corners = [(0, 0), (0.5, 0), (0.5, 0.2), (0.3, 0.2), (0.3, 1.7), (0.25, 1.7), (0.25, 0.2), (0, 0.2)]
     case = fs.load_case(chip(outlined(0.05, corners, 1), {"spots": [patch((0.1, 0.2), (0, 0.2))]}, FLOW, ka=1e4))
-    assert np.abs(space_of(case, 0.1).stream(case.channel.flow_rate)[1]).max() < 10
+    assert np.abs(space_of(case, 0.1).flow_at(case.channel.flow_rate).potential).max() < 10
 
 
 def test_an_eddy_at_the_outlet_is_refused():

@@ -57,12 +57,12 @@ import numpy as np
 import flowsense as fs
 from flowsense.fem.mesh_solver import MeshSolver
 from flowsense.fem.domains.planning import expect
-from flowsense.meshes.rectangle.generate import generate
+from flowsense.meshes.rectangle.generate import mesh_rectangle
 from flowsense.meshes.rectangle.sizing import Grid
 
 case = fs.load_case({str(WASH)!r})
 along = np.concatenate((np.linspace(0, 4e-4, 40), np.linspace(4e-4, 2e-3, 9)[1:], [2.4e-3]))
-mesh = generate(case.channel, Grid(along, 5e-5 * np.linspace(0, 1, 4) ** 3))
+mesh = mesh_rectangle(case.channel, Grid(along, 5e-5 * np.linspace(0, 1, 4) ** 3))
 for scheme in ("supg", "positive"):
     from mpi4py import MPI
     options, run = fs.FemOptions(scheme=scheme), (case, case.times, expect(case, case.end))

@@ -12,12 +12,14 @@ from benchmarks.problems.cases import reference
 from benchmarks.problems.wide_cases import wide_case
 from benchmarks.studies.tolerance import judge
 from flowsense.fem.accuracy import refinement
-from flowsense.fem.domains.planning import expect, plan_grid
+from flowsense.fem.domains.domain import MeshRequest
+from flowsense.fem.domains.planning import expect
+from flowsense.fem.domains.rectangle import RectangleDomain, plan_grid
 from flowsense.fem.mesh_solver import MeshSolver
 from flowsense.fem.solver import FemSolver
 from flowsense.fem.stepping.linear_solver import LinearSolver
 from flowsense.meshes.frames import read_frame
-from flowsense.meshes.rectangle.generate import generate
+from flowsense.meshes.rectangle.generate import mesh_rectangle
 from flowsense.meshes.rectangle.lattice import lattice
 from flowsense.meshes.rectangle.sizing import Grid
 from flowsense.numerics.kinetics import mass_action as kinetics
@@ -43,7 +45,7 @@ def test_the_first_cases_of_the_study(seed):
 
 
 @pytest.mark.parametrize("seed", [5060, 5073, 5093])
-def test_a_companion_does_not_share_the_first_row_or_the_arrivals_error(seed):
+def test_a_coarse_solve_does_not_share_the_first_row_or_the_arrivals_error(seed):
     (outcome,) = judge(seed, (("fem", 1e-3),))
     assert outcome.error < min(1, 2 * outcome.estimate)
 
@@ -53,7 +55,7 @@ def test_a_fast_rise_between_the_outputs_is_held_to_the_tolerance(ka, molar):
     case = fast_rise(ka, molar)
     times = np.append(np.linspace(0, 1, 200), case.end)
     fem, reduced = (solver_factory(model, 1e-3)(case).solve(case, times) for model in ("fem", "projected"))
-    # The two share neither a discretisation nor a companion.
+    # The two share neither a discretisation nor a coarse solve.
     claimed = fem.info["estimated_error"][0] + reduced.info["estimated_error"][0]
     assert error(reduced.values, fem.values) < min(1e-3, 2 * claimed)
 
@@ -68,7 +70,7 @@ def test_the_templates_run_in_silence(name, model):
 
 def test_fem_refines_a_mesh_that_the_rules_made_too_coarse(monkeypatch):
     case, curves = reference("langmuir_wash")
-    monkeypatch.setattr(refinement, "first_grade", lambda *_: 0.1)
+    monkeypatch.setattr(RectangleDomain, "first_target_error", lambda *_: 0.1)
     response = fs.simulate(case)
     assert response.info["refinements"] >= 1 and error(response.values, curves) < 1e-3
 
@@ -100,7 +102,7 @@ def test_a_mesh_that_is_not_refined_warns_only_if_it_falls_short(options, enough
 
 
 @MODELS
-def test_later_solves_cost_no_companion_and_continue_the_first(model, monkeypatch):
+def test_later_solves_cost_no_coarse_solve_and_continue_the_first(model, monkeypatch):
     case = make_case(WASH)
     solver, runs, run = solver_factory(model, 1e-2)(case), [], MeshSolver.run
     monkeypatch.setattr(MeshSolver, "run", lambda self, *given: runs.append(self) or run(self, *given))
@@ -110,7 +112,7 @@ def test_later_solves_cost_no_companion_and_continue_the_first(model, monkeypatc
     assert len(runs) == (model == "fem")
 
 
-def test_a_ledger_that_does_not_close_is_an_error(monkeypatch):
+def test_a_mass_balance_that_does_not_close_is_an_error(monkeypatch):
     solve = LinearSolver.solve
 
     def leak(self):
@@ -133,7 +135,7 @@ def test_a_frame_meets_the_exact_front_of_a_slow_flow(tmp_path):
     )
     info = fs.simulate(case, tolerance=1e-2, fem=fs.FemOptions(fields=(20,)), out="out").info
     frame = read_frame(tmp_path / "out" / "fields", [20], 0)
-    along, drawn = (own[frame.triangles].mean(axis=1) for own in (frame.points[:, 0], frame.concentration))
+    along, drawn = (field[frame.triangles].mean(axis=1) for field in (frame.points[:, 0], frame.concentration))
     behind, ahead = ((along + sign * 0.6e-6 * 20) / np.sqrt(4e-10 * 20) for sign in (-1, 1))
     found = np.abs(drawn / case.concentration - (erfc(behind) + np.exp(-(behind**2)) * erfcx(ahead)) / 2).max()
     assert found < 0.1 and found / 3 < info["frame_error"][0] < 0.1
@@ -148,10 +150,10 @@ def test_undershoot_is_reported_where_it_touches_a_frame_or_a_sensor():
     )
     assert fs.simulate(case, tolerance=1e-2).info["min_concentration"] < -0.1
 
-    mesh = generate(case.channel, Grid(np.array([0, 2e-3, 4e-3, 6e-3]), np.array([0, 5e-5])))
+    mesh = mesh_rectangle(case.channel, Grid(np.array([0, 2e-3, 4e-3, 6e-3]), np.array([0, 5e-5])))
     with pytest.warns(fs.FlowsenseWarning) as caught:
         FemSolver(case, 4e-3, fs.FemOptions(fields=(1,), scheme="galerkin"), mesh=mesh)
-    said = " ".join(str(own.message) for own in caught)
+    said = " ".join(str(warning.message) for warning in caught)
     assert "The frame at 1 s is off by" in said
     assert "On sensor 1 the field undershot" in said and "In the frame at 1 s the field undershot" in said
 
@@ -167,18 +169,18 @@ def test_two_negative_reactants_do_not_run_away():
         assert exact[0, [0, 2]] == pytest.approx((slopes[1:] - slopes[0]) / 1e-3)
 
 
-def test_a_companions_mesh_is_the_one_that_gmsh_would_make():
+def test_a_coarse_solves_mesh_is_the_one_that_gmsh_would_make():
     case = make_case(WASH, sensors={"spans": [["0 mm", "0.7 mm"], ["0.7 mm", "1 mm"], ["1.5 mm", "2 mm"]]})
-    grid = plan_grid(case, 0.1, fs.FemOptions(), expect(case, case.end))
+    grid = plan_grid(MeshRequest(case, 0.1, fs.FemOptions(), expect(case, case.end)))
 
     def outline(mesh):
-        middles = np.column_stack((mesh.points[mesh.facets].mean(axis=1), mesh.facet_tags))
+        middles = np.column_stack((mesh.points[mesh.facets].mean(axis=1), mesh.tags))
         centres = mesh.points[mesh.cells].mean(axis=1)
-        return [sorted(map(tuple, own.round(11))) for own in (middles, centres)]
+        return [sorted(map(tuple, table.round(11))) for table in (middles, centres)]
 
-    assert outline(lattice(case.channel, grid)) == outline(generate(case.channel, grid))
+    assert outline(lattice(case.channel, grid)) == outline(mesh_rectangle(case.channel, grid))
 
 
-def test_a_companion_does_not_share_the_steps_under_a_gradual_inlet():
+def test_a_coarse_solve_does_not_share_the_steps_under_a_gradual_inlet():
     (outcome,) = judge(6030, (("fem", 1e-3),), wide_case)
     assert outcome.error < min(1, outcome.estimate) and not outcome.warned

@@ -34,31 +34,35 @@ def discretise(kind, case, tolerance=1e-2):
 def test_a_uniform_field_stays_and_nothing_is_lost(kind, flow, diffusivity):
     channel = TOUCHING.channel
     rate = flow * channel.flow_rate
-    own = discretise(kind, TOUCHING).transport(rate, diffusivity)
-    x = np.random.default_rng(0).normal(size=len(own.load))
-    assert own.operator @ own.uniform == pytest.approx(own.load, abs=1e-7 * np.abs(own.load).max())
-    terms = own.uniform * (own.operator @ x)
-    assert terms.sum() == pytest.approx((own.outflow + own.backflow) @ x, abs=1e-12 * np.abs(terms).sum())
-    assert own.uniform @ (own.mass @ x) == pytest.approx(own.volume @ x)
+    transport = discretise(kind, TOUCHING).transport(rate, diffusivity)
+    x = np.random.default_rng(0).normal(size=len(transport.load))
+    assert transport.operator @ transport.uniform == pytest.approx(
+        transport.load, abs=1e-7 * np.abs(transport.load).max()
+    )
+    terms = transport.uniform * (transport.operator @ x)
+    assert terms.sum() == pytest.approx((transport.outflow + transport.backflow) @ x, abs=1e-12 * np.abs(terms).sum())
+    assert transport.uniform @ (transport.mass @ x) == pytest.approx(transport.volume @ x)
     size = channel.height * channel.width * channel.length
-    assert own.volume @ own.uniform * own.unit_volume == pytest.approx(size, rel=1e-9, abs=0)
-    assert own.outflow @ own.uniform * own.unit_volume == pytest.approx(rate, rel=0.03, abs=0)
+    assert transport.volume @ transport.uniform * transport.unit_volume == pytest.approx(size, rel=1e-9, abs=0)
+    assert transport.outflow @ transport.uniform * transport.unit_volume == pytest.approx(rate, rel=0.03, abs=0)
 
 
 @KINDS
 def test_each_wall_node_serves_one_sensor(kind):
-    own = discretise(kind, TOUCHING).transport(1e-10, 1e-10)
-    assert own.wall.trace @ own.uniform == pytest.approx(1, rel=1e-7 if kind == "spectral" else 1e-12)
-    assert np.bincount(own.wall.sensors, own.wall.areas) * own.length == pytest.approx([0.5e-3, 1.3e-3])
-    assert own.wall.means @ (own.wall.sensors + 1.0) == pytest.approx([1, 2])
+    transport = discretise(kind, TOUCHING).transport(1e-10, 1e-10)
+    assert transport.wall.trace @ transport.uniform == pytest.approx(1, rel=1e-7 if kind == "spectral" else 1e-12)
+    assert np.bincount(transport.wall.sensors, transport.wall.areas) * transport.length == pytest.approx(
+        [0.5e-3, 1.3e-3]
+    )
+    assert transport.wall.means @ (transport.wall.sensors + 1.0) == pytest.approx([1, 2])
 
 
 def test_both_discretisations_agree_at_another_flow_and_diffusivity():
     depletions = []
     for kind in ("supg", "spectral"):
-        own = discretise(kind, TOUCHING, 1e-3).transport(0.4 * TOUCHING.channel.flow_rate, 2e-10)
-        under_unit_flux = factorised(own.operator)((own.wall.trace.T @ own.wall.areas)[:, None])
-        depletions.append(own.wall.means @ (own.wall.trace @ under_unit_flux))
+        transport = discretise(kind, TOUCHING, 1e-3).transport(0.4 * TOUCHING.channel.flow_rate, 2e-10)
+        under_unit_flux = factorised(transport.operator)((transport.wall.trace.T @ transport.wall.areas)[:, None])
+        depletions.append(transport.wall.means @ (transport.wall.trace @ under_unit_flux))
     assert depletions[0] == pytest.approx(depletions[1], rel=2e-3)
 
 

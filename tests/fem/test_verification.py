@@ -10,9 +10,10 @@ from benchmarks.problems.cases import reference
 from benchmarks.studies.tolerance import at_grade
 from flowsense.fem.domains.planning import expect, plan_mesh
 from flowsense.fem.mesh_solver import MeshSolver
+from flowsense.fem.monitor import Keeper
 from flowsense.fem.output.fields import FieldRecorder
 from flowsense.fem.solver import FemSolver
-from flowsense.meshes.rectangle.generate import generate
+from flowsense.meshes.rectangle.generate import mesh_rectangle
 from flowsense.meshes.rectangle.sizing import Grid, size_grid
 from flowsense.numerics.forecast.forecast import forecast
 
@@ -43,9 +44,9 @@ def steady_fluxes(case):
 
 
 def last_frame(solver, case):
-    frames = []
-    recorder = FieldRecorder([case.end], lambda _, frame: frames.append(frame))
-    return solver.run(case, case.times, expect(case, case.end), observers=[recorder])[0], frames[0]
+    store = Keeper()
+    recorder = FieldRecorder([case.end], store)
+    return solver.run(case, case.times, expect(case, case.end), observers=[recorder])[0], store.frame(0)
 
 
 def test_graetz():
@@ -80,7 +81,7 @@ def test_reaction_limit():
 
 def test_galerkin_oscillates_where_supg_does_not():
     case = scaled_case(1e5, [(4, 6)], sink(1e4), 0.1)
-    mesh = generate(case.channel, Grid(HEIGHT * np.linspace(0, 16, 33), HEIGHT * np.linspace(0, 1, 9)))
+    mesh = mesh_rectangle(case.channel, Grid(HEIGHT * np.linspace(0, 16, 33), HEIGHT * np.linspace(0, 1, 9)))
     ripples = {}
     for scheme in ("galerkin", "supg"):
         _, frame = last_frame(MeshSolver(case.channel, mesh, 1e-3, fs.FemOptions(scheme=scheme)), case)
@@ -96,9 +97,9 @@ def test_the_stock_formulation_agrees():
     assert found < 5e-4
 
 
-def test_ics_totals_and_the_ledger_hold():
+def test_ics_totals_and_the_mass_balance_hold():
     case = reference("ics_pulse")[0]
-    response, frame = last_frame(FemSolver(case, 3e-4).chosen, case)
+    response, frame = last_frame(FemSolver(case, 3e-4).mesh_solver, case)
     initial = dict(zip(case.network.species, case.network.initial, strict=True))
     for total in ("BWY", "CDXYZ", "SDZ"):
         print(total, np.abs(sum(frame.species[s] for s in total) / sum(initial[s] for s in total) - 1).max())
@@ -111,7 +112,7 @@ def test_ics_totals_and_the_ledger_hold():
     assert ledger["bound"] == pytest.approx(bound @ lengths * channel.width, rel=5e-3, abs=0)
 
 
-def test_the_ledger_closes_when_a_reaction_destroys_analyte():
+def test_the_mass_balance_closes_when_a_reaction_destroys_analyte():
     reactions = [
         {"equation": "A + E <-> C", "forward": "1e6 1/(M*s)", "reverse": "0.01 1/s"},
         {"equation": "C -> E", "forward": "0.1 1/s"},
@@ -156,7 +157,7 @@ def test_the_positive_scheme_stays_positive_and_conservative_on_a_sharp_front():
     print("positive", plain.info["min_concentration"], response.info["min_concentration"])
     assert plain.info["min_concentration"] < -0.01
     assert response.info["min_concentration"] >= -1e-14
-    assert min(own.min() for own in frame.species.values()) >= -1e-24
+    assert min(density.min() for density in frame.species.values()) >= -1e-24
     assert response.info["mass_balance_error"] < 1e-9
     assert error(response.values, plain.values) < 0.05
 
@@ -177,6 +178,6 @@ def test_linear_solvers_and_petsc_options():
 
 
 def test_too_large_a_case_is_refused_before_meshing(monkeypatch):
-    monkeypatch.setattr("flowsense.fem.domains.planning.generate", lambda *_: pytest.fail("meshed"))
+    monkeypatch.setattr("flowsense.fem.domains.rectangle.mesh_rectangle", lambda *_: pytest.fail("meshed"))
     with pytest.raises(fs.InputError, match="limit is 2,000,000"):
         fs.simulate(make_case(), fem=fs.FemOptions(refine=100))

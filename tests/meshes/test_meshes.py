@@ -9,6 +9,8 @@ from support import PAPER, WASH, command_json, error, make_case
 import flowsense as fs
 from benchmarks.problems.cases import reference
 from flowsense.meshes.exchange import read_mesh
+from flowsense.meshes.rectangle.checks import check_mesh
+from flowsense.meshes.rectangle.edges import subdivide
 
 GROUPS = {"floor": [0, 2], "sensor_1": [1], "outlet": [3], "ceiling": [4], "inlet": [5]}
 
@@ -26,7 +28,7 @@ def users_mesh(version=4.1, quads=False, groups=GROUPS, ceiling=50.0, sensor_end
 
         lines = loop([(0, 0, 20), (400, 0, 2), (sensor_end, 0, 6), (2400, 0, 30), (2400, ceiling, 30), (0, 50, 30)])
         loops = [lines, loop([(100, 20, 9), (120, 20, 9), (110, 30, 9)])] if hole else [lines]
-        surface = geo.addPlaneSurface([geo.addCurveLoop(own) for own in loops])
+        surface = geo.addPlaneSurface([geo.addCurveLoop(curves) for curves in loops])
         geo.synchronize()
         gmsh.model.addPhysicalGroup(2, [surface], name="water")
         for name, members in groups.items():
@@ -74,11 +76,9 @@ def test_the_positive_scheme_on_unstructured_triangles():
 
 @pytest.mark.parametrize("quads", [False, True])
 def test_subdividing_keeps_a_valid_chamber(quads):
-    from flowsense.meshes.rectangle.checks import check_mesh
-
     channel = make_case(WASH).channel
     mesh = read_mesh(users_mesh(quads=quads), channel, "um")
-    assert len(check_mesh(mesh.subdivided(), channel, 1.0).cells) == 4 * len(mesh.cells)
+    assert len(check_mesh(subdivide(mesh), channel, 1.0).cells) == 4 * len(mesh.cells)
 
 
 @pytest.mark.parametrize("version", [2.2, 4.1])
@@ -137,8 +137,8 @@ def drawn(version, binary=False, **changes):
 @pytest.mark.parametrize("kind", [(2.2, False), (4.1, False), (4.1, True)])
 def test_a_group_may_list_a_curve_backwards(kind):
     plain, backwards = drawn(*kind), drawn(*kind, inlet=('"inlet", 1', -6), floor=(4, "1, -3"))
-    assert set(plain.facet_tags) == {1, 2, 3, 4, 101}
-    assert np.array_equal(backwards.facets, plain.facets) and np.array_equal(backwards.facet_tags, plain.facet_tags)
+    assert set(plain.tags) == {1, 2, 3, 4, 101}
+    assert np.array_equal(backwards.facets, plain.facets) and np.array_equal(backwards.tags, plain.tags)
 
 
 @pytest.mark.parametrize("version", [2.2, 4.1])

@@ -25,15 +25,19 @@ from ..reporting import notebook  # noqa: F401 (results show themselves by it)
 from ..solvers.fem_access import FEM_LOCK, needing_fem
 from ..solvers.registry import solver_factory
 
-_FILES = ("run.json", "response.csv", "response.png", "field.png", "field.gif")
-_FEM: str = UnstatedName("fem")
+# What a run writes to its folder, besides a checkpoint and frames.
+_RESULT_FILES = ("run.json", "response.csv", "response.png", "field.png", "field.gif")
+# The default model reads as "fem", but can be told from a "fem" that the caller asked for.
+_DEFAULT_MODEL: str = UnstatedName("fem")
+# A signal that moves by less than this share of its value moves only by rounding.
+_STILL = 1e-12
 # matplotlib shares its parser of labels between threads.
-_drawing = threading.Lock()
+_drawing_lock = threading.Lock()
 
 
 def simulate(
     case: Case,
-    model: str = _FEM,
+    model: str = _DEFAULT_MODEL,
     *,
     tolerance: float | None = UNSTATED,
     fem: FemOptions | None = None,
@@ -41,61 +45,93 @@ def simulate(
     progress: Progress | None = None,
     surrogate: str | os.PathLike[str] | None = None,
 ) -> Response:
-    """Each sensor's response at the case's output times, by "fem", "projected" or "compartments".
+    """Compute each sensor's response at the case's output times.
 
-    The `tolerance` is by default 1e-3, and 1e-2 in three dimensions.
-    With a folder `out`, the results are also written there, and a FEM run that was stopped resumes.
-    `progress` is called with the share of a FEM run that is done.
-    A `surrogate` is a file that `reduce` wrote. With one, the model is "projected".
+    A result that falls short of the tolerance is still returned, with a `FlowsenseWarning`.
+
+    Args:
+        case: The chamber, the flow, the chemistry and the protocol, as `load_case` returns them.
+        model: "fem", "projected" or "compartments". By default it is "fem", or "projected" with a `surrogate`.
+        tolerance: The error allowed, as a share of the range of each sensor's signal. By default it is 1e-3, and 1e-2
+            in three dimensions.
+        fem: The options of the FEM solver. The other models take none.
+        out: A folder to which the results are also written. A FEM run that was stopped there resumes.
+        progress: A function that is called with the share of a FEM run that is done.
+        surrogate: A file that `reduce` wrote, which holds the projected model of this chamber.
+
+    Returns:
+        The response, with `times` in s and `values` as [time, sensor] in SI. Its `info` has the model, the tolerance,
+        the warnings and whatever the model reports, such as each sensor's `estimated_error`.
+
+    Raises:
+        InputError: If the model, the tolerance, an option or a file does not suit the case, or the solve would be too
+            large.
+        SolveError: If the solve fails, or a library that it needs cannot be loaded.
     """
-    folder, options = None if out is None else Path(out), fem or FemOptions()
+    folder = None if out is None else Path(out)
+    options = fem or FemOptions()
     model = "projected" if surrogate is not None and isinstance(model, UnstatedName) else str(model)
-    make = solver_factory(model, tolerance := tolerance_for(case, tolerance), surrogate=surrogate)
-    if model != "fem" and options != FemOptions():
+    is_fem = model == "fem"
+    tolerance = tolerance_for(case, tolerance)
+    make_solver = solver_factory(model, tolerance, surrogate=surrogate)
+    if not is_fem and options != FemOptions():
         raise InputError(f"The options of the FEM solver have no effect on the {model} model. Drop them, or use fem.")
-    frames = (case.end if math.isclose(time, case.end, rel_tol=ROUNDING) else time for time in options.fields)
-    options = replace(
-        options, fields=tuple(frames), linear_solver=options.solver_kind if case.chip else options.linear_solver
-    )
+    options = _options_for(case, options)
 
-    def clear(resuming: bool) -> None:
+    def clear_folder(resuming: bool) -> None:
         if folder:
-            make_room(folder, _FILES if resuming else (*_FILES, FIELDS, CHECKPOINT))
+            make_room(folder, _RESULT_FILES if resuming else (*_RESULT_FILES, FIELDS, CHECKPOINT))
 
     if folder:
         root_does(lambda: check_writable(folder))
-    if model == "fem":
+    if is_fem:
         with needing_fem():
             from ...fem.run import simulate_fem
-    turn = FEM_LOCK if model == "fem" else nullcontext()
-    with recording_warnings(repeat=True) as messages, turn, stopwatch() as elapsed:
-        if model == "fem":
-            response = simulate_fem(case, tolerance, options, folder, clear, progress)
+    lock = FEM_LOCK if is_fem else nullcontext()
+    with recording_warnings(repeat=True) as warnings, lock, stopwatch() as elapsed:
+        if is_fem:
+            response = simulate_fem(case, tolerance, options, folder, clear_folder, progress)
         else:
-            response = make(case).solve(case)
+            response = make_solver(case).solve(case)
         seconds = elapsed()
         _warn_of_starved_sensors(case, response)
-    response.info.update(model=model, tolerance=tolerance, solve_seconds=seconds, warnings=messages)
+    response.info.update(model=model, tolerance=tolerance, solve_seconds=seconds, warnings=warnings)
     if folder:
-        if model != "fem":
-            root_does(lambda: clear(False))
-        root_does(lambda: _save(folder, case, response, options if model == "fem" else None))
+        if not is_fem:
+            root_does(lambda: clear_folder(resuming=False))
+        root_does(lambda: _save(folder, case, response, options if is_fem else None))
     return response
 
 
+def _options_for(case: Case, options: FemOptions) -> FemOptions:
+    """Return the options as a run of this case uses and records them.
+
+    A frame that misses the case's end only by rounding is put on it. A chip's default linear solver is named "auto".
+    """
+    frame_times = (case.end if math.isclose(time, case.end, rel_tol=ROUNDING) else time for time in options.fields)
+    linear_solver = options.solver_kind if case.chip else options.linear_solver
+    return replace(options, fields=tuple(frame_times), linear_solver=linear_solver)
+
+
 def _warn_of_starved_sensors(case: Case, response: Response) -> None:
-    swing = np.ptp(response.values, axis=0)
-    # A reference sensor is meant to stay still.
-    inert = (swing <= 1e-12 * np.abs(response.values).max(axis=0)) & bool(case.network.sensors)
-    if (starved := np.flatnonzero((swing < STARVED * swing.max()) & ~inert) + 1).size:
-        cause = ", or reacts there" * bool(case.network.sensors)
+    """Warn of sensors whose signals are so small that the tolerance is not a share of their own range."""
+    signal_ranges = np.ptp(response.values, axis=0)
+    starved = signal_ranges < STARVED * signal_ranges.max()
+    cause = ""
+    if case.network.sensors:
+        # Sensors differ in their chemistry, and a reference sensor is meant to stay still.
+        starved &= ~(signal_ranges <= _STILL * np.abs(response.values).max(axis=0))
+        cause = ", or reacts there"
+    if starved.any():
+        numbers = ", ".join(str(sensor + 1) for sensor in np.flatnonzero(starved))
         warn(
-            f"Almost nothing reaches sensor {', '.join(map(str, starved))}{cause}. The tolerance there is a share "
+            f"Almost nothing reaches sensor {numbers}{cause}. The tolerance there is a share "
             f"of {STARVED:g} times the largest swing, and not of the sensor's own."
         )
 
 
 def _save(folder: Path, case: Case, response: Response, options: FemOptions | None) -> None:
+    """Write the response, the record of the run and the pictures, and remove the checkpoint."""
     from ..plots.raster import save_charts
     from ..plots.responses import response_charts
 
@@ -106,7 +142,7 @@ def _save(folder: Path, case: Case, response: Response, options: FemOptions | No
     )
     (folder / CHECKPOINT).unlink(missing_ok=True)
     save_charts(response_charts(case, response), folder / "response.png")
-    with _drawing:
+    with _drawing_lock:
         if options and options.fields and case.chip:
             from ..plots.chip_fields import draw_chip_fields
 

@@ -1,3 +1,5 @@
+"""The `mesh` command. Its docstring is the help that users see, and its imports are late so that help is quick."""
+
 from collections.abc import Callable
 from pathlib import Path
 
@@ -6,7 +8,15 @@ from ...model.errors import InputError
 from ..console import show
 from .common import CaseFile, Json, Tolerance, save, show_json
 
-_PLURALS = {"hexahedron": "hexahedra", "tetrahedron": "tetrahedra"}
+_PLURALS = {
+    "triangle": "triangles",
+    "quadrilateral": "quadrilaterals",
+    "tetrahedron": "tetrahedra",
+    "hexahedron": "hexahedra",
+}
+# With more boundary groups than the first number, the summary names only as many as the second, and the last.
+_MAX_LISTED_GROUPS = 14
+_LEADING_GROUPS = 6
 
 
 def run(
@@ -32,30 +42,39 @@ def run(
     from ...formats.cases.read_case import load_case
     from ...formats.geometry.mesh_files import check_suffix
     from ...model.geometry.chip import OwnMesh
-    from ...model.geometry.mesh import WALL, Mesh
+    from ...model.geometry.mesh import WALL, boundary_tags
     from ...model.tolerance import tolerance_for
     from ..solvers.fem_access import needing_fem
 
-    loaded, options = load_case(case), FemOptions(refine=refine)
+    loaded_case = load_case(case)
+    options = FemOptions(refine=refine)
     with needing_fem():
         from ...fem.solver import chamber_mesh
         from ...meshes.exchange import write_mesh
-        from ...meshes.rectangle.chamber import boundary_tags
 
     check_suffix(out)
-    if loaded.chip and isinstance(form := loaded.chip.form, OwnMesh) and out.exists() and out.samefile(form.path):
+    chip = loaded_case.chip
+    if chip and isinstance(chip.form, OwnMesh) and out.exists() and out.samefile(chip.form.path):
         raise InputError(f"{out}: is the case's own mesh, and is left as it is. Name another file with --out.")
-    mesh, tags = chamber_mesh(loaded, tolerance_for(loaded, tolerance), options), boundary_tags(loaded.sensor_count)
+    mesh = chamber_mesh(loaded_case, tolerance_for(loaded_case, tolerance), options)
+    tags = boundary_tags(loaded_case.sensor_count)
+    if chip:
+        tags = {name: tag for name, tag in ({"wall": WALL} | tags).items() if tag in mesh.tags}
+
     writers: dict[str, Callable[[Path], None]] = {out.name: lambda path: write_mesh(mesh, path, tags)}
-    kind = "quadrilateral"
-    if isinstance(mesh, Mesh):
+    if chip:
         from ..plots import plans, style
 
-        kind, tags = mesh.kind, {name: tag for name, tag in ({"wall": WALL} | tags).items() if tag in mesh.tags}
-        writers[out.with_suffix(".png").name] = lambda path: style.save(plans.plan_figure(loaded, mesh), path)
+        writers[out.with_suffix(".png").name] = lambda path: style.save(plans.plan_figure(loaded_case, mesh), path)
     save(out.parent, writers)
     if json:
         show_json({"file": out, "cells": len(mesh.cells), "points": len(mesh.points), "tags": tags})
     else:
-        names = list(tags) if len(tags) < 15 else [*list(tags)[:6], f"... {list(tags)[-1]}"]
-        show(f"{len(mesh.cells):,} {_PLURALS.get(kind, kind + 's')}; boundary groups {', '.join(names)}")
+        show(f"{len(mesh.cells):,} {_PLURALS[mesh.kind]}; boundary groups {_abridged(list(tags))}")
+
+
+def _abridged(names: list[str]) -> str:
+    """Join names by commas. Of a list that would not fit on a line, only the first few and the last are kept."""
+    if len(names) > _MAX_LISTED_GROUPS:
+        names = [*names[:_LEADING_GROUPS], f"... {names[-1]}"]
+    return ", ".join(names)

@@ -1,11 +1,19 @@
+"""The `simulate` command. Its docstring is the help that users see, and its imports are late so that help is quick."""
+
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
 from ...fem.options import FemOptions
 from ..console import progress, show, show_table, tell
 from .common import CaseFile, Json, ModelName, Out, SurrogateFile, Tolerance, show_json
+
+if TYPE_CHECKING:
+    from ...model.case import Case
+    from ...model.response import Response
+
+_FLOW_MODELS = {"exact": "Fully developed", "stokes": "Stokes", "navier_stokes": "Navier-Stokes"}
 
 
 def run(
@@ -23,36 +31,58 @@ def run(
 ) -> None:
     """Compute each sensor's response. A FEM run that was stopped resumes when run again."""
     from ...formats.cases.read_case import load_case
-    from ...formats.data.signal_units import shown_signal
     from ..api.simulate import simulate
 
-    loaded, model = load_case(case), model or ("projected" if surrogate else "fem")
+    loaded_case = load_case(case)
+    if model is None:
+        model = "projected" if surrogate else "fem"
     with progress("Solving") as advance:
-        response = simulate(loaded, model, tolerance=tolerance, fem=fem, out=out, progress=advance, surrogate=surrogate)
+        response = simulate(
+            loaded_case, model, tolerance=tolerance, fem=fem, out=out, progress=advance, surrogate=surrogate
+        )
     info = response.info
     if "resumed_at" in info:
         tell(f"Resumed from the checkpoint at {info['resumed_at']:.6g} s.")
-    frames = "fields, field.png, " * bool(fem and fem.fields)
-    tell(f"Wrote {frames}response.csv, response.png and run.json to {out}")
+    frame_files = "fields, field.png, " if fem and fem.fields else ""
+    tell(f"Wrote {frame_files}response.csv, response.png and run.json to {out}")
     if json:
         show_json({**info, "times": response.times, "values": response.values})
         return
 
-    values, unit = shown_signal(loaded, response.values)
+    with_flow = loaded_case.chip is not None and model == "fem"
+    _show_sensors(loaded_case, response, with_flow)
+    if with_flow:
+        show(
+            f"{_FLOW_MODELS[info['flow']]} flow at a Reynolds number of {info['reynolds']:.3g}; "
+            f"pressure drop {info['pressure_drop']:.4g} Pa"
+        )
+    _show_cost(model, info)
+
+
+def _show_sensors(case: "Case", response: "Response", with_shear: bool) -> None:
+    """Print a table with a row for each sensor."""
+    from ...formats.data.signal_units import shown_signal
+
+    info = response.info
+    values, unit = shown_signal(case, response.values)
     header = ["sensor", f"first [{unit}]", "last", "lowest", "highest"]
-    rows = [[k, *(f"{x:.5g}" for x in (v[0], v[-1], v.min(), v.max()))] for k, v in enumerate(values.T, 1)]
+    rows = []
+    for number, signal in enumerate(values.T, 1):
+        landmarks = signal[0], signal[-1], signal.min(), signal.max()
+        rows.append([number, *(f"{value:.5g}" for value in landmarks)])
     if "estimated_error" in info:
         header.append("estimated error")
-        rows = [[*row, f"{error:.1e}"] for row, error in zip(rows, info["estimated_error"], strict=True)]
-    if loaded.chip and model == "fem":
+        for row, error in zip(rows, info["estimated_error"], strict=True):
+            row.append(f"{error:.1e}")
+    if with_shear:
         header.append("wall shear [1/s]")
-        rows = [[*row, f"{shear:.4g}"] for row, shear in zip(rows, info["wall_shear_rate"], strict=True)]
+        for row, shear_rate in zip(rows, info["wall_shear_rate"], strict=True):
+            row.append(f"{shear_rate:.4g}")
     show_table(header, rows)
-    if loaded.chip and model == "fem":
-        flow = {"exact": "Fully developed", "stokes": "Stokes", "navier_stokes": "Navier-Stokes"}[info["flow"]]
-        show(
-            f"{flow} flow at a Reynolds number of {info['reynolds']:.3g}; pressure drop {info['pressure_drop']:.4g} Pa"
-        )
+
+
+def _show_cost(model: str, info: dict[str, Any]) -> None:
+    """Print how long the solve took, and for FEM how large it was."""
     detail = ""
     if model == "fem":
         detail = (

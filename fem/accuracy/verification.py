@@ -1,0 +1,44 @@
+"""The check of `--verify`, which estimates a solve's error from a finer solve and not from a coarser one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...model.errors import InputError, warn
+from ...numerics.runtime.mpi import on_root
+from ...numerics.stepping.trace import gap
+from ..domains.domain import DomainMesh, MeshRequest
+from ..domains.memory import available_memory
+from ..mesh_solver import MeshSolver
+from .refinement import MeasuredSolve
+
+# Richardson's rule for cells of half the size, at the first order to which sensor edges can limit convergence.
+_ERROR_OVER_DISTANCE = 2
+
+
+def verified_error(measured: MeasuredSolve) -> np.ndarray:
+    """Return each sensor's error as a share of its signal's range, by comparison with a finer solve.
+
+    If the domain has no finer mesh that fits, warn and return the estimate that the solve has. All ranks call this
+    together.
+    """
+    case, solver = measured.case, measured.solver
+    domain, comm = solver.domain, solver.comm
+    domain.check_verifiable(measured.response.info["unknowns"])
+    target_error = solver.target_error / domain.verification_ratio
+    options = replace(solver.options, fields=())
+    memory = available_memory(comm)
+
+    def plan_mesh() -> DomainMesh:
+        mesh = domain.verification_mesh(MeshRequest(case, target_error, options, measured.forecast), solver.mesh)
+        domain.check_affordable(case, mesh, options, comm.size, memory)
+        return mesh
+
+    try:
+        finer_mesh = on_root(comm, plan_mesh)
+    except InputError as error:
+        warn(f"--verify has no finer solve to compare with, so the usual estimate stands. {error}")
+        return measured.error
+    finer_solver = MeshSolver(case.channel, finer_mesh, target_error, options, comm)
+    _, finer_trace = finer_solver.run(case, case.times, measured.forecast)
+    return _ERROR_OVER_DISTANCE * gap(measured.trace, finer_trace, case.times)

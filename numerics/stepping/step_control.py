@@ -12,7 +12,6 @@ All that the policy remembers is in a `Pace`, which Python and compiled code can
 """
 
 import math
-from ctypes import Structure, c_double, c_int64
 
 import numpy as np
 
@@ -28,29 +27,42 @@ WAVE = 0.6
 GO_ON, CONVERGED, FAILED = range(3)
 
 
-class Pace(Structure):
-    _fields_ = (
-        ("first_step", c_double),
-        ("max_order", c_int64),
-        ("worthwhile", c_double),  # the gain in step length that pays for a new factorisation
-        ("time", c_double),
-        ("step", c_double),
-        ("order", c_int64),
-        ("c", c_double),  # the proposed step solves y = base + c f(y)
-        ("factor", c_double),  # by which the next proposal changes the step
-        ("steps", c_int64),
-        ("equal_steps", c_int64),
-        ("attempts", c_int64),
-        ("failures", c_int64),  # of Newton, since the last step
-        ("factored", c_double),  # the c of the standing factorisation
-        ("rate", c_double),  # at which Newton is expected to converge
-        ("change", c_double),  # in its last iteration
-    )
+class Pace(np.void):
+    def __getattr__(self, name: str) -> float:
+        if name not in self.dtype.names:
+            raise AttributeError(name)
+        return self[name].item()
+
+    def __setattr__(self, name: str, value: float) -> None:
+        self[name] = value
+
+
+_FIELDS = (
+    ("first_step", np.float64),
+    ("max_order", np.int64),
+    ("worthwhile", np.float64),  # the gain in step length that pays for a new factorisation
+    ("time", np.float64),
+    ("step", np.float64),
+    ("order", np.int64),
+    ("c", np.float64),  # the proposed step solves y = base + c f(y)
+    ("factor", np.float64),  # by which the next proposal changes the step
+    ("steps", np.int64),
+    ("equal_steps", np.int64),
+    ("attempts", np.int64),
+    ("failures", np.int64),  # of Newton, since the last step
+    ("factored", np.float64),  # the c of the standing factorisation
+    ("rate", np.float64),  # at which Newton is expected to converge
+    ("change", np.float64),  # in its last iteration
+)
+_RECORD = np.dtype((Pace, list(_FIELDS)))
 
 
 def new_pace(budget: float, response_time: float, max_order: int, worthwhile: float) -> Pace:
     """A run at time 0, whose signals could cross their swing in `response_time` and may err by the share `budget`."""
-    return Pace(0.3 * budget * response_time, max_order, worthwhile, order=1, factor=1.0, rate=1.0)
+    pace = np.zeros(1, _RECORD)[0]
+    pace.first_step, pace.max_order, pace.worthwhile = 0.3 * budget * response_time, max_order, worthwhile
+    pace.order, pace.factor, pace.rate = 1, 1.0, 1.0
+    return pace
 
 
 @compiled

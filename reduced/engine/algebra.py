@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import numpy as np
+from numba.extending import overload
 
-from ...numerics.runtime.jit import compiled
+from ...numerics.runtime.jit import OPTIONS
 from . import elimination
 from . import wake_sweeps as sweeps
 from .blocks import Blocks
@@ -21,28 +21,19 @@ def new_factors(system: System) -> Any:
     return elimination.new_factors(system) if isinstance(system, Blocks) else sweeps.new_factors(system)
 
 
-@compiled
-def factorise(system: System, flow: int, c: float, robin: np.ndarray, factors: Any) -> None:
-    if isinstance(system, Blocks):
-        factorise_blocks(system, flow, c, robin, factors)
-    else:
-        factorise_wakes(system, flow, c, robin, factors)
+def factorise(*arguments: Any) -> None:
+    raise NotImplementedError
 
 
-@compiled
-def solve(
-    system: System,
-    flow: int,
-    factors: Any,
-    c: float,
-    robin: np.ndarray,
-    base: np.ndarray,
-    levels: np.ndarray,
-    source: np.ndarray,
-    x: np.ndarray,
-    a: np.ndarray,
-) -> None:
-    if isinstance(system, Blocks):
-        solve_blocks(system, flow, factors, c, robin, base, levels, source, x, a)
-    else:
-        solve_wakes(system, flow, factors, c, robin, base, levels, source, x, a)
+def solve(*arguments: Any) -> None:
+    raise NotImplementedError
+
+
+@overload(factorise, jit_options=OPTIONS, strict=False)
+def _factorise(system: Any, *rest: Any) -> Any:
+    return (factorise_blocks if system.instance_class is Blocks else factorise_wakes).py_func
+
+
+@overload(solve, jit_options=OPTIONS, strict=False)
+def _solve(system: Any, *rest: Any) -> Any:
+    return (solve_blocks if system.instance_class is Blocks else solve_wakes).py_func

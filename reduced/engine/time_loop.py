@@ -114,7 +114,7 @@ def march(
     given = blocks, kinetics, frozen, new_factors(blocks), signal, rate, line, arrivals, levels, start, times, weights
     room = 2048 if keep else 1
     while True:
-        own, steps = Pace.from_buffer_copy(pace), np.zeros((room, TERMS + 2, out.shape[2]))
+        own, steps = np.array([pace], pace.dtype)[0], np.zeros((room, TERMS + 2, out.shape[2]))
         if (kept := _march(own, *given, out, steps)) != _FULL:
             pace.time = own.time
             return steps[:kept].copy()

@@ -19,8 +19,7 @@ import flowsense as fs
 from flowsense.meshes.rectangle.generate import generate
 from flowsense.meshes.rectangle.sizing import Grid
 from flowsense.model.errors import warn
-from flowsense.numerics.native import machine
-from flowsense.numerics.runtime import cache, jit
+from flowsense.numerics.runtime import cache
 from flowsense.workbench.api.simulate import recording_warnings
 
 
@@ -172,28 +171,6 @@ def replace(path, content):
 
 
 DAMAGES = {"missing": Path.unlink, "cut": lambda path: replace(path, path.read_bytes()[:40]), "flipped": flip}
-
-
-def triple(x: int) -> int:
-    return 3 * x
-
-
-def test_a_damaged_kernel_is_compiled_again(monkeypatch, tmp_path):
-    compile_text, made = machine._compiled, []
-
-    def is_loaded():
-        made.clear()
-        assert jit.compiled(triple)(2) == 6
-        return not made
-
-    monkeypatch.setattr(cache, "cache_folder", lambda: tmp_path)
-    monkeypatch.setattr(machine, "_compiled", lambda text: made.append(text) or compile_text(text))
-    assert not is_loaded()
-    for damage in DAMAGES.values():
-        assert is_loaded()
-        (path,) = tmp_path.glob("kernels/*")
-        damage(path)
-        assert not is_loaded()
 
 
 def test_a_full_shelf_loses_its_oldest(monkeypatch, tmp_path):

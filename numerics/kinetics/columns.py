@@ -1,4 +1,4 @@
-"""A network as the compiled kinetics take it: in numbered columns, each with its unit."""
+"""Turning a reaction network into the numbered, scaled columns that the compiled kinetics take."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,46 +9,59 @@ import numpy as np
 from ...model.network import Network, Reaction
 from .mass_action import Kinetics
 
+#: The name of the tally that follows the signal. No species can have it.
 _SIGNAL = "(signal)"
 
 
 def taken(solute: str) -> str:
-    """The tally of what the sensors have taken of a solute."""
+    """Return the name of the tally that counts what the sensors have taken up of a solute."""
     return f"({solute} taken)"
 
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """A node's own columns are the `fixed` species and the `tallies`. Its fields are the `solutes` and the `mobile`.
+    """The order of the unknowns at a wall node, and the network's reactions in that order.
 
-    A tally is an inert species that follows a weighted sum. Motion along a sensor changes no mean, so a tally gives
-    the signal of mobile species too.
+    The node's local columns come first: the `fixed` species, then the `tallies`. Its fields follow: the `solutes`,
+    then the `mobile` species. A tally is an inert species that follows a weighted sum. Motion along a sensor changes no
+    mean, so a tally gives the signal of mobile species too.
     """
 
     fixed: tuple[str, ...]
     tallies: tuple[str, ...]
     solutes: tuple[str, ...]
     mobile: tuple[str, ...]
+    #: The column that holds the signal.
     signal: int
+    #: The name of the rate constant of each row, which is one direction of a reaction.
     constants: tuple[str, ...]
+    #: As in `Kinetics`, but not scaled.
     reactants: np.ndarray
     changes: np.ndarray
-    #: For each own column and then each mobile species, its place among the species, the signal and nothing.
+    #: For each local column and then each mobile species, its place among the network's species and then its signal.
+    #: Other tallies have -1.
     sources: np.ndarray
 
     @property
     def own(self) -> tuple[str, ...]:
+        """The names of the local columns."""
         return self.fixed + self.tallies
 
     def spread(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From values for the species and the signal along the last axis, those of own columns and of mobile ones."""
-        picked = np.concatenate((values, np.zeros((*values.shape[:-1], 1))), axis=-1).take(self.sources, axis=-1)
-        return picked[..., : len(self.own)], picked[..., len(self.own) :]
+        """Sort values into those of the local columns and those of the mobile species.
+
+        The last axis of `values` holds the network's species and then its signal. Other tallies get zero.
+        """
+        padded = np.concatenate((values, np.zeros((*values.shape[:-1], 1))), axis=-1)
+        in_order = padded.take(self.sources, axis=-1)
+        local_count = len(self.fixed) + len(self.tallies)
+        return in_order[..., :local_count], in_order[..., local_count:]
 
 
 def columns_of(network: Network, moving: bool = True, counted: Sequence[str] = ()) -> Columns:
-    """Without `moving`, mobile species stay in place. Each solute in `counted` gets a tally."""
-    mobile, weights = tuple(network.mobile) if moving else (), tuple(network.weights.items())
+    """Return a network's columns. Without `moving`, mobile species stay fixed. Each `counted` solute gets a tally."""
+    mobile = tuple(network.mobile) if moving else ()
+    weights = tuple(network.weights.items())
     return _columns(network.species, network.reactions, network.solutes, mobile, weights, network.rate, tuple(counted))
 
 
@@ -59,44 +72,77 @@ def _columns(
     solutes: tuple[str, ...],
     mobile: tuple[str, ...],
     weights: tuple[tuple[str, float], ...],
-    rate: bool,
+    signal_is_rate: bool,
     counted: tuple[str, ...],
 ) -> Columns:
+    """Build the columns from hashable parts, so that a fit, which changes only constants, builds them once."""
     fixed = tuple(name for name in species if name not in mobile)
-    signal = weights[0][0] if weights[0][0] in fixed and weights == ((weights[0][0], 1),) and not rate else _SIGNAL
-    sums = {_SIGNAL: weights} if signal == _SIGNAL else {}
-    sums |= {taken(solute): ((solute, -1.0),) for solute in counted}
-    names = [*fixed, *sums, *solutes, *mobile]
+    tallies: dict[str, tuple[tuple[str, float], ...]] = {}
+    signal = weights[0][0]
+    is_one_species = signal in fixed and weights == ((signal, 1),)
+    if signal_is_rate or not is_one_species:
+        signal = _SIGNAL
+        tallies[_SIGNAL] = weights
+    for solute in counted:
+        tallies[taken(solute)] = ((solute, -1.0),)
+    names = [*fixed, *tallies, *solutes, *mobile]
+
     directions = [direction for reaction in reactions for direction in reaction.directions]
     reactants = np.full((len(directions), max(len(used) for _, used, _ in directions)), -1)
     changes = np.zeros((len(directions), len(names)))
     for row, (_, used, made) in enumerate(directions):
         reactants[row, : len(used)] = [names.index(name) for name in used]
         changes[row] = [made.count(name) - used.count(name) for name in names]
-    for tally, terms in sums.items():
+    for tally, terms in tallies.items():
         changes[:, names.index(tally)] = sum(weight * changes[:, names.index(name)] for name, weight in terms)
+
     places = {name: k for k, name in enumerate(species)} | {signal: len(species)}
-    sources = np.array([places.get(name, -1) for name in (*fixed, *sums, *mobile)])
-    constants = tuple(name for name, _, _ in directions)
-    return Columns(fixed, tuple(sums), solutes, mobile, names.index(signal), constants, reactants, changes, sources)
+    return Columns(
+        fixed=fixed,
+        tallies=tuple(tallies),
+        solutes=solutes,
+        mobile=mobile,
+        signal=names.index(signal),
+        constants=tuple(constant for constant, _, _ in directions),
+        reactants=reactants,
+        changes=changes,
+        sources=np.array([places.get(name, -1) for name in (*fixed, *tallies, *mobile)]),
+    )
 
 
 def scaled_kinetics(
     network: Network, columns: Columns, sensors: np.ndarray, units: np.ndarray, length: float
 ) -> Kinetics:
-    """For nodes on these `sensors`, with each field in its own one of `units`, in SI.
+    """Return the kinetics of a set of wall nodes, scaled so that their values are of order one.
 
-    A node's own species are in units of the analyte's times `length`. A mobile one is its change since the start.
+    `sensors` gives each node's sensor, and `units` each field's unit in SI. Local species are in units of the analyte's
+    times `length`, which is in m. A mobile species is held as its change since the start.
     """
-    density, count = units[0] * length, len(columns.solutes)
-    sizes = np.concatenate(([density] * len(columns.own), units, [1.0]))
-    networks = [network.on_sensor(k) for k in range(sensors.max(initial=0) + 1)] if network.sensors else [network]
-    which = sensors if network.sensors else np.zeros_like(sensors)
-    constants = np.array([[own.constants[name] for name in columns.constants] for own in networks])
-    constants *= sizes[columns.reactants].prod(axis=1) / density
-    sizes[len(columns.own) : len(columns.own) + count] *= length
-    initial, moving = columns.spread(np.array([[*own.initial, own.resting_signal] for own in networks]))
+    density_unit = units[0] * length
+    local_count = len(columns.fixed) + len(columns.tallies)
+    solute_count = len(columns.solutes)
+    if network.sensors:
+        networks = [network.on_sensor(k) for k in range(sensors.max(initial=0) + 1)]
+        network_of_node = sensors
+    else:
+        networks = [network]
+        network_of_node = np.zeros_like(sensors)
+
+    # The last unit is that of the padding among the reactants.
+    column_units = np.concatenate(([density_unit] * local_count, units, [1.0]))
+    constants = np.array([[variant.constants[name] for name in columns.constants] for variant in networks])
+    constants *= column_units[columns.reactants].prod(axis=1) / density_unit
+    # What a reaction makes or takes of a solute is an amount for each area.
+    column_units[local_count : local_count + solute_count] *= length
+    changes = columns.changes * (density_unit / column_units[:-1])
+
+    local, mobile = columns.spread(np.array([[*variant.initial, variant.resting_signal] for variant in networks]))
     rest = np.zeros((len(networks), len(units)))
-    rest[:, count:] = moving / units[count:]
-    changes = columns.changes * (density / sizes[:-1])
-    return Kinetics(constants[which], columns.reactants, changes, (initial / density)[which], rest[which])
+    rest[:, solute_count:] = mobile / units[solute_count:]
+    return Kinetics(
+        constants=constants[network_of_node],
+        reactants=columns.reactants,
+        changes=changes,
+        initial=(local / density_unit)[network_of_node],
+        rest=rest[network_of_node],
+    )

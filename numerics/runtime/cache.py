@@ -1,7 +1,8 @@
-"""Where compiled code and reductions are kept, and seals that tell whether they are still as they were written.
+"""The cache folder, where compiled code and reductions are kept, and the checks that they are still as written.
 
-A sealed entry is all the files in a folder whose names start alike. Damaged machine code crashes or gives wrong
-numbers, so an entry is checked before it is loaded.
+Damaged machine code crashes or gives wrong numbers, so an entry is checked before it is loaded. There are two kinds.
+What we write ourselves goes through `remembered`, as one file that holds its own digest. What another library writes,
+as FFCx does, is all the files in a folder whose names start alike, and gets a seal: a file that lists their digests.
 """
 
 import hashlib
@@ -19,12 +20,15 @@ import platformdirs
 if TYPE_CHECKING:
     from filelock import FileLock
 
-_DIGEST = 32
+#: The length of a SHA-256 digest.
+_DIGEST_BYTES = 32
+#: How large a subfolder of remembered entries may grow, in bytes. It trades disk space against making them again.
+_DEFAULT_ROOM = 2e8
 
 
 @cache
 def cache_folder() -> Path:
-    """$FLOWSENSE_CACHE or the user's cache folder; a temporary one if that cannot be written."""
+    """Return $FLOWSENSE_CACHE or the user's cache folder, or a temporary folder if that cannot be written."""
     folder = Path(os.environ.get("FLOWSENSE_CACHE") or platformdirs.user_cache_dir("flowsense")).absolute()
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -36,44 +40,71 @@ def cache_folder() -> Path:
 
 @cache
 def digest_of_sources(*folders: Path) -> str:
-    """A digest of all Python files in and under these folders, for the cache keys of what their code makes."""
+    """Return a digest of all Python files in and under these folders, for the cache keys of what their code makes."""
     paths = (path for folder in folders for path in sorted(folder.rglob("*.py")))
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
 
 
-def remembered(shelf: str, key: str, make: Callable[[], bytes], room: float = 2e8) -> bytes:
-    """From the cache, or else made and kept there. A shelf that outgrows its `room`, in bytes, loses its oldest.
+def remembered(subfolder: str, key: str, make: Callable[[], bytes], room: float = _DEFAULT_ROOM) -> bytes:
+    """Return the bytes that the cache holds under `key`. If they are missing or damaged, `make` them and keep them.
 
-    Such an entry is one file that starts with its own digest and appears whole, and so it needs no lock.
+    A subfolder that outgrows its `room`, in bytes, loses its oldest entries. An entry is one file that starts with its
+    own digest and appears whole, so processes can share the cache without a lock.
     """
-    path = cache_folder() / shelf / hashlib.sha256(key.encode()).hexdigest()[:32]
+    path = cache_folder() / subfolder / hashlib.sha256(key.encode()).hexdigest()[:32]
     with suppress(OSError):
-        if hashlib.sha256((stored := path.read_bytes())[_DIGEST:]).digest() == stored[:_DIGEST]:
-            return stored[_DIGEST:]
+        stored = path.read_bytes()
+        digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+        if hashlib.sha256(content).digest() == digest:
+            return content
     content = make()
     with suppress(OSError):
         path.parent.mkdir(exist_ok=True)
         scratch = path.with_suffix(f".{os.urandom(6).hex()}")
         scratch.write_bytes(hashlib.sha256(content).digest() + content)
-        make_room(scratch.replace(path), room)
+        scratch.replace(path)
+        make_room(path, room)
     return content
 
 
 def make_room(newest: Path, room: float) -> None:
-    """Remove the oldest files beside this one, until all fit."""
+    """Remove the oldest files beside `newest`, until all fit in `room` bytes. That file and hidden ones stay."""
     with suppress(OSError):
-        others = [(entry.stat(), entry) for entry in os.scandir(newest.parent) if entry.name[0] != "."]
-        for status, entry in sorted(others, key=lambda own: -own[0].st_mtime):
-            if (room := room - status.st_size) < 0 and entry.name != newest.name:
+        entries = [entry for entry in os.scandir(newest.parent) if not entry.name.startswith(".")]
+        for entry in sorted(entries, key=lambda entry: -entry.stat().st_mtime):
+            room -= entry.stat().st_size
+            if room < 0 and entry.name != newest.name:
                 Path(entry).unlink()
 
 
 def folder_lock(folder: Path) -> "FileLock":
-    """Whoever seals or discards holds this. The system frees it when its holder dies."""
+    """Return the lock to hold while sealing or discarding in a folder. The system frees it when its holder dies."""
     from filelock import FileLock
 
     folder.mkdir(parents=True, exist_ok=True)
     return FileLock(folder / "lock")
+
+
+def seal(folder: Path, entry: str) -> None:
+    """Record the digests of the files whose names start with `entry`, once they are complete."""
+    path = _seal_path(folder, entry)
+    _remove(path)
+    path.write_bytes(_digests(folder, entry))
+
+
+def is_intact(folder: Path, entry: str) -> bool:
+    """Return whether an entry was sealed, and its files are still as they were then."""
+    try:
+        return _seal_path(folder, entry).read_bytes() == _digests(folder, entry)
+    except OSError:
+        return False
+
+
+def discard_if_damaged(folder: Path, entry: str) -> None:
+    """Remove an entry that is unfinished or changed, so that it is compiled again."""
+    if not is_intact(folder, entry):
+        for path in (*_files(folder, entry), _seal_path(folder, entry)):
+            _remove(path)
 
 
 def _files(folder: Path, entry: str) -> list[Path]:
@@ -87,25 +118,6 @@ def _seal_path(folder: Path, entry: str) -> Path:
 def _digests(folder: Path, entry: str) -> bytes:
     lines = (f"{hashlib.sha256(path.read_bytes()).hexdigest()}  {path.name}\n" for path in _files(folder, entry))
     return "".join(lines).encode()
-
-
-def seal(folder: Path, entry: str) -> None:
-    _remove(path := _seal_path(folder, entry))
-    path.write_bytes(_digests(folder, entry))
-
-
-def is_intact(folder: Path, entry: str) -> bool:
-    try:
-        return _seal_path(folder, entry).read_bytes() == _digests(folder, entry)
-    except OSError:
-        return False
-
-
-def discard_if_damaged(folder: Path, entry: str) -> None:
-    """Remove an entry that is unfinished or changed, so that it is compiled again."""
-    if not is_intact(folder, entry):
-        for path in (*_files(folder, entry), _seal_path(folder, entry)):
-            _remove(path)
 
 
 def _remove(path: Path) -> None:

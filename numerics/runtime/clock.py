@@ -6,27 +6,28 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 
-class _Compiling(threading.local):
-    """How long each thread has spent on compiling, or waiting for it."""
+class _CompileTime(threading.local):
+    """How long each thread has spent on compiling, or on waiting for it."""
 
     seconds = 0.0
 
 
-_spent = _Compiling()
+_compile_time = _CompileTime()
 
 
 @contextmanager
 def compiling() -> Iterator[None]:
-    """Marks a stretch that `stopwatch` leaves out."""
-    before, start = _spent.seconds, time.perf_counter()
+    """Mark a stretch that `stopwatch` leaves out. Such stretches may be nested."""
+    before = _compile_time.seconds
+    start = time.perf_counter()
     try:
         yield
     finally:
-        _spent.seconds = before + time.perf_counter() - start
+        _compile_time.seconds = before + time.perf_counter() - start
 
 
 @contextmanager
 def stopwatch() -> Iterator[Callable[[], float]]:
-    """Yields a function that gives the wall time so far, less compiling and loading compiled code."""
-    start = time.perf_counter() - _spent.seconds
-    yield lambda: time.perf_counter() - _spent.seconds - start
+    """Yield a function that gives the wall time so far in s, less that spent on compiling and loading compiled code."""
+    start = time.perf_counter() - _compile_time.seconds
+    yield lambda: time.perf_counter() - _compile_time.seconds - start

@@ -1,4 +1,7 @@
-"""Work that MPI ranks do together. Callers bring the communicator, so nothing here loads MPI."""
+"""Work that MPI ranks do together. Every rank must call each of these.
+
+Callers bring the communicator, `comm`, so nothing here loads MPI.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,35 +10,41 @@ import numpy as np
 
 from ...model.errors import InputError, SolveError
 
-_KINDS = {kind.__name__: kind for kind in (InputError, SolveError)}
+#: A failure travels between ranks as the name of its class and its message.
+_ERRORS = {error.__name__: error for error in (InputError, SolveError)}
 
 
 def on_root[T](comm: Any, work: Callable[[], T]) -> T | None:
-    """Run `work` on rank 0, which alone gets the result. Every rank gets its failure."""
-    result, failure = None, None
+    """Run `work` on rank 0, which alone gets the result. Its InputError or SolveError is raised on every rank."""
+    result = failure = None
     if comm.rank == 0:
         try:
             result = work()
         except (InputError, SolveError) as error:
             failure = type(error).__name__, str(error)
-    if failure := comm.bcast(failure):
-        raise _KINDS[failure[0]](failure[1])
+    _raise_if_failed(comm.bcast(failure))
     return result
 
 
 def on_each(comm: Any, work: Callable[[], object]) -> None:
-    """Run `work` on every rank. All get the first one's failure."""
+    """Run `work` on every rank. The InputError or SolveError of the first rank that has one is raised on all."""
     failure = None
     try:
         work()
     except (InputError, SolveError) as error:
         failure = type(error).__name__, str(error)
-    if failure := next(filter(None, comm.allgather(failure)), None):
-        raise _KINDS[failure[0]](failure[1])
+    for reported in comm.allgather(failure):
+        _raise_if_failed(reported)
+
+
+def _raise_if_failed(failure: tuple[str, str] | None) -> None:
+    if failure:
+        name, message = failure
+        raise _ERRORS[name](message)
 
 
 def total(comm: Any, values: np.ndarray) -> np.ndarray:
-    """The sum over ranks, on every rank."""
+    """Return the sum of `values` over the ranks, as a new array on every rank."""
     if comm.size == 1:
         return values.copy()
     out = np.empty_like(values)
@@ -44,29 +53,36 @@ def total(comm: Any, values: np.ndarray) -> np.ndarray:
 
 
 def gather(comm: Any, rows: np.ndarray) -> np.ndarray:
-    """Every rank's rows in rank order, on rank 0. The other ranks get no rows."""
+    """Return every rank's rows in rank order, on rank 0. The other ranks get no rows."""
     parts = comm.gather(rows)
     return np.concatenate(parts) if comm.rank == 0 else rows[:0]
 
 
 class Halo:
-    """The rows that a rank's part of a matrix reaches, of any array spread over the ranks as its columns are."""
+    """Fetches the rows of a distributed array that this rank's part of a sparse matrix multiplies.
+
+    The array's rows are spread over the ranks in order, and this rank has `owned` of them. `columns` holds the global
+    numbers of the columns in which its part of the matrix has entries.
+    """
 
     def __init__(self, comm: Any, owned: int, columns: np.ndarray) -> None:
-        firsts = np.cumsum([0, *comm.allgather(owned)])
-        self._comm, self._first, self._owned = comm, firsts[comm.rank], owned
-        self._others = np.unique(columns[(columns < self._first) | (columns >= self._first + owned)])
-        asked = np.split(self._others, np.searchsorted(self._others, firsts[1:-1]))
-        self._sent = [own - self._first for own in comm.alltoall(asked)]
+        first_rows = np.cumsum([0, *comm.allgather(owned)])
+        self._comm = comm
+        self._first = first_rows[comm.rank]
+        self._owned = owned
+        self._ghosts = np.unique(columns[(columns < self._first) | (columns >= self._first + owned)])
+        wanted_by_owner = np.split(self._ghosts, np.searchsorted(self._ghosts, first_rows[1:-1]))
+        self._rows_to_send = [wanted - self._first for wanted in comm.alltoall(wanted_by_owner)]
 
     def local(self, columns: np.ndarray) -> np.ndarray:
-        """Their places in an `extended` array."""
+        """Return the places in an `extended` array of these global column numbers. This needs no other rank."""
         places = columns - self._first
-        outside = (places < 0) | (places >= self._owned)
-        places[outside] = self._owned + np.searchsorted(self._others, columns[outside])
+        is_ghost = (places < 0) | (places >= self._owned)
+        places[is_ghost] = self._owned + np.searchsorted(self._ghosts, columns[is_ghost])
         return places
 
     def extended(self, rows: np.ndarray) -> np.ndarray:
+        """Return this rank's `rows` of an array, followed by those that it needs from other ranks."""
         if self._comm.size == 1:
             return rows
-        return np.concatenate([rows, *self._comm.alltoall([rows[own] for own in self._sent])])
+        return np.concatenate([rows, *self._comm.alltoall([rows[places] for places in self._rows_to_send])])

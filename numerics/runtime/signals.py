@@ -1,4 +1,7 @@
-"""Leaving the calling program's process as it was. This module loads no library."""
+"""Leaving the calling program's signal handlers, locale, environment and directory as they were.
+
+This module imports only the standard library, so it can be used before MPI, PETSc or Gmsh is loaded.
+"""
 
 import ctypes
 import locale
@@ -11,40 +14,40 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 
 #: How launchers tell a process of its MPI job: PMI and PMIx, Hydra, Open MPI, MVAPICH, Intel, Slurm, Cray, Flux, IBM.
-_LAUNCHERS = (
+_LAUNCHER_PREFIXES = (
     *("PMI_", "PMI2_", "PMIX_", "HYDI_", "HYDRA_", "MPI_LOCAL", "OMPI_", "ORTE_", "PRTE_", "MV2_COMM_", "MPIRUN_"),
     *("I_MPI_HYDRA_", "I_MPI_PMI", "SLURM_", "PALS_", "ALPS_", "FLUX_", "JSM_"),
 )
 _SIGNALS = sorted(signal.valid_signals() - {signal.SIGKILL, signal.SIGSTOP})
 #: Room for any platform's `struct sigaction`, which is only copied.
-_Action = ctypes.c_char * 512
+_SignalAction = ctypes.c_char * 512
 _libc = ctypes.CDLL(None)
 _lock = threading.RLock()
 
 
 def launcher_variables() -> list[str]:
-    """The variables by which a new process would take itself for a rank of this one's MPI job."""
-    return [name for name in os.environ if name.startswith(_LAUNCHERS)]
+    """List the environment variables by which a new process would take itself for a rank of this one's MPI job."""
+    return [name for name in os.environ if name.startswith(_LAUNCHER_PREFIXES)]
 
 
 def forget_launcher() -> None:
-    """Let MPI start on its own in this process, and in its children."""
+    """Remove the launcher's variables, so that MPI starts by itself in this process and in its children."""
     for name in launcher_variables():
         del os.environ[name]
 
 
 @contextmanager
 def sparing_the_host() -> Iterator[None]:
-    """Around the start of MPI, PETSc or Gmsh: undo what they do to signal handlers, the locale and search paths.
+    """Undo what MPI, PETSc or Gmsh do to signal handlers, the locale and search paths as they start in this block.
 
     They do it in C, where Python does not see it. Python's `signal` could restore neither a handler that C code
     had set, nor any from a thread.
     """
     with _lock:
-        handlers = {number: (signal.getsignal(number), _Action()) for number in _SIGNALS}
+        handlers = {number: (signal.getsignal(number), _SignalAction()) for number in _SIGNALS}
         for number, (_, action) in handlers.items():
             _libc.sigaction(int(number), None, action)
-        language = locale.setlocale(locale.LC_ALL)
+        host_locale = locale.setlocale(locale.LC_ALL)
         # Until its handler is undone, PETSc would treat a SIGTERM as a crash.
         os.putenv("PETSC_OPTIONS", f"-no_signal_handler {os.environ.get('PETSC_OPTIONS', '')}")
         try:
@@ -53,7 +56,7 @@ def sparing_the_host() -> Iterator[None]:
             for number, (handler, action) in handlers.items():
                 if signal.getsignal(number) is handler:  # or else the program set another meanwhile
                     _libc.sigaction(int(number), action, None)
-            locale.setlocale(locale.LC_ALL, language)
+            locale.setlocale(locale.LC_ALL, host_locale)
             for name in ("PETSC_OPTIONS", "PATH", "PYTHONPATH"):
                 if name in os.environ:
                     os.putenv(name, os.environ[name])
@@ -62,18 +65,18 @@ def sparing_the_host() -> Iterator[None]:
 
 
 def loading(*modules: str) -> AbstractContextManager[None]:
-    """Around imports that start these modules, which they do only once."""
+    """Return `sparing_the_host` for a block that imports these modules, unless all of them are loaded already."""
     return nullcontext() if all(name in sys.modules for name in modules) else sparing_the_host()
 
 
 def with_own_directory[T](work: Callable[[], T]) -> T:
-    """Do work that changes the current directory. Where Linux allows it, other threads do not see the change."""
+    """Return the result of `work`, which changes directory. Where Linux allows it, other threads keep theirs."""
 
-    def apart() -> T:
+    def in_private_directory() -> T:
         if sys.platform == "linux":
             with suppress(AttributeError, OSError):  # some builds of Python lack it, and some containers forbid it
                 os.unshare(os.CLONE_FS)
         return work()
 
     with ThreadPoolExecutor(1) as thread:
-        return thread.submit(apart).result()
+        return thread.submit(in_private_directory).result()

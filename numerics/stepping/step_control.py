@@ -1,14 +1,14 @@
-"""The one policy for steps and for Newton's iterations. The FEM loop and the compiled loop both ask it.
+"""The one policy for step lengths, orders and Newton's iterations. FEM's loop and the reduced models' both follow it.
 
-A solver does the algebra, and measures distances in a norm under which a step may err by 1:
+A solver does the algebra, and measures distances in a norm under which a step may err by 1. Its loop is:
 
-    restart at each switch; then, until the next one:
-        if review_due: review
-        propose; if needs_jacobian: factorise
+    `restart` at each switch of the protocol; then, until the next one:
+        if `review_due`: `review`
+        `propose`; if `needs_jacobian`: factorise
         iterate until `verdict` says to stop
-        retry, if that failed; otherwise advance, if it passes
+        `retry`, if that failed; otherwise `advance`, if the step `passes`
 
-All that the policy remembers is in a `Pace`, which Python and compiled code can both change.
+All that the policy remembers is in a `StepState`. Its constants are empirical, unless a comment says otherwise.
 """
 
 import math
@@ -17,167 +17,193 @@ import numpy as np
 
 from ..runtime.jit import compiled
 from .bdf import accept, harmonic, predict, rescale
+from .step_state import StepState
 
-MAX_ATTEMPTS = 2_000_000
-MAX_ITERATIONS = 4
-#: Newton stops when its remaining error is this share of the step's error budget.
-NEWTON_SHARE = 0.1
-#: Differences of a smooth solution shrink by more than this factor from one order to the next.
-WAVE = 0.6
+#: What `verdict` returns.
 GO_ON, CONVERGED, FAILED = range(3)
 
+#: A run has stalled once it has proposed this many steps.
+MAX_ATTEMPTS = 2_000_000
+#: It has also stalled if its step is under this share of the time, which rounding would swallow, or under this many s.
+_LEAST_RELATIVE_STEP, _LEAST_STEP = 1e-15, 1e-30
+#: In a first step, a signal at its fastest moves by this share of the error budget.
+_FIRST_STEP_SHARE = 0.3
+#: A new step is this share of the longest that its error estimate allows. A higher one has more steps rejected.
+_SAFETY = 0.75
+#: The least and the largest factor by which one error estimate may change the step.
+_MIN_FACTOR, _MAX_FACTOR = 0.2, 10.0
+#: The factor by which the step shrinks when Newton fails even with a fresh Jacobian.
+_RETRY_FACTOR = 0.3
+#: Differences of a smooth solution shrink by more than this factor from one order to the next.
+_SMOOTH_DECAY = 0.6
+#: Within this many steps of a switch, the steps are made equal and end on it.
+_LANDING_STEPS = 3.0
+#: To save a step in landing, the way may be longer than the steps by this share of one.
+_LANDING_STRETCH = 0.05
 
-class Pace(np.void):
-    def __getattr__(self, name: str) -> float:
-        if name not in self.dtype.names:
-            raise AttributeError(name)
-        return self[name].item()
-
-    def __setattr__(self, name: str, value: float) -> None:
-        self[name] = value
-
-
-_FIELDS = (
-    ("first_step", np.float64),
-    ("max_order", np.int64),
-    ("worthwhile", np.float64),  # the gain in step length that pays for a new factorisation
-    ("time", np.float64),
-    ("step", np.float64),
-    ("order", np.int64),
-    ("c", np.float64),  # the proposed step solves y = base + c f(y)
-    ("factor", np.float64),  # by which the next proposal changes the step
-    ("steps", np.int64),
-    ("equal_steps", np.int64),
-    ("attempts", np.int64),
-    ("failures", np.int64),  # of Newton, since the last step
-    ("factored", np.float64),  # the c of the standing factorisation
-    ("rate", np.float64),  # at which Newton is expected to converge
-    ("change", np.float64),  # in its last iteration
-)
-_RECORD = np.dtype((Pace, list(_FIELDS)))
+#: Past this many Newton iterations, a fresh Jacobian or a shorter step is cheaper than going on.
+MAX_ITERATIONS = 4
+#: Newton stops when its remaining error is this share of the step's error budget.
+_NEWTON_SHARE = 0.1
+#: Newton has failed if an iteration shrinks the change by less than this factor.
+_SLOWEST_RATE = 0.9
+#: The best rate that is assumed of Newton after a factorisation, and after a step that converged.
+_BEST_FRESH_RATE, _BEST_RATE = 0.05, 1e-3
+#: The frozen Jacobian ages, so a rate that was not measured is taken to be worse by this factor with each step.
+_RATE_AGEING = 1.5
 
 
-def new_pace(budget: float, response_time: float, max_order: int, worthwhile: float) -> Pace:
-    """A run at time 0, whose signals could cross their swing in `response_time` and may err by the share `budget`."""
-    pace = np.zeros(1, _RECORD)[0]
-    pace.first_step, pace.max_order, pace.worthwhile = 0.3 * budget * response_time, max_order, worthwhile
-    pace.order, pace.factor, pace.rate = 1, 1.0, 1.0
-    return pace
+def new_pace(budget: float, response_time: float, max_order: int, worthwhile_gain: float) -> StepState:
+    """Return the step state of a run at time 0.
+
+    Its signals could cross their range in `response_time`, in s, and each step may err by the share `budget` of that
+    range. The step grows only when it can do so by the factor `worthwhile_gain`.
+    """
+    return StepState(
+        first_step=_FIRST_STEP_SHARE * budget * response_time,
+        max_order=max_order,
+        worthwhile_gain=worthwhile_gain,
+        order=1,
+        factor=1.0,
+        newton_rate=1.0,
+    )
 
 
 @compiled
-def restart(pace: Pace, history: np.ndarray) -> None:
-    """The past says nothing of the slope after a switch, and another flow has other matrices."""
+def restart(control: StepState, history: np.ndarray) -> None:
+    """Start again at order 1, with a short step and no factorisation.
+
+    The past says nothing of the slope after a switch, and another flow has other matrices.
+    """
     for j in range(1, len(history)):
         for i in range(history.shape[1]):
             history[j, i] = 0.0
-    pace.order, pace.equal_steps, pace.step, pace.factored = 1, 0, pace.first_step, 0.0
+    control.order = 1
+    control.equal_steps = 0
+    control.step = control.first_step
+    control.factorised_c = 0.0
 
 
 @compiled
-def review_due(pace: Pace) -> bool:
-    """Whether the history has enough equal steps to judge the neighbouring orders."""
-    return pace.equal_steps > pace.order and pace.factor == 1.0
+def review_due(control: StepState) -> bool:
+    """Return whether the history has enough equal steps to judge the neighbouring orders."""
+    return control.equal_steps > control.order and control.factor == 1.0
 
 
 @compiled
-def review(pace: Pace, lower: float, same: float, higher: float) -> None:
-    """Choose the order and the step, from `bdf.neighbour_errors` over all ranks.
+def review(control: StepState, lower_squared: float, same_squared: float, higher_squared: float) -> None:
+    """Choose the order and the step, from the three `bdf.neighbour_errors`, summed over all ranks.
 
-    A change costs a factorisation, so gains must be worthwhile.
+    A change costs a factorisation, so it is made only for a worthwhile gain.
     """
-    order, lower, same, higher = pace.order, math.sqrt(lower), math.sqrt(same), math.sqrt(higher)
+    order = control.order
+    lower = math.sqrt(lower_squared)
+    same = math.sqrt(same_squared)
+    higher = math.sqrt(higher_squared)
     # Where differences do not fall with their order, they show an undamped wave and not the solution's slope.
     # Only orders 1 and 2 damp every wave, so a higher one would hold the step at its stability limit.
-    if order > 2 and same * (order + 1) > WAVE * (lower * order):
-        pace.order, pace.factor = order - 1, _step_factor(order - 1, lower)
+    if order > 2 and same * (order + 1) > _SMOOTH_DECAY * (lower * order):
+        control.order = order - 1
+        control.factor = _step_factor(order - 1, lower)
         return
-    highest = order + (order < 2 or higher * (order + 2) < WAVE * (same * (order + 1)))
-    best, longest = order, 0.0
-    for k in range(max(1, order - 1), min(pace.max_order, highest) + 1):
-        factor = _step_factor(k, lower if k < order else higher if k > order else same)
-        if factor >= longest:
-            best, longest = k, factor
-    if longest >= pace.worthwhile:
-        pace.order, pace.factor = best, longest
+    may_rise = order < 2 or higher * (order + 2) < _SMOOTH_DECAY * (same * (order + 1))
+    highest = order + 1 if may_rise else order
+    errors = (lower, same, higher)
+    best_order, best_factor = order, 0.0
+    for candidate in range(max(1, order - 1), min(control.max_order, highest) + 1):
+        factor = _step_factor(candidate, errors[candidate - order + 1])
+        if factor >= best_factor:
+            best_order, best_factor = candidate, factor
+    if best_factor >= control.worthwhile_gain:
+        control.order = best_order
+        control.factor = best_factor
 
 
 @compiled
-def propose(pace: Pace, history: np.ndarray, stop: float, predicted: np.ndarray, base: np.ndarray) -> bool:
-    """Size the next step toward `stop`, and fill its guess and its `base`. False if the run has stalled."""
-    step = _landing(pace.time, pace.step * pace.factor, stop)
-    if step != pace.step:
-        rescale(history, pace.order, step / pace.step)
-        pace.step, pace.equal_steps = step, 0
-    pace.factor, pace.c = 1.0, step / harmonic(pace.order)
-    pace.attempts += 1
-    predict(history, pace.order, predicted, base)
-    return step >= max(1e-15 * pace.time, 1e-30) and pace.attempts <= MAX_ATTEMPTS
+def propose(control: StepState, history: np.ndarray, stop: float, predicted: np.ndarray, base: np.ndarray) -> bool:
+    """Size the next step toward `stop`, and fill `predicted` and `base`. Returns False if the run has stalled."""
+    step = _landing_step(control.time, control.step * control.factor, stop)
+    if step != control.step:
+        rescale(history, control.order, step / control.step)
+        control.step = step
+        control.equal_steps = 0
+    control.factor = 1.0
+    control.c = step / harmonic(control.order)
+    control.attempts += 1
+    predict(history, control.order, predicted, base)
+    return step >= max(_LEAST_RELATIVE_STEP * control.time, _LEAST_STEP) and control.attempts <= MAX_ATTEMPTS
 
 
 @compiled
-def needs_jacobian(pace: Pace, fresh: bool) -> bool:
-    """Whether to linearise and factorise now, which the caller then must. `fresh` insists."""
-    if pace.c == pace.factored and not pace.failures and not fresh:
+def needs_jacobian(control: StepState, fresh: bool) -> bool:
+    """Return whether to linearise and factorise now, which the caller then must do. With `fresh`, it always is so."""
+    if control.c == control.factorised_c and not control.failures and not fresh:
         return False
-    pace.factored, pace.rate = pace.c, max(pace.rate, 0.05)
+    control.factorised_c = control.c
+    control.newton_rate = max(control.newton_rate, _BEST_FRESH_RATE)
     return True
 
 
 @compiled
-def verdict(pace: Pace, iteration: int, change: float, tangent: bool) -> int:
-    """GO_ON, CONVERGED or FAILED, once an iteration, counted from 0, has moved the state by `change`.
+def verdict(control: StepState, iteration: int, change: float, tangent: bool) -> int:
+    """Return GO_ON, CONVERGED or FAILED, once a Newton iteration, counted from 0, has moved the state by `change`.
 
     A `tangent` solve, for a sensitivity, is linear, and so says nothing of Newton's rate.
     """
-    rate = change / pace.change if iteration else pace.rate
-    pace.change = change
-    if change * min(1.0, rate) <= NEWTON_SHARE:
+    rate = change / control.newton_change if iteration else control.newton_rate
+    control.newton_change = change
+    if change * min(1.0, rate) <= _NEWTON_SHARE:
         if not tangent:
-            # The frozen Jacobian ages, so a rate that was not measured is trusted less each step.
-            pace.rate = max(rate, 1e-3) * 1.5
+            control.newton_rate = max(rate, _BEST_RATE) * _RATE_AGEING
         return CONVERGED
-    if change < np.inf and iteration + 1 < MAX_ITERATIONS and not (iteration and rate > 0.9):
+    too_slow = iteration > 0 and rate > _SLOWEST_RATE
+    if change < np.inf and iteration + 1 < MAX_ITERATIONS and not too_slow:
         return GO_ON
     if not tangent:
-        pace.rate = 1.0
+        control.newton_rate = 1.0
     return FAILED
 
 
 @compiled
-def retry(pace: Pace) -> None:
-    """Newton failed. The first retry is with a fresh Jacobian, and later ones with shorter steps too."""
-    pace.failures += 1
-    pace.factor = 0.3 if pace.failures > 1 else 1.0
+def retry(control: StepState) -> None:
+    """Note that Newton failed. The first retry has a fresh Jacobian, and later ones have shorter steps too."""
+    control.failures += 1
+    control.factor = _RETRY_FACTOR if control.failures > 1 else 1.0
 
 
 @compiled
-def passes(pace: Pace, correction: float) -> bool:
-    """Whether a step that ended this far from its guess is accurate enough. If not, the next one is shorter."""
-    error = correction / (pace.order + 1)
+def passes(control: StepState, correction: float) -> bool:
+    """Return whether a step that ended `correction` from its prediction is accurate. If not, the next is shorter."""
+    error = correction / (control.order + 1)
     if error > 1:
-        pace.factor = _step_factor(pace.order, error)
+        control.factor = _step_factor(control.order, error)
         return False
     return True
 
 
 @compiled
-def advance(pace: Pace, history: np.ndarray, stop: float, predicted: np.ndarray, state: np.ndarray) -> None:
-    accept(history, pace.order, predicted, state)
-    pace.time = stop if stop - pace.time < 1.001 * pace.step else pace.time + pace.step
-    pace.steps, pace.equal_steps, pace.failures = pace.steps + 1, pace.equal_steps + 1, 0
+def advance(control: StepState, history: np.ndarray, stop: float, predicted: np.ndarray, state: np.ndarray) -> None:
+    """Accept the step that gave `state`, and move the history and the time on."""
+    accept(history, control.order, predicted, state)
+    # The last step ends exactly on the stop, whatever rounding has done to the sum of the steps.
+    is_last = stop - control.time < 1.001 * control.step
+    control.time = stop if is_last else control.time + control.step
+    control.steps += 1
+    control.equal_steps += 1
+    control.failures = 0
 
 
 @compiled
 def _step_factor(order: int, error: float) -> float:
-    """How much longer the step could be, given its local error as a share of the budget."""
-    return min(10.0, max(0.2, 0.75 * (error + 1e-30) ** (-1.0 / (order + 1))))
+    """Return how much longer the step could be, given its local error as a share of the budget."""
+    allowed = (error + 1e-30) ** (-1.0 / (order + 1))  # The error may be zero.
+    return min(_MAX_FACTOR, max(_MIN_FACTOR, _SAFETY * allowed))
 
 
 @compiled
-def _landing(time: float, step: float, stop: float) -> float:
-    """The step to take so that a whole number of them ends on `stop`, once that is near."""
+def _landing_step(time: float, step: float, stop: float) -> float:
+    """Return the step to take so that a whole number of them ends on `stop`, once that is near."""
     remaining = (stop - time) / step
-    if remaining > 3.0 or abs(remaining - round(remaining)) < 1e-9 * remaining:
+    if remaining > _LANDING_STEPS or abs(remaining - round(remaining)) < 1e-9 * remaining:
         return step
-    return (stop - time) / max(1.0, math.ceil(remaining - 0.05))
+    return (stop - time) / max(1.0, float(math.ceil(remaining - _LANDING_STRETCH)))

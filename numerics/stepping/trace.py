@@ -1,4 +1,4 @@
-"""A run's signals at every moment, and how far two runs are apart."""
+"""A run's signals as continuous functions of time, and how far two runs are apart."""
 
 from dataclasses import dataclass
 
@@ -7,22 +7,23 @@ import numpy as np
 from ...model.response import swings
 from .bdf import MAX_ORDER
 
+#: How many terms the polynomial of a step can have.
 TERMS = MAX_ORDER + 1
-# Sums over different meshes differ by this share of a signal that does not move at all.
+#: Sums over different meshes differ by this share of a signal that does not move at all.
 _ROUNDING = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """The polynomial of each step. The first step has no length, and holds the signals at rest."""
+    """A run's signals, as the polynomial of each BDF step. The first step has no length, and holds the start."""
 
     ends: np.ndarray  # [step]: in s
-    lengths: np.ndarray  # [step]
+    lengths: np.ndarray  # [step]: in s
     differences: np.ndarray  # [step, row of the BDF history, sensor]: zero past the step's order
-    since: float = 0.0  # from when it is judged
+    since: float = 0.0  # in s: the time from which its error counts
 
     def at(self, times: np.ndarray) -> np.ndarray:
-        """The signals as [time, sensor], up to the run's end."""
+        """Return the signals as [time, sensor], at times in s up to the run's end."""
         step = np.minimum(np.searchsorted(self.ends, times), len(self.ends) - 1)
         lengths = self.lengths[step]
         offset = np.divide(times - self.ends[step], lengths, np.zeros(len(step)), where=lengths > 0)[:, None]
@@ -32,18 +33,23 @@ class Trace:
         return values
 
     def moments(self) -> np.ndarray:
-        """The middle and the end of each step. Steps crowd wherever a signal is fast, so these miss no rise."""
+        """Return the times at which to judge the run: the middle and the end of each step, from `since` on.
+
+        Steps crowd wherever a signal is fast, so these miss no rise.
+        """
         times = np.concatenate((self.ends - self.lengths / 2, self.ends))
         return times[times >= self.since]
 
 
-def gap(judged: Trace, other: Trace, outputs: np.ndarray) -> np.ndarray:
-    """For each sensor, the largest difference over the whole run, as a share of its swing.
+def gap(judged: Trace, compared: Trace, output_times: np.ndarray) -> np.ndarray:
+    """Return each sensor's largest difference between two runs, as a share of its signal range in the `judged` one.
 
-    The `outputs` times may show less of the swing than the run has, so they are also judged by themselves.
+    The `output_times` may show less of the range than the whole run has, so they are also judged by themselves.
     """
-    times = np.concatenate((outputs, judged.moments()))
+    times = np.concatenate((output_times, judged.moments()))
     values = judged.at(times)
-    apart = np.maximum(np.abs(values - other.at(times)) - _ROUNDING * np.abs(values), 0.0)
-    shown = slice(len(outputs))
-    return np.maximum(apart.max(axis=0) / swings(values), apart[shown].max(axis=0) / swings(values[shown]))
+    differences = np.maximum(np.abs(values - compared.at(times)) - _ROUNDING * np.abs(values), 0.0)
+    outputs = slice(len(output_times))
+    over_the_run = differences.max(axis=0) / swings(values)
+    at_the_outputs = differences[outputs].max(axis=0) / swings(values[outputs])
+    return np.maximum(over_the_run, at_the_outputs)

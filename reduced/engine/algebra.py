@@ -1,39 +1,47 @@
-"""The linear algebra of a step. It is chosen as the time loop is compiled, so no system waits for the other's code."""
+"""The linear algebra of an implicit step, for every kind of reduced transport system.
 
-from typing import Any
+The type of the factors selects the method as the time loop is compiled, so a run compiles only the one that it uses.
+"""
 
-from numba.extending import overload
-
-from ...numerics.runtime.jit import OPTIONS
-from . import elimination
-from . import wake_sweeps as sweeps
+from ...numerics.runtime.kernel import KernelChoice
+from . import elimination, joint_elimination, wake_sweeps, woodbury
 from .blocks import Blocks
-from .elimination import factorise as factorise_blocks
-from .elimination import solve as solve_blocks
-from .wake_sweeps import factorise as factorise_wakes
-from .wake_sweeps import solve as solve_wakes
+from .elimination import ChainFactors
+from .joint_elimination import JointFactors
+from .wake_sweeps import WakeFactors
 from .wakes import Wakes
+from .woodbury import WoodburyFactors
 
 type System = Blocks | Wakes
+type Factors = ChainFactors | WoodburyFactors | JointFactors | WakeFactors
+
+#: These take the arguments of their namesakes in `elimination`.
+factorise = KernelChoice(
+    {
+        ChainFactors: elimination.factorise,
+        WoodburyFactors: woodbury.factorise,
+        JointFactors: joint_elimination.factorise,
+        WakeFactors: wake_sweeps.factorise,
+    }
+)
+solve = KernelChoice(
+    {
+        ChainFactors: elimination.solve,
+        WoodburyFactors: woodbury.solve,
+        JointFactors: joint_elimination.solve,
+        WakeFactors: wake_sweeps.solve,
+    }
+)
 
 
-def new_factors(system: System) -> Any:
-    return elimination.new_factors(system) if isinstance(system, Blocks) else sweeps.new_factors(system)
-
-
-def factorise(*arguments: Any) -> None:
-    raise NotImplementedError
-
-
-def solve(*arguments: Any) -> None:
-    raise NotImplementedError
-
-
-@overload(factorise, jit_options=OPTIONS, strict=False)
-def _factorise(system: Any, *rest: Any) -> Any:
-    return (factorise_blocks if system.instance_class is Blocks else factorise_wakes).py_func
-
-
-@overload(solve, jit_options=OPTIONS, strict=False)
-def _solve(system: Any, *rest: Any) -> Any:
-    return (solve_blocks if system.instance_class is Blocks else solve_wakes).py_func
+def new_factors(system: System) -> Factors:
+    """Choose the cheapest method for a system, and allocate the arrays that `factorise` fills and `solve` reads."""
+    if isinstance(system, Wakes):
+        return wake_sweeps.new_factors(system)
+    fields, block_count, states = system.uniform.shape
+    if fields == 1:
+        return elimination.new_factors(system)
+    # Woodbury's formula costs the cube of the number of nodes, and a joint chain the cube of the states for each block.
+    if 3 * block_count * states**3 < len(system.shares) ** 3:
+        return joint_elimination.new_factors(system)
+    return woodbury.new_factors(system)

@@ -1,4 +1,8 @@
-"""A table of what the inlet brings to each wall node, as the time loop reads it."""
+"""Tables of what the inlet brings to each wall node when no sensor takes any up, and their compiled look-up.
+
+With these, a reduced system has to hold only the depletion that the sensors cause, and not the inlet's sharp fronts.
+A front's age is the time since its switch.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,17 +15,26 @@ from ...model.case import Case
 from ...model.protocol import Inlet, Program, timeline
 from ...numerics.runtime.jit import compiled
 
+#: The columns of `Arrivals.terms`.
+_SOLUTE, _TABLE, _FROM, _UNTIL, _WEIGHT = range(5)
+#: A table's rows for each doubling of the age, at a sharpness of 1. They trade its size against its accuracy.
+_ROWS_PER_OCTAVE = 64
+#: A front has passed once what is left of it is under this many times its passage's `gone`. The margin is empirical.
+_GONE_MARGIN = 10
+#: When the flow changes, this share of the inlet's level may still be on its way, and is dropped. It is empirical too.
+_NEGLIGIBLE_SHARE = 1e-4
+
 
 class Arrivals(NamedTuple):
     """A solute is at the level that the inlet aims for, plus a term for each switch that has not yet died away.
 
-    A table has `rows` even steps in the age up to `first`, and as many for each doubling of it.
+    A table has `rows` even steps in the age up to `first_age`, and as many again for each doubling of the age.
     """
 
-    tables: np.ndarray  # [row, value / slope, node]
-    starts: np.ndarray  # [table, and one more]: its first row
-    terms: np.ndarray  # [term, solute / table / from / until / weight]
-    first: float
+    tables: np.ndarray  # [row, value / slope, node]: all the tables, end to end
+    first_rows: np.ndarray  # [table, and one more]
+    terms: np.ndarray  # [term, solute / table / from / until / weight], with times in s
+    first_age: float  # in s
     rows: int
 
 
@@ -32,17 +45,17 @@ NONE = Arrivals(np.zeros((0, 2, 0)), np.zeros(1, np.int64), np.zeros((0, 5)), 1.
 class Passage(Protocol):
     """How a switch of the inlet reaches the wall under one steady flow."""
 
-    soonest: float  # in s: before this, next to nothing has
+    soonest: float  # in s: before this age, next to nothing has arrived
     sharpness: float  # 1 or more: how crowded a table's rows must be
-    gone: float  # the least share that counts
+    gone: float  # the least share of a switch that counts
 
     def decay(self, places: np.ndarray, ages: np.ndarray) -> np.ndarray:
-        """[age, value / slope, place]: what is left of a level of 1, once the inlet has been switched to 0."""
+        """Return what is left of a level of 1 after the inlet is switched to 0, as [age, value / slope, place]."""
         ...
 
 
 class Course(NamedTuple):
-    """A run's protocol, whatever its concentrations."""
+    """A run's protocol without its concentrations, so that runs which differ only in those can share their tables."""
 
     inlets: tuple[Inlet, ...]
     program: Program
@@ -51,58 +64,97 @@ class Course(NamedTuple):
 
     @classmethod
     def of(cls, case: Case, end: float) -> "Course":
-        inlets = tuple(replace(own, concentration=1.0) for own in case.inlets)
+        """Return a case's protocol, up to its own end or to `end`, in s, if that is later."""
+        inlets = tuple(replace(inlet, concentration=1.0) for inlet in case.inlets)
         return cls(inlets, case.program, case.rise_time, max(end, case.end))
 
 
-def tabulated(passage: Callable[[int, int], Passage], course: Course, places: np.ndarray) -> Arrivals:
-    """From the passage of each solute at each flow. It is `NONE` if the flow changes while a front is on its way."""
-    line, end = timeline(*course), course.end
-    jumps = -np.diff(line.targets, axis=0, prepend=[[own.initial for own in course.inlets]])
-    switches = [(k, solute, int(line.flows[k])) for k, solute in np.argwhere(jumps).tolist()]
-    passages = {pair: passage(*pair) for pair in sorted({own[1:] for own in switches})}
-    first = float(min([end, *(own.soonest for own in passages.values())]))
-    rows, terms, tables = round(64 * max([1.0, *(own.sharpness for own in passages.values())])), [], []
-    for k, solute, flow in switches:
-        later, own = np.flatnonzero((line.starts > line.starts[k]) & (line.flows != flow)), passages[solute, flow]
-        until = line.starts[later[0]] if later.size else end
-        if later.size:
-            left = np.abs(jumps[k, solute] * own.decay(places, np.array([until - line.starts[k]]))[0, 0]).max()
-            if left > 10 * own.gone + 1e-4 * line.targets[later[0] - 1, solute]:
+def tabulated(passage_of: Callable[[int, int], Passage], course: Course, places: np.ndarray) -> Arrivals:
+    """Tabulate the arrivals at the wall nodes' `places`. `passage_of(solute, flow)` takes the numbers of those two.
+
+    The result is `NONE` if the flow changes while a front is on its way.
+    """
+    line = timeline(*course)
+    jumps = -np.diff(line.targets, axis=0, prepend=[[inlet.initial for inlet in course.inlets]])
+    switches = np.argwhere(jumps).tolist()
+    solutes_and_flows = sorted({(solute, int(line.flows[segment])) for segment, solute in switches})
+    passages = [passage_of(solute, flow) for solute, flow in solutes_and_flows]
+
+    terms = []
+    for segment, solute in switches:
+        start, flow, jump = line.starts[segment], int(line.flows[segment]), jumps[segment, solute]
+        table = solutes_and_flows.index((solute, flow))
+        until = course.end
+        at_other_flows = np.flatnonzero((line.starts > start) & (line.flows != flow))
+        if at_other_flows.size:
+            until = line.starts[at_other_flows[0]]
+            left = np.abs(jump * passages[table].decay(places, np.array([until - start]))[0, 0]).max()
+            level = line.targets[at_other_flows[0] - 1, solute]
+            if left > _GONE_MARGIN * passages[table].gone + _NEGLIGIBLE_SHARE * level:
                 return NONE
-        terms.append((solute, list(passages).index((solute, flow)), line.starts[k], until, jumps[k, solute]))
-    ends = first * 2.0 ** np.arange(1 + np.ceil(np.log2(end / first)))
-    for own in passages.values():
-        lasting = np.abs(own.decay(places, ends)[:, 0]).max(axis=1) > 10 * own.gone
-        count = min(len(ends), int(lasting.cumprod().sum()) + 1)
-        ages = np.interp(np.arange(rows * count + 1) / rows, np.arange(len(ends) + 1), np.append(0.0, ends))
-        tables.append(own.decay(places, ages))
-    joined = np.concatenate([np.zeros((0, 2, len(places))), *tables])
-    return Arrivals(joined, np.cumsum([0, *map(len, tables)]), np.reshape(terms, (-1, 5)), first, rows)
+        terms.append((solute, table, start, until, jump))
+
+    first_age = float(min([course.end, *(passage.soonest for passage in passages)]))
+    rows = round(_ROWS_PER_OCTAVE * max([1.0, *(passage.sharpness for passage in passages)]))
+    octave_ends = first_age * 2.0 ** np.arange(1 + np.ceil(np.log2(course.end / first_age)))
+    tables = [_table(passage, places, octave_ends, rows) for passage in passages]
+    return Arrivals(
+        tables=np.concatenate([np.zeros((0, 2, len(places))), *tables]),
+        first_rows=np.cumsum([0, *map(len, tables)]),
+        terms=np.reshape(terms, (-1, 5)),
+        first_age=first_age,
+        rows=rows,
+    )
+
+
+def _table(passage: Passage, places: np.ndarray, octave_ends: np.ndarray, rows: int) -> np.ndarray:
+    """Tabulate a passage up to the end of the first octave by which its front has passed."""
+    lasting = np.abs(passage.decay(places, octave_ends)[:, 0]).max(axis=1) > _GONE_MARGIN * passage.gone
+    octaves = min(len(octave_ends), int(lasting.cumprod().sum()) + 1)
+    positions = np.arange(rows * octaves + 1) / rows
+    ages = np.interp(positions, np.arange(len(octave_ends) + 1), np.append(0.0, octave_ends))
+    return passage.decay(places, ages)
 
 
 @compiled
-def arrived(own: Arrivals, targets: np.ndarray, since: float, time: float, out: np.ndarray) -> None:
-    """Fill `out[node, solute]`, at a time in the segment that has been under way `since` then."""
-    tables, starts, terms, first, rows = own
+def look_up(arrivals: Arrivals, targets: np.ndarray, segment_start: float, time: float, out: np.ndarray) -> None:
+    """Fill `out[node, solute]` with the level at each node at a time, in a segment whose inlet aims for `targets`."""
+    tables, first_rows, terms, first_age, rows = arrivals
     for node in range(len(out)):
         for solute in range(len(targets)):
             out[node, solute] = targets[solute]
     for term in range(len(terms)):
-        if not terms[term, 2] <= since < terms[term, 3]:
+        if not terms[term, _FROM] <= segment_start < terms[term, _UNTIL]:
             continue
-        age, row, step = (time - terms[term, 2]) / first, 0, 1.0 / rows
+        solute = int(terms[term, _SOLUTE])
+        table = int(terms[term, _TABLE])
+
+        # Find the row before this age, and the share x of the way to the next. Ages are in units of `first_age`.
+        age = (time - terms[term, _FROM]) / first_age
+        row = first_rows[table]
+        spacing = 1.0 / rows
         if age > 1:
             octave = int(math.log2(age))
-            age, row, step = age - 2.0**octave, rows * (octave + 1), step * 2.0**octave
-        whole = max(0, math.ceil(age / step) - 1)
-        row, x = starts[int(terms[term, 1])] + row + whole, age / step - whole
-        if row + 1 > starts[int(terms[term, 1]) + 1] - 1:
-            if x > 1e-6 or row >= starts[int(terms[term, 1]) + 1]:
+            octave_start = float(1 << octave)
+            age -= octave_start
+            spacing *= octave_start
+            row += rows * (octave + 1)
+        rows_passed = max(0, math.ceil(age / spacing) - 1)
+        row += rows_passed
+        x = age / spacing - rows_passed
+        last_row = first_rows[table + 1] - 1
+        if row >= last_row:
+            # The front has passed, unless only rounding has put the age beyond the table.
+            if x > 1e-6 or row > last_row:
                 continue
-            row, x = row - 1, 1.0
-        late, before, after = x * x * (3 - 2 * x), x * (1 - x) ** 2 * step * first, x * x * (x - 1) * step * first
+            row -= 1
+            x = 1.0
+
+        # Cubic Hermite interpolation.
+        next_value = x * x * (3 - 2 * x)
+        this_slope = x * (1 - x) ** 2 * spacing * first_age
+        next_slope = x * x * (x - 1) * spacing * first_age
         for node in range(len(out)):
-            value = (1 - late) * tables[row, 0, node] + late * tables[row + 1, 0, node]
-            value += before * tables[row, 1, node] + after * tables[row + 1, 1, node]
-            out[node, int(terms[term, 0])] += terms[term, 4] * value
+            value = (1 - next_value) * tables[row, 0, node] + next_value * tables[row + 1, 0, node]
+            value += this_slope * tables[row, 1, node] + next_slope * tables[row + 1, 1, node]
+            out[node, solute] += terms[term, _WEIGHT] * value

@@ -1,58 +1,94 @@
-"""Small linear transport systems, each a chain of blocks."""
+"""Small linear transport systems, each a chain of blocks along the flow."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+#: The bands of `Blocks.transport`: how a block's states depend on those upstream, on its own, and on those downstream.
+UPSTREAM, DIAGONAL, DOWNSTREAM = range(3)
+
 
 class Blocks(NamedTuple):
-    """For each field and flow rate, dx/dt = load * level - transport x - sinks^T R, with probes x at the wall.
+    """A reduced model of transport. For each field and flow rate, dx/dt = load * level - transport x - sinks^T R.
 
-    Transport is block tridiagonal. R is in units of the field times `length` per second, and for a mobile species
-    without the length. Fields with fewer states than the others are padded with some that stay at zero.
+    The field's values at the wall nodes are probes x, and R is the uptake there. Transport is block tridiagonal, and in
+    1/s. R is in units of the field times `length` per second, and for a mobile species without the length. Fields with
+    fewer states than the others are padded with some that stay at zero.
     """
 
-    transport: np.ndarray  # [field, flow, from upstream / own / from downstream, block, state, state]
+    transport: np.ndarray  # [field, flow, band, block, state, state]
     load: np.ndarray  # [field, flow, block, state]
     sinks: np.ndarray  # [field, flow, block, node, state]
     probes: np.ndarray  # [field, block, node, state]
-    uniform: np.ndarray  # [field, block, state]: of a field that is 1 everywhere
-    sensors: np.ndarray  # the sensor of each node, block after block
-    shares: np.ndarray  # and its weight in that sensor's mean
-    length: float
+    uniform: np.ndarray  # [field, block, state]: the states of a field that is 1 everywhere
+    sensors: np.ndarray  # [node]: its sensor, for all the nodes of block after block
+    shares: np.ndarray  # [node]: its weight in that sensor's mean
+    length: float  # in m
 
 
 def one_compartment(thickness: Sequence[float], coefficient: Sequence[float]) -> Blocks:
-    """A well-mixed layer of each solute over one sensor: thickness da/dt = coefficient (level - a) - R."""
+    """Return a well-mixed layer of each solute over one sensor: thickness da/dt = coefficient (level - a) - R.
+
+    Each solute has a `thickness` in m and a mass-transport `coefficient` in m/s.
+    """
     layers = np.array(thickness, float).reshape(-1, 1, 1, 1)
-    speeds, ones = np.reshape(coefficient, layers.shape) / layers, np.ones(layers.shape)
+    exchange_rates = np.reshape(coefficient, layers.shape) / layers
     transport = np.zeros((len(layers), 1, 3, 1, 1, 1))
-    transport[:, 0, 1] = speeds
-    sinks = layers[0] / layers[:, None]
-    return Blocks(transport, speeds, sinks, ones, ones[:, 0], np.zeros(1, np.int64), np.ones(1), float(thickness[0]))
+    transport[:, 0, DIAGONAL] = exchange_rates
+    ones = np.ones(layers.shape)
+    return Blocks(
+        transport=transport,
+        load=exchange_rates,
+        sinks=layers[0] / layers[:, None],
+        probes=ones,
+        uniform=ones[:, 0],
+        sensors=np.zeros(1, np.int64),
+        shares=np.ones(1),
+        length=float(thickness[0]),
+    )
 
 
 def on_the_wall(like: Blocks, diffusion: np.ndarray) -> Blocks:
-    """A species whose states are its values at the nodes, and which obeys du/dt = -diffusion[block] u - R."""
-    _, flows, count, nodes, _ = like.sinks.shape
-    transport, same = np.zeros((1, flows, 3, count, nodes, nodes)), np.tile(np.eye(nodes), (1, count, 1, 1))
-    transport[:, :, 1] = diffusion
-    load, sinks = np.zeros((1, flows, count, nodes)), np.tile(same, (1, flows, 1, 1, 1))
-    return Blocks(transport, load, sinks, same, np.ones((1, count, nodes)), like.sensors, like.shares, like.length)
+    """Return the system of a mobile species, on the nodes and for the flows of the system `like`.
+
+    Its states are its values u at the nodes, and du/dt = -diffusion u - R. `diffusion` is [block, node, node], in 1/s.
+    """
+    _, flows, block_count, nodes, _ = like.sinks.shape
+    transport = np.zeros((1, flows, 3, block_count, nodes, nodes))
+    transport[:, :, DIAGONAL] = diffusion
+    identity = np.tile(np.eye(nodes), (1, block_count, 1, 1))
+    return Blocks(
+        transport=transport,
+        load=np.zeros((1, flows, block_count, nodes)),
+        sinks=np.tile(identity, (1, flows, 1, 1, 1)),
+        probes=identity,
+        uniform=np.ones((1, block_count, nodes)),
+        sensors=like.sensors,
+        shares=like.shares,
+        length=like.length,
+    )
 
 
 def joined(fields: Sequence[Blocks]) -> Blocks:
-    """One system from those of single fields on one wall."""
+    """Return one system from those of single fields on one wall."""
     if len(fields) == 1:
         return fields[0]
-    first, states = fields[0], max(own.uniform.shape[-1] for own in fields)
+    states = max(field.uniform.shape[-1] for field in fields)
 
-    def stacked(name: str, axes: int = 1) -> np.ndarray:
-        parts = (getattr(own, name) for own in fields)
-        return np.concatenate(
-            [np.pad(own, [(0, 0)] * (own.ndim - axes) + [(0, states - own.shape[-1])] * axes) for own in parts]
-        )
+    def stacked(name: str, state_axes: int = 1) -> np.ndarray:
+        """Join the fields' arrays of this name, with their last `state_axes` axes padded to the same length."""
+        padded = []
+        for field in fields:
+            array = getattr(field, name)
+            widths = [(0, 0)] * (array.ndim - state_axes) + [(0, states - array.shape[-1])] * state_axes
+            padded.append(np.pad(array, widths))
+        return np.concatenate(padded)
 
-    load, sinks, probes, uniform = map(stacked, ("load", "sinks", "probes", "uniform"))
-    return Blocks(stacked("transport", 2), load, sinks, probes, uniform, first.sensors, first.shares, first.length)
+    return fields[0]._replace(
+        transport=stacked("transport", state_axes=2),
+        load=stacked("load"),
+        sinks=stacked("sinks"),
+        probes=stacked("probes"),
+        uniform=stacked("uniform"),
+    )

@@ -1,12 +1,15 @@
-"""Running a case on a small transport system: its units, its start and its error budgets."""
+"""Running a case on a small transport system: its units, its start and its error budgets.
+
+A step's `budget` is the error that it may make, as a share of each sensor's signal range.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ...model.case import Case
-from ...model.errors import SolveError
 from ...model.geometry.channel import Channel
 from ...model.solver import read_at
 from ...numerics.forecast.forecast import Forecast, bulk_weight, forecast, surface_weights
@@ -17,16 +20,97 @@ from ...numerics.stepping.step_control import new_pace
 from ...numerics.stepping.trace import TERMS, Trace, gap
 from .algebra import System
 from .arrivals import NONE, Arrivals
-from .time_loop import march
+from .time_loop import END_ROW, LENGTH_ROW, Equations, march
 
-#: The gain in step length that pays for a new factorisation.
-_WORTHWHILE = 1.3
-# The error allowed in one step, and in all of them together, as shares of the tolerance.
+#: The gain in step length that pays for a new factorisation. The value is empirical.
+_WORTHWHILE_GAIN = 1.3
+#: The error allowed in one step at first, and in all of them together, as shares of the tolerance. Both are empirical.
 _STEP_SHARE, _STEPS_SHARE = 0.03, 0.3
+#: The coarse solve, against which the steps' error is measured, has this many times the budget.
+_COARSE_BUDGET = 8
+#: The distance from the coarse solve is taken to be this many times the error. The value is empirical.
+_GAP_PER_ERROR = 3
+#: How often the budget may be tightened.
+_MOST_TIGHTENINGS = 2
+#: How many outputs a run keeps while its error is measured.
+_MOST_JUDGED_OUTPUTS = 1000
+
+
+class State(NamedTuple):
+    """Where a run stands."""
+
+    time: float  # in s
+    values: np.ndarray  # [copy, entry]: as `time_loop` lays them out, in the units of the `Integrator` that made them
+
+
+class Stretch(NamedTuple):
+    """What an `Integrator` found between two states."""
+
+    end: State
+    signals: np.ndarray  # [copy, time, sensor]: in SI
+    trace: Trace | None  # of the first copy, if the steps were kept
+
+
+class Integrator:
+    """A case on a transport system, scaled and ready to be advanced from any state. Advancing does not change it.
+
+    The forecast `expected` sets the units and the signal ranges. With `sensitivity`, a second copy of the state is the
+    derivative by the logarithm of the analyte's concentration. With `arrivals`, the system holds only what the sensors
+    take from those.
+
+    Attributes:
+        start: The state at time 0.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        case: Case,
+        expected: Forecast,
+        budget: float,
+        sensitivity: bool = False,
+        arrivals: Arrivals = NONE,
+    ) -> None:
+        self._case = case
+        self._budget = budget
+        self._response_time = expected.response_time
+        columns = columns_of(case.network)
+        units = expected.units(case, system.length)
+        self._density_unit = units[0] * system.length
+        kinetics = scaled_kinetics(case.network, columns, system.sensors, units, system.length)
+        # Nodes that count toward no sensor do not react.
+        kinetics.constants[system.shares == 0] = 0.0
+        levels = expected.levels(case, sensitivity)
+        weights = _error_weights(system, case, columns, expected, budget, units)
+        self._equations = Equations(system, kinetics, arrivals, columns.signal, case.network.rate, levels, weights)
+
+        values = _initial_values(system, case, kinetics, levels)
+        if arrivals.rows:
+            values[:, -case.sensor_count - system.uniform.size :] = 0.0
+        values[0, -case.sensor_count :] = case.resting_signals / self._density_unit
+        self.start = State(0.0, values)
+
+    def advance(self, state: State, times: np.ndarray, keep_steps: bool = False) -> Stretch:
+        """Run on from `state` to the last of `times`, which are in s and in order. `state` is left as it was.
+
+        The steps start afresh, as they do after a switch, so a state needs no history and may have been altered. Times
+        up to the state's own get its signals. Raises SolveError if the steps stall.
+        """
+        control = new_pace(self._budget, self._response_time, bdf.MAX_ORDER, _WORTHWHILE_GAIN)
+        control.time = state.time
+        timeline = self._case.timeline(times[-1])
+        values, signals, steps = march(
+            self._equations, timeline, control, state.values, np.ascontiguousarray(times), keep_steps
+        )
+        trace = None
+        if keep_steps:
+            differences = steps[:, :TERMS] * self._density_unit
+            trace = Trace(steps[:, END_ROW, 0], steps[:, LENGTH_ROW, 0], differences, self._case.first_reading)
+        return Stretch(State(max(state.time, float(times[-1])), values), signals * self._density_unit, trace)
 
 
 def integrate(
-    blocks: System,
+    system: System,
     case: Case,
     times: np.ndarray,
     budget: float,
@@ -34,118 +118,107 @@ def integrate(
     expected: Forecast | None = None,
     arrivals: Arrivals = NONE,
 ) -> np.ndarray:
-    """The signals in SI as [copy, time, sensor]. A second copy is their derivative by ln A*.
+    """Run a case from its start, and return the signals at `times` in SI, as [copy, time, sensor].
 
-    `budget` is the error allowed in one step, as a share of each sensor's swing. With `arrivals`, the system holds
-    only what the sensors take from those.
+    The other arguments are those of `Integrator`. Without `expected`, a forecast is made here.
     """
     expected = expected or forecast(read_at(case, times), times[-1])
-    signals = _attempt(blocks, arrivals, case, times, expected, budget, sensitivity, False)[0]
-    if better := expected.corrected(signals[0], case):
-        return _attempt(blocks, arrivals, case, times, better, budget, sensitivity, False)[0]
-    return signals
+    return _whole_run(system, case, times, expected, budget, sensitivity, arrivals, keep_steps=False).signals
 
 
-def traced(blocks: System, case: Case, expected: Forecast, budget: float, arrivals: Arrivals = NONE) -> Trace:
-    """The run that `integrate` makes at the case's own times, with every step kept."""
-    signals, steps = _attempt(blocks, arrivals, case, case.times, expected, budget, False, True)
-    if better := expected.corrected(signals[0], case):
-        steps = _attempt(blocks, arrivals, case, case.times, better, budget, False, True)[1]
-    return Trace(steps[:, TERMS, 0], steps[:, TERMS + 1, 0], steps[:, :TERMS], case.first_reading)
+def traced(system: System, case: Case, expected: Forecast, budget: float, arrivals: Arrivals = NONE) -> Trace:
+    """Return the run that `integrate` makes at the case's own times, with every step kept."""
+    trace = _whole_run(system, case, case.times, expected, budget, False, arrivals, keep_steps=True).trace
+    assert trace is not None
+    return trace
 
 
-def choose_steps(run: Callable[[float], Trace], times: np.ndarray, tolerance: float) -> tuple[float, Trace, np.ndarray]:
-    """The budget at which the steps' error is a small part of the tolerance, with its run and that error.
-
-    Looser steps are the companion.
-    """
-    budget = _STEP_SHARE * tolerance
-    trace, looser = run(budget), run(8 * budget)
-    for left in (2, 1, 0):
-        error = gap(trace, looser, times) / 3
-        if error.max() <= _STEPS_SHARE * tolerance or not left:
-            break
-        budget /= 8
-        looser, trace = trace, run(budget)
-    return budget, trace, error
-
-
-def thinned(case: Case) -> Case:
-    """Steps show the whole run, so more outputs than these would only cost time in measuring an error."""
-    return case if case.network.rate else replace(case, interval=max(case.interval, case.end / 1000))
-
-
-def _attempt(
-    blocks: System,
-    arrivals: Arrivals,
+def _whole_run(
+    system: System,
     case: Case,
     times: np.ndarray,
     expected: Forecast,
     budget: float,
     sensitivity: bool,
-    keep: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    network, columns, units = case.network, columns_of(case.network), expected.units(case, blocks.length)
-    kinetics, density = (
-        scaled_kinetics(network, columns, blocks.sensors, units, blocks.length),
-        units[0] * blocks.length,
-    )
-    kinetics.constants[blocks.shares == 0] = 0.0
-    levels = expected.levels(case, sensitivity)
-    start = _start(blocks, case, kinetics, levels)
-    if arrivals.rows:
-        start[:, -case.sensor_count - blocks.uniform.size :] = 0.0
-    start[0, -case.sensor_count :] = case.resting_signals / density
-    weights = _error_weights(blocks, case, columns, expected, budget, units)
-    out = np.zeros((1 + sensitivity, len(times), case.sensor_count))
-    pace, line = new_pace(budget, expected.response_time, bdf.MAX_ORDER, _WORTHWHILE), case.timeline(times[-1])
-    times = np.ascontiguousarray(times)
-    steps = march(
-        pace, blocks, kinetics, columns.signal, network.rate, line, arrivals, levels, start, times, weights, out, keep
-    )
-    if not len(steps):
-        raise SolveError(
-            f"The reduced model stalled at {pace.time:.6g} s. Check the rate constants for a runaway reaction."
-        )
-    steps[:, :TERMS] *= density
-    return out * density, steps
+    arrivals: Arrivals,
+    keep_steps: bool,
+) -> Stretch:
+    """Run from the start, and once more if the result shows that the forecast misjudged the signal ranges."""
+    integrator = Integrator(system, case, expected, budget, sensitivity, arrivals)
+    stretch = integrator.advance(integrator.start, times, keep_steps)
+    if corrected := expected.corrected(stretch.signals[0], case):
+        integrator = Integrator(system, case, corrected, budget, sensitivity, arrivals)
+        stretch = integrator.advance(integrator.start, times, keep_steps)
+    return stretch
 
 
-def _start(blocks: System, case: Case, kinetics: Kinetics, levels: np.ndarray) -> np.ndarray:
-    """Each copy's state, with its signals still at zero."""
-    split, wall = kinetics.initial.size, kinetics.rest.size
-    start = np.zeros((len(levels), split + wall + blocks.uniform.size + case.sensor_count))
-    start[0, :split] = kinetics.initial.ravel()
+def choose_steps(run: Callable[[float], Trace], times: np.ndarray, tolerance: float) -> tuple[float, Trace, np.ndarray]:
+    """Find a budget at which the steps' error is a small part of the tolerance. `run` solves at a given budget.
+
+    Returns the budget, its run, and each sensor's error as a share of its signal range. The error is measured against
+    a coarse solve with looser steps, over the whole run and at the output `times`.
+    """
+    budget = _STEP_SHARE * tolerance
+    trace = run(budget)
+    error = gap(trace, run(_COARSE_BUDGET * budget), times) / _GAP_PER_ERROR
+    for _ in range(_MOST_TIGHTENINGS):
+        if error.max() <= _STEPS_SHARE * tolerance:
+            break
+        budget /= _COARSE_BUDGET
+        coarse_trace = trace
+        trace = run(budget)
+        error = gap(trace, coarse_trace, times) / _GAP_PER_ERROR
+    return budget, trace, error
+
+
+def thinned(case: Case) -> Case:
+    """Return the case with no more outputs than it takes to measure an error. The steps show the whole run anyway.
+
+    A signal that is a rate keeps its outputs.
+    """
+    if case.network.rate:
+        return case
+    return replace(case, interval=max(case.interval, case.end / _MOST_JUDGED_OUTPUTS))
+
+
+def _initial_values(system: System, case: Case, kinetics: Kinetics, levels: np.ndarray) -> np.ndarray:
+    """Return each copy's state at time 0, with its signals still at zero."""
+    copies, solutes = levels.shape
+    species_size = kinetics.initial.size
+    values = np.zeros((copies, species_size + kinetics.rest.size + system.uniform.size + case.sensor_count))
+    values[0, :species_size] = kinetics.initial.ravel()
     if case.starts_full:
-        full = np.zeros((len(levels), kinetics.rest.shape[1]))
-        full[:, : levels.shape[1]] = levels * [inlet.initial for inlet in case.inlets]
-        states = full[:, :, None, None] * blocks.uniform
-        start[:, split : -case.sensor_count] = np.hstack(
-            (np.tile(full, len(blocks.sensors)), states.reshape(len(levels), -1))
-        )
-    return start
+        field_levels = np.zeros((copies, kinetics.rest.shape[1]))
+        field_levels[:, :solutes] = levels * [inlet.initial for inlet in case.inlets]
+        at_the_wall = np.tile(field_levels, len(system.sensors))
+        states = (field_levels[:, :, None, None] * system.uniform).reshape(copies, -1)
+        values[:, species_size : -case.sensor_count] = np.hstack((at_the_wall, states))
+    return values
 
 
 def _error_weights(
-    blocks: System, case: Case, columns: Columns, expected: Forecast, budget: float, units: np.ndarray
+    system: System, case: Case, columns: Columns, expected: Forecast, budget: float, units: np.ndarray
 ) -> np.ndarray:
-    """For each flow, weights under which a step's error may have a norm of 1."""
-    own, mobile = columns.spread(surface_weights(expected, budget)[blocks.sensors] * np.sqrt(blocks.shares)[:, None])
-    solutes, wall = len(columns.solutes), np.zeros((len(own), len(units)))
-    wall[:, solutes:] = mobile * units[solutes:]
-    surface = np.concatenate((own.ravel() * (units[0] * blocks.length), wall.ravel()))
-    weights = np.zeros((blocks.load.shape[1], surface.size + blocks.uniform.size + case.sensor_count))
-    weights[:, : surface.size] = surface
-    if isinstance(case.transport, Channel):
-        for flow, row in enumerate(weights):
-            bulk = row[surface.size : -case.sensor_count].reshape(blocks.uniform.shape)
-            for channel, own in zip(case.channels, bulk, strict=False):
-                steady = channel.regimes[flow]
-                # A chip's states have the norm of a root mean square, and not of an integral.
-                own[:] = (
-                    bulk_weight(steady, expected, budget) * (steady.length / steady.height if case.chip else 1) ** 0.5
-                )
+    """Return weights, as [flow, entry of a state], under which a step's error may have a norm of 1."""
+    node_weights = surface_weights(expected, budget)[system.sensors] * np.sqrt(system.shares)[:, None]
+    local, mobile = columns.spread(node_weights)
+    solutes = len(columns.solutes)
+    wall_fields = np.zeros((len(local), len(units)))
+    wall_fields[:, solutes:] = mobile * units[solutes:]
+    surface = np.concatenate((local.ravel() * (units[0] * system.length), wall_fields.ravel()))
     if case.chip:
         # The norm sums over sensors, and many alike would shorten the steps to no purpose.
-        weights[:, : surface.size] /= np.sqrt(max(1.0, case.sensor_count / 2))
+        surface /= np.sqrt(max(1.0, case.sensor_count / 2))
+
+    flows = system.load.shape[1]
+    weights = np.zeros((flows, surface.size + system.uniform.size + case.sensor_count))
+    weights[:, : surface.size] = surface
+    if isinstance(case.transport, Channel):
+        for flow in range(flows):
+            bulk = weights[flow, surface.size : -case.sensor_count].reshape(system.uniform.shape)
+            for solute, channel in enumerate(case.channels):
+                steady = channel.regimes[flow]
+                # A chip's states have the norm of a root mean square, and not of an integral.
+                area = steady.length / steady.height if case.chip else 1
+                bulk[solute] = bulk_weight(steady, expected, budget) * area**0.5
     return weights

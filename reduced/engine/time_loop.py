@@ -1,218 +1,331 @@
-"""The compiled time loop that joins a small transport system to the full kinetics."""
+"""The compiled time loop that joins a small transport system to the full kinetics, under the policy of `step_control`.
+
+A state is a vector of scaled values: the nodes' species u, their fields a, the transport states x, and the signals. A
+run carries one or two copies of it, end to end. The second is the derivative by the logarithm of the analyte's level.
+The kernels here make no arrays, so `march` allocates all that they need.
+"""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from ...model.errors import SolveError
 from ...model.protocol import Timeline
+from ...numerics.kinetics import mass_action
 from ...numerics.kinetics.dense import copy
-from ...numerics.kinetics.mass_action import (
-    Condensed,
-    Kinetics,
-    condense,
-    expand,
-    jacobians,
-    linearise,
-    rates,
-    tangent_rates,
-    workspace,
-)
+from ...numerics.kinetics.mass_action import Condensed, Kinetics
 from ...numerics.runtime.jit import compiled
-from ...numerics.stepping.bdf import ROWS, distance, neighbour_errors, sample
-from ...numerics.stepping.step_control import (
-    CONVERGED,
-    GO_ON,
-    MAX_ITERATIONS,
-    Pace,
-    advance,
-    needs_jacobian,
-    passes,
-    propose,
-    restart,
-    retry,
-    review,
-    review_due,
-    verdict,
-)
+from ...numerics.stepping import bdf, step_control
+from ...numerics.stepping.step_state import StepState
 from ...numerics.stepping.trace import TERMS
-from .algebra import System, factorise, new_factors, solve
-from .arrivals import Arrivals, arrived
+from .algebra import Factors, System, factorise, new_factors, solve
+from .arrivals import Arrivals, look_up
 
-_STALLED, _FULL = 0, -1
+#: What the compiled loop returns, in place of a count of steps, if it stalls or has no room to keep another.
+_STALLED, _OUT_OF_ROOM = 0, -1
+#: Room for the steps that are kept, and the factor by which it grows for a run that must start again with more.
+_FIRST_ROOM, _ROOM_GROWTH = 2048, 16
+#: A kept step has the rows of its signals' BDF history, and then these two for its end and its length.
+END_ROW, LENGTH_ROW = TERMS, TERMS + 1
 
 
-@compiled
-def _newton(
-    pace: Pace,
-    system: tuple[System, Kinetics, Condensed, Any],
-    flow: int,
-    levels: np.ndarray,
-    brought: np.ndarray,
-    base: np.ndarray,
-    state: np.ndarray,
-    slopes: np.ndarray,
-    weights: np.ndarray,
-) -> bool:
-    """Solve one step in place. False if Newton does not converge. With `slopes`, the state is a sensitivity.
+class Equations(NamedTuple):
+    """All that defines a run, other than its protocol and its state."""
 
-    `brought` is added to the system's own values at the wall, unless it is empty.
-    """
-    blocks, kinetics, frozen, factors = system
-    nodes, fields, species = frozen.follow.shape
-    split, shape = nodes * species, blocks.uniform.shape
-    first = split + nodes * fields
-    last = first + blocks.uniform.size
-    u, a = state[:split].reshape(nodes, species), state[split:first].reshape(nodes, fields)
-    u_base, x_base = base[:split].reshape(nodes, species), base[first:last].reshape(shape)
-    x = state[first:last].reshape(shape)
-    slope, source, solved = np.zeros((nodes, species + fields)), np.zeros((nodes, fields)), np.zeros((nodes, fields))
-    before = np.zeros(len(state))
-    for iteration in range(MAX_ITERATIONS):
-        copy(state, before)
-        if len(slopes):
-            tangent_rates(slopes, u, a, slope)
-        else:
-            rates(kinetics, u, a, slope)
-        condense(frozen, slope, u_base, pace.c, u, a, source)
-        for node in range(len(brought)):
-            for f in range(fields):
-                for g in range(fields):
-                    source[node, f] += frozen.robin[node, f, g] * brought[node, g]
-        solve(blocks, flow, factors, pace.c, frozen.robin, x_base, levels, source, x, solved)
-        for node in range(len(brought)):
-            for f in range(fields):
-                solved[node, f] += brought[node, f]
-        expand(frozen, solved, u, a)
-        outcome = verdict(pace, iteration, math.sqrt(distance(state, before, weights)), len(slopes) > 0)
-        if outcome != GO_ON:
-            break
-    return outcome == CONVERGED
+    system: System
+    kinetics: Kinetics
+    arrivals: Arrivals
+    signal: int  # which of a node's species gives the signal
+    signal_is_rate: bool
+    levels: np.ndarray  # [copy, solute]: what the timeline's targets are multiplied by
+    weights: np.ndarray  # [flow, entry of one copy]: under these, a step's error may have a norm of 1
+
+
+class Progress(NamedTuple):
+    """What `march` returns."""
+
+    state: np.ndarray  # [copy, entry]: at the end
+    signals: np.ndarray  # [copy, time, sensor]
+    steps: np.ndarray  # [step, row, sensor]: the start, and each step that was kept
+
+
+class _Vectors(NamedTuple):
+    """The arrays of the BDF steps, each for all the copies."""
+
+    history: np.ndarray  # [row, entry]
+    predicted: np.ndarray
+    base: np.ndarray
+    state: np.ndarray
+    signal_history: np.ndarray  # [row, sensor]: scratch space for one copy's
+    inlet: np.ndarray  # [copy, field]: the inlet's levels at the step's end
+    arrived: np.ndarray  # [copy, node, field]: what the tables bring to the wall then. Without tables, it has no nodes
+    unit_arrived: np.ndarray  # [node, field]: the same, before it is multiplied by a copy's levels
+
+
+class _Copy(NamedTuple):
+    """Views of one copy's part of the `_Vectors`."""
+
+    state: np.ndarray
+    u: np.ndarray  # [node, species]
+    a: np.ndarray  # [node, field]
+    x: np.ndarray  # [field, block, state]
+    u_base: np.ndarray
+    x_base: np.ndarray
+    inlet: np.ndarray
+    arrived: np.ndarray
+
+
+class _Scratch(NamedTuple):
+    """Scratch space for Newton's iterations."""
+
+    previous: np.ndarray  # the state before the iteration
+    node_rates: np.ndarray  # [node, species and then fields]
+    source: np.ndarray  # [node, field]: the constant part of the Robin condition
+    solved: np.ndarray  # [node, field]: a, after the linear solve
 
 
 def march(
-    pace: Pace,
-    blocks: System,
-    kinetics: Kinetics,
-    signal: int,
-    rate: bool,
-    line: Timeline,
-    arrivals: Arrivals,
-    levels: np.ndarray,
-    start: np.ndarray,
-    times: np.ndarray,
-    weights: np.ndarray,
-    out: np.ndarray,
-    keep: bool,
-) -> np.ndarray:
-    """Fill `out`. Returns the start and, with `keep`, each step: its signals' history, its end and its length.
+    equations: Equations, timeline: Timeline, control: StepState, start: np.ndarray, times: np.ndarray, keep_steps: bool
+) -> Progress:
+    """Step from the state `start`, as [copy, entry], at `control.time`, to the end of the timeline.
 
-    A state is the nodes' species, their fields, the transport states and the signals. `start` has one for each copy,
-    and `levels` each copy's scale of each solute. `weights` has a row for each flow. A run that stalls returns none.
+    The signals are sampled at `times`, in s. The arguments are left as they were. Raises SolveError if the steps stall.
     """
-    frozen = workspace(kinetics.initial.shape, kinetics.rest.shape[1])
-    given = blocks, kinetics, frozen, new_factors(blocks), signal, rate, line, arrivals, levels, start, times, weights
-    room = 2048 if keep else 1
+    copies, size = start.shape
+    nodes, species = equations.kinetics.initial.shape
+    fields = equations.kinetics.rest.shape[1]
+    sensors = size - nodes * (species + fields) - equations.system.uniform.size
+    tabulated_nodes = nodes if equations.arrivals.rows else 0
+    vectors = _Vectors(
+        history=np.zeros((bdf.ROWS, copies * size)),
+        predicted=np.zeros(copies * size),
+        base=np.zeros(copies * size),
+        state=np.zeros(copies * size),
+        signal_history=np.zeros((bdf.ROWS, sensors)),
+        inlet=np.zeros((copies, fields)),
+        arrived=np.zeros((copies, tabulated_nodes, fields)),
+        unit_arrived=np.zeros((tabulated_nodes, fields)),
+    )
+    scratch = _Scratch(
+        previous=np.zeros(size),
+        node_rates=np.zeros((nodes, species + fields)),
+        source=np.zeros((nodes, fields)),
+        solved=np.zeros((nodes, fields)),
+    )
+    solution = _views(equations, vectors, 0)
+    sensitivity = _views(equations, vectors, 1) if copies == 2 else solution
+    frozen = mass_action.workspace((nodes, species), fields)
+    factors = new_factors(equations.system)
+    signals = np.zeros((copies, len(times), sensors))
+    done = int(np.searchsorted(times, control.time, side="right"))
+    signals[:, :done] = start[:, None, -sensors:]
+
+    room = _FIRST_ROOM if keep_steps else 1
     while True:
-        own, steps = np.array([pace], pace.dtype)[0], np.zeros((room, TERMS + 2, out.shape[2]))
-        if (kept := _march(own, *given, out, steps)) != _FULL:
-            pace.time = own.time
-            return steps[:kept].copy()
-        room *= 16
+        attempt = StepState.from_buffer_copy(control)
+        vectors.history[0] = start.ravel()
+        steps = np.zeros((room, LENGTH_ROW + 1, sensors))
+        steps[0, 0] = start[0, -sensors:]
+        steps[0, END_ROW, 0] = control.time
+        workspace = vectors, solution, sensitivity, scratch, frozen, factors
+        kept = _march(attempt, equations, timeline, *workspace, times, done, signals, steps)
+        if kept == _STALLED:
+            raise SolveError(
+                f"The reduced model stalled at {attempt.time:.6g} s. Check the rate constants for a runaway reaction."
+            )
+        if kept != _OUT_OF_ROOM:
+            return Progress(vectors.history[0].reshape(copies, size), signals, steps[:kept].copy())
+        room *= _ROOM_GROWTH
+
+
+def _views(equations: Equations, vectors: _Vectors, number: int) -> _Copy:
+    """Return the views of the copy with this number."""
+    u_like, a_like, x_like = equations.kinetics.initial, equations.kinetics.rest, equations.system.uniform
+    a_start = u_like.size
+    x_start = a_start + a_like.size
+    x_stop = x_start + x_like.size
+    state = vectors.state.reshape(len(vectors.inlet), -1)[number]
+    base = vectors.base.reshape(len(vectors.inlet), -1)[number]
+    return _Copy(
+        state=state,
+        u=state[:a_start].reshape(u_like.shape),
+        a=state[a_start:x_start].reshape(a_like.shape),
+        x=state[x_start:x_stop].reshape(x_like.shape),
+        u_base=base[:a_start].reshape(u_like.shape),
+        x_base=base[x_start:x_stop].reshape(x_like.shape),
+        inlet=vectors.inlet[number],
+        arrived=vectors.arrived[number],
+    )
 
 
 @compiled
 def _march(
-    pace: Pace,
-    blocks: System,
-    kinetics: Kinetics,
+    control: StepState,
+    equations: Equations,
+    timeline: Timeline,
+    vectors: _Vectors,
+    solution: _Copy,
+    sensitivity: _Copy,
+    scratch: _Scratch,
     frozen: Condensed,
-    factors: Any,
-    signal: int,
-    rate: bool,
-    line: Timeline,
-    arrivals: Arrivals,
-    levels: np.ndarray,
-    start: np.ndarray,
+    factors: Factors,
     times: np.ndarray,
-    weights: np.ndarray,
-    out: np.ndarray,
+    done: int,
+    signals: np.ndarray,
     steps: np.ndarray,
 ) -> int:
-    (copies, _, sensors), size = out.shape, start.shape[1]
-    owners, shares = blocks.sensors, blocks.shares
-    (nodes, species), fields = kinetics.initial.shape, kinetics.rest.shape[1]
-    split, tallies = nodes * species, size - sensors
-    history = np.zeros((ROWS, copies * size))
-    copy(start, history[0])
-    predicted, base, inlet = np.zeros(copies * size), np.zeros(copies * size), np.zeros((copies, fields))
-    free = np.zeros((nodes if arrivals.rows else 0, fields))
-    brought = np.zeros((copies, len(free), fields))
-    system, state = (blocks, kinetics, frozen, factors), np.zeros(copies * size)
-    slopes = np.zeros((nodes * (copies - 1), species + fields, species + fields))
-    rows, kept, done = np.zeros((ROWS, sensors)), 1, 0
-    for k in range(sensors):
-        steps[0, 0, k] = start[0, tallies + k]
-    while done < len(times) and times[done] <= 0:
-        for k in range(sensors):
-            out[0, done, k] = start[0, tallies + k]
-        done += 1
-
-    for segment in range(len(line.stops)):
-        stop, flow = line.stops[segment], line.flows[segment]
-        norm = weights[flow]
-        restart(pace, history)
-        while pace.time < stop:
-            if review_due(pace):
-                lower, same, higher = neighbour_errors(history, pace.order, norm)
-                review(pace, lower, same, higher)
-            if not propose(pace, history, stop, predicted, base):
+    """Run the steps, and fill `signals` from the row `done` on. Returns how many rows of `steps` are filled."""
+    system, kinetics, arrivals, signal, signal_is_rate, levels, _ = equations
+    history, predicted, base, state, signal_history, inlet, arrived, unit_arrived = vectors
+    copies, _, sensors = signals.shape
+    kept = 1
+    for segment in range(len(timeline.stops)):
+        stop, flow = timeline.stops[segment], timeline.flows[segment]
+        weights = equations.weights[flow]
+        step_control.restart(control, history)
+        while control.time < stop:
+            if step_control.review_due(control):
+                lower, same, higher = bdf.neighbour_errors(history, control.order, weights)
+                step_control.review(control, lower, same, higher)
+            if not step_control.propose(control, history, stop, predicted, base):
                 return _STALLED
-            faded = math.exp(-line.fade * (pace.time + pace.step - line.starts[segment]))
-            if arrivals.rows:
-                arrived(arrivals, line.targets[segment], line.starts[segment], pace.time + pace.step, free)
-            for own in range(copies):
-                for s in range(levels.shape[1]):
-                    level = 0.0 if arrivals.rows else line.targets[segment, s] + line.excess[segment, s] * faded
-                    inlet[own, s] = levels[own, s] * level
-                    for node in range(len(free)):
-                        brought[own, node, s] = levels[own, s] * free[node, s]
+            _set_inlet(timeline, segment, control.time + control.step, arrivals, levels, inlet, arrived, unit_arrived)
             copy(predicted, state)
-            u, a = state[:split].reshape(nodes, species), state[split : split + nodes * fields].reshape(nodes, fields)
-            if needs_jacobian(pace, False):
-                linearise(kinetics, u, a, pace.c, frozen)
-                factorise(blocks, flow, pace.c, frozen.robin, factors)
-            solved = _newton(pace, system, flow, inlet[0], brought[0], base[:size], state[:size], slopes[:0], norm)
-            if solved and not passes(pace, math.sqrt(distance(state, predicted, norm))):
+            if step_control.needs_jacobian(control, False):
+                mass_action.linearise(kinetics, solution.u, solution.a, control.c, frozen)
+                factorise(factors, system, flow, control.c, frozen.robin)
+            solved = _newton(control, system, kinetics, frozen, factors, flow, weights, scratch, solution, False)
+            if solved and not step_control.passes(control, math.sqrt(bdf.squared_distance(state, predicted, weights))):
                 continue
             if solved and copies == 2:
-                jacobians(kinetics, u, a, slopes)
-                solved = _newton(pace, system, flow, inlet[1], brought[1], base[size:], state[size:], slopes, norm)
+                mass_action.jacobians(kinetics, solution.u, solution.a, frozen.jacobian)
+                solved = _newton(control, system, kinetics, frozen, factors, flow, weights, scratch, sensitivity, True)
             if not solved:
-                retry(pace)
+                step_control.retry(control)
                 continue
+            species = solution.u.shape[1]
+            _sum_signals(
+                system.sensors, system.shares, species, signal, signal_is_rate, copies, sensors, control.c, base, state
+            )
+            step_control.advance(control, history, stop, predicted, state)
 
-            for own in range(copies):
-                for k in range(sensors):
-                    state[own * size + tallies + k] = 0.0
-                for node in range(nodes):
-                    i = own * size + node * species + signal
-                    value = (state[i] - base[i]) / pace.c if rate else state[i]
-                    state[own * size + tallies + owners[node]] += shares[node] * value
-            advance(pace, history, stop, predicted, state)
             if len(steps) > 1:
                 if kept == len(steps):
-                    return _FULL
-                for j in range(pace.order + 1):
-                    for k in range(sensors):
-                        steps[kept, j, k] = history[j, tallies + k]
-                steps[kept, TERMS, 0], steps[kept, TERMS + 1, 0] = pace.time, pace.step
+                    return _OUT_OF_ROOM
+                _take_signals(history, control.order, len(solution.state), steps[kept])
+                steps[kept, END_ROW, 0] = control.time
+                steps[kept, LENGTH_ROW, 0] = control.step
                 kept += 1
-            if done < len(times) and times[done] <= pace.time:
+            if done < len(times) and times[done] <= control.time:
                 first = done
-                for own in range(copies):
-                    for j in range(pace.order + 1):
-                        for k in range(sensors):
-                            rows[j, k] = history[j, own * size + tallies + k]
-                    done = sample(rows, pace.order, pace.time, pace.step, times, first, out[own])
+                for k in range(copies):
+                    _take_signals(history, control.order, (k + 1) * len(solution.state), signal_history)
+                    done = bdf.sample(
+                        signal_history, control.order, control.time, control.step, times, first, signals[k]
+                    )
     return kept
+
+
+@compiled
+def _set_inlet(
+    timeline: Timeline,
+    segment: int,
+    time: float,
+    arrivals: Arrivals,
+    levels: np.ndarray,
+    inlet: np.ndarray,
+    arrived: np.ndarray,
+    unit_arrived: np.ndarray,
+) -> None:
+    """Fill in what each copy is fed at a time: `arrived` if there are tables of arrivals, and otherwise `inlet`."""
+    start, targets = timeline.starts[segment], timeline.targets[segment]
+    faded = math.exp(-timeline.fade * (time - start))
+    if arrivals.rows:
+        look_up(arrivals, targets, start, time, unit_arrived)
+    for k in range(len(levels)):
+        for solute in range(len(targets)):
+            if not arrivals.rows:
+                inlet[k, solute] = levels[k, solute] * (targets[solute] + timeline.excess[segment, solute] * faded)
+            for node in range(len(unit_arrived)):
+                arrived[k, node, solute] = levels[k, solute] * unit_arrived[node, solute]
+
+
+@compiled
+def _newton(
+    control: StepState,
+    system: System,
+    kinetics: Kinetics,
+    frozen: Condensed,
+    factors: Factors,
+    flow: int,
+    weights: np.ndarray,
+    scratch: _Scratch,
+    unknowns: _Copy,
+    tangent: bool,
+) -> bool:
+    """Solve one copy's step in place, and return whether Newton converged.
+
+    A `tangent` copy is a sensitivity, whose rates are linear and come from `frozen.jacobian`.
+    """
+    state, u, a, x, u_base, x_base, inlet, arrived = unknowns
+    previous, node_rates, source, solved = scratch
+    tabulated_nodes, fields = arrived.shape
+    outcome = step_control.GO_ON
+    iteration = 0
+    while outcome == step_control.GO_ON:
+        copy(state, previous)
+        if tangent:
+            mass_action.tangent_rates(frozen.jacobian, u, a, node_rates)
+        else:
+            mass_action.rates(kinetics, u, a, node_rates)
+        mass_action.condense(frozen, node_rates, u_base, control.c, u, a, source)
+        # What has arrived adds to the system's own values at the wall.
+        for node in range(tabulated_nodes):
+            for f in range(fields):
+                for g in range(fields):
+                    source[node, f] += frozen.robin[node, f, g] * arrived[node, g]
+        solve(factors, system, flow, control.c, frozen.robin, x_base, inlet, source, x, solved)
+        for node in range(tabulated_nodes):
+            for f in range(fields):
+                solved[node, f] += arrived[node, f]
+        mass_action.expand(frozen, solved, u, a)
+        change = math.sqrt(bdf.squared_distance(state, previous, weights))
+        outcome = step_control.verdict(control, iteration, change, tangent)
+        iteration += 1
+    return outcome == step_control.CONVERGED
+
+
+@compiled
+def _sum_signals(
+    sensor_of_node: np.ndarray,
+    shares: np.ndarray,
+    species: int,
+    signal: int,
+    signal_is_rate: bool,
+    copies: int,
+    sensors: int,
+    c: float,
+    base: np.ndarray,
+    state: np.ndarray,
+) -> None:
+    """Complete each copy in a solved `state` with its signals, which are means over each sensor's nodes."""
+    size = len(state) // copies
+    for k in range(copies):
+        signals_start = (k + 1) * size - sensors
+        for sensor in range(sensors):
+            state[signals_start + sensor] = 0.0
+        for node in range(len(shares)):
+            i = k * size + node * species + signal
+            # The step's own formula gives a rate that is sound even where the reaction is stiff.
+            value = (state[i] - base[i]) / c if signal_is_rate else state[i]
+            state[signals_start + sensor_of_node[node]] += shares[node] * value
+
+
+@compiled
+def _take_signals(history: np.ndarray, order: int, copy_end: int, out: np.ndarray) -> None:
+    """Fill `out[row, sensor]` with the history of the signals of the copy that ends at the entry `copy_end`."""
+    sensors = out.shape[1]
+    for row in range(order + 1):
+        for sensor in range(sensors):
+            out[row, sensor] = history[row, copy_end - sensors + sensor]

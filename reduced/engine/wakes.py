@@ -1,8 +1,8 @@
-"""A chip at its flow rates, as the field that the inlet brings, less the wake of each sensor.
+"""A reduced model of a chip at its flow rates: the field that the inlet brings, less the wake of each sensor.
 
 Transport is linear, so each of these is reduced by itself, in a basis that holds a constant and so conserves mass. A
-wake is read only at the sensors that it reaches. The cost of a step then grows with the number of sensors, and not with
-its square.
+wake is read only at the sensors that it reaches, and each such pair is a link. The cost of a step then grows with the
+number of sensors, and not with its square.
 """
 
 from collections.abc import Sequence
@@ -16,187 +16,263 @@ from ...numerics.transport import Matrix, Transport, Wall
 from ..chip.matrices import Solve, factorised
 from ..projection import Scales, frequencies_over, principal
 
-#: A wake is not read where it is under this share of what may be neglected.
+# These constants are empirical. They trade the number of states and links against the model's accuracy.
+#: A wake is not read where it is under this share of the truncation tolerance.
 _FAINT = 0.01
+#: Modes are found down to the truncation tolerance over this, since a wake may be given more states than it needs.
+_SPARE_MODES = 30
+#: Responses are sampled from this share of the slowest rate of transport, to this many times the fastest one wanted.
+_LOWEST_FREQUENCY, _HIGHEST_FREQUENCY = 0.5, 5
+#: Each frequency is multiplied by this to give its Laplace variable, which is that of a damped oscillation.
+_SHIFT_DIRECTION = 0.3 + 1j
+#: In a flow, a response's weight starts to fall by this many times the rate at which the chamber is flushed.
+_FLUSH_CORNER = 3
+#: The power of the frequency by which it then falls.
+_WEIGHT_POWER = -1.5
+#: A mode that grows faster than this share of the fastest rate is unstable, and not just rounded.
+_ROUNDING = 1e-12
 
 
 class Wakes(NamedTuple):
-    """For each field and flow rate, a wake obeys dx/dt = -transport x - sinks^T R, as in `Blocks`.
+    """A chip's reduced transport. For each field and flow rate, a wake obeys dx/dt = -transport x - sinks^T R.
 
-    The inlet's field obeys dx/dt = load * level - supply x. A field's states are those of each wake, and then these.
+    The inlet's field obeys dx/dt = load * level - supply x. A field's states are those of each wake, and then those of
+    the inlet's field. The units are those of `Blocks`.
     """
 
     transport: np.ndarray  # [field, flow, sensor, state, state]
     sinks: np.ndarray  # [field, flow, sensor, node, state]
     probes: np.ndarray  # [field, node, link, state]: a wake at the nodes of a sensor
-    sources: np.ndarray  # [link]: whose wake. Each sensor's links start with its own
-    starts: np.ndarray  # [sensor, and one more]: its first link
-    order: np.ndarray  # of the sensors, with those first that starve others
+    sources: np.ndarray  # [link]: the sensor whose wake it is. Each sensor's links start with that to itself
+    first_links: np.ndarray  # [sensor, and one more]
+    order: np.ndarray  # the sensors, with those first that starve others
     mutual: bool  # whether a sensor starves one that is before it in that order
     supply: np.ndarray  # [field, flow, state, state]
     load: np.ndarray  # [field, flow, state]
-    reach: np.ndarray  # [field, node, state]: the inlet's field at every node
-    uniform: np.ndarray  # [field, 1, state]: of a field that is 1 everywhere
-    sensors: np.ndarray
-    shares: np.ndarray
-    length: float
+    inlet_probes: np.ndarray  # [field, node, state]: the inlet's field at every node
+    uniform: np.ndarray  # [field, 1, state]: the states of a field that is 1 everywhere
+    sensors: np.ndarray  # [node]: its sensor
+    shares: np.ndarray  # [node]: its weight in that sensor's mean
+    length: float  # in m
 
 
 class Field(NamedTuple):
-    """One solute's or mobile species' part of `Wakes`, with its probes by (sensor, source)."""
+    """One solute's or mobile species' part of `Wakes`. The arrays lack the field's axis."""
 
     transport: np.ndarray
     sinks: np.ndarray
-    probes: dict[tuple[int, int], np.ndarray]
+    probes: dict[tuple[int, int], np.ndarray]  # by (sensor that reads, sensor whose wake it is): [node, state]
     supply: np.ndarray
     load: np.ndarray
-    reach: np.ndarray
-    uniform: np.ndarray
+    inlet_probes: np.ndarray
+    uniform: np.ndarray  # [state]: of the inlet's field alone
 
 
-class _Responses:
-    """Of a solute at each of its flows and at a few frequencies, weighted by how much of them a sensor sees."""
+class _FrequencyResponses:
+    """A solute's responses at each flow and a few frequencies, weighted by how much of them a sensor sees."""
 
     def __init__(self, flows: Sequence[tuple[Transport, Scales]]) -> None:
         self._flows = flows
-        self._solves: list[list[tuple[float, Solve]]] = []
+        #: For each flow, its frequencies with their solvers. The first is the steady one.
+        self._solvers: list[list[tuple[float, Solve]]] = []
         for fine, scales in flows:
-            rates = frequencies_over(0.5 * min(scales.settle, scales.flush), 5 * scales.haste * scales.settle)
-            shifted = [(own, factorised(fine.operator + fine.mass * ((0.3 + 1j) * own))) for own in rates]
-            self._solves.append([(0.0, factorised(fine.operator)), *shifted])
+            lowest = _LOWEST_FREQUENCY * min(scales.settle, scales.flush)
+            highest = _HIGHEST_FREQUENCY * scales.haste * scales.settle
+            solvers = [(0.0, factorised(fine.operator))]
+            for frequency in frequencies_over(lowest, highest):
+                solvers.append((frequency, factorised(fine.operator + fine.mass * (_SHIFT_DIRECTION * frequency))))
+            self._solvers.append(solvers)
 
-    def to(self, sources: Sequence[np.ndarray], slopes: int = 0) -> np.ndarray:
-        """As columns, from each flow's `sources`, with some of their derivatives by the frequency."""
-        found, left = [], list[list[np.ndarray]]()
-        for (fine, scales), solves, own in zip(self._flows, self._solves, sources, strict=True):
-            left.append([])
-            for rate, solve in solves:
-                response = solve(own)
+    def snapshots(self, sources: Sequence[np.ndarray], derivatives: int = 0) -> np.ndarray:
+        """Return the responses to each flow's `sources` as real columns, with so many derivatives by the frequency."""
+        snapshots = []
+        fields_by_flow = []
+        for (fine, scales), solvers, source in zip(self._flows, self._solvers, sources, strict=True):
+            fields = []
+            for frequency, solve in solvers:
+                response = solve(source)
                 # However long a sink works, it can only empty the liquid.
-                whole = response.sum(axis=1).real
-                response /= max(1.0, np.abs(fine.wall.trace @ whole).max())
-                left[-1].append(response.sum(axis=1).real)
-                for _ in range(1 + slopes * bool(rate)):
-                    found.append(response * self._weight(rate, scales))
-                    response = solve(fine.mass @ response) * rate if slopes else response
-        for k, ((fine, scales), solves) in enumerate(zip(self._flows, self._solves, strict=True)):
-            if others := [field for j, own in enumerate(left) if j != k for field in own]:
-                handed = fine.mass @ np.column_stack(others)
-                found += [solve(handed) * rate * self._weight(rate, scales) for rate, solve in solves[1:]]
-        return np.hstack([part for own in found for part in (own.real, own.imag) if part.any()])
+                response /= max(1.0, np.abs(fine.wall.trace @ response.sum(axis=1).real).max())
+                fields.append(response.sum(axis=1).real)
+                weight = self._weight(frequency, scales)
+                snapshots.append(response * weight)
+                for _ in range(derivatives if frequency else 0):
+                    response = solve(fine.mass @ response) * frequency
+                    snapshots.append(response * weight)
+            fields_by_flow.append(fields)
+        snapshots += self._after_flow_changes(fields_by_flow)
+        return np.hstack([part for snapshot in snapshots for part in (snapshot.real, snapshot.imag) if part.any()])
+
+    def _after_flow_changes(self, fields_by_flow: Sequence[list[np.ndarray]]) -> list[np.ndarray]:
+        """Return each flow's responses to the fields that the other flows leave to it."""
+        snapshots = []
+        for flow, ((fine, scales), solvers) in enumerate(zip(self._flows, self._solvers, strict=True)):
+            inherited = [field for k, fields in enumerate(fields_by_flow) if k != flow for field in fields]
+            if inherited:
+                source = fine.mass @ np.column_stack(inherited)
+                for frequency, solve in solvers[1:]:
+                    snapshots.append(solve(source) * frequency * self._weight(frequency, scales))
+        return snapshots
 
     @staticmethod
-    def _weight(rate: float, scales: Scales) -> float:
-        usual = scales.settle if scales.still else min(scales.settle, 3 * scales.flush)
-        return (1 + rate / (scales.haste * usual)) ** -1.5
+    def _weight(frequency: float, scales: Scales) -> float:
+        """Return a response's weight. Sensors integrate, and so see little of high frequencies."""
+        corner = scales.settle if scales.still else min(scales.settle, _FLUSH_CORNER * scales.flush)
+        return (1 + frequency / (scales.haste * corner)) ** _WEIGHT_POWER
 
 
 def solute(
-    flows: Sequence[tuple[Transport, Scales]], wall: Wall, films: np.ndarray, neglect: float, like: Field | None = None
+    flows: Sequence[tuple[Transport, Scales]],
+    wall: Wall,
+    films: np.ndarray,
+    truncation_tolerance: float,
+    like: Field | None = None,
 ) -> Field:
-    """`films` is each flow's and sensor's flux to a perfect sink. With `like`, it has the same states and links."""
+    """Reduce a solute's transport at each of its `flows` to a wake for each sensor of `wall`, and the inlet's field.
+
+    `films` is the flux to a perfect sink, as [flow, sensor]. Modes that carry less than `truncation_tolerance` of a
+    response are dropped. With `like`, the result instead has the same states and links as that field.
+    Raises SolveError if the reduced model is unstable.
+    """
     flows = [(replace(fine, wall=wall), scales) for fine, scales in flows]
-    (first, scales), count, responses = flows[0], len(wall.sensor_areas), _Responses(flows)
-    nodes, units = len(wall.areas) // count, films[0] * wall.sensor_areas
-    metric, modes, needed, reached = first.operator + first.mass * scales.flush, [], 0, []
-    sinks = [
-        (wall.trace[k * nodes : (k + 1) * nodes].T * own).toarray for k, own in enumerate(np.split(wall.areas, count))
-    ]
-    for k, loads in enumerate(sinks):
-        columns = responses.to([own * loads() for own in films[:, k]])
-        kept, energies = principal(columns, metric, units[k], neglect / 30)
-        modes.append(kept)
-        needed = max(needed, int(np.sum(energies > neglect**2)))
-        felt = np.sqrt(wall.means @ ((wall.trace @ kept) ** 2).sum(axis=1))
-        reached += [(j, k) for j in np.flatnonzero(felt >= _FAINT * neglect * felt[k]).tolist()]
+    first, scales = flows[0]
+    sensors = len(wall.sensor_areas)
+    responses = _FrequencyResponses(flows)
+    metric = first.operator + first.mass * scales.flush
+    uptakes = films[0] * wall.sensor_areas
+    mode_tolerance = truncation_tolerance / _SPARE_MODES
 
-    states, links = like.transport.shape[-1] if like else 1 + needed, list(like.probes) if like else reached
-    systems, probes = [], dict[tuple[int, int], np.ndarray]()
-    for k, (own, loads) in enumerate(zip(modes, sinks, strict=True)):
-        basis = _basis(first, own, states)
-        systems.append([_projected(fine, basis, loads()) for fine, _ in flows])
-        seen = (wall.trace @ basis).reshape(count, nodes, -1)
-        probes |= {link: seen[link[0]].copy() for link in links if link[1] == k}
+    wake_modes = []
+    needed = 0
+    links = []
+    for k in range(sensors):
+        loads = _node_loads(wall, k)
+        snapshots = responses.snapshots([film * loads for film in films[:, k]])
+        modes, energies = principal(snapshots, metric, uptakes[k], mode_tolerance)
+        wake_modes.append(modes)
+        needed = max(needed, int(np.sum(energies > truncation_tolerance**2)))
+        strengths = np.sqrt(wall.means @ ((wall.trace @ modes) ** 2).sum(axis=1))
+        reached = np.flatnonzero(strengths >= _FAINT * truncation_tolerance * strengths[k])
+        links += [(reader, k) for reader in reached.tolist()]
+    states = 1 + needed
+    if like:
+        states = like.transport.shape[-1]
+        links = list(like.probes)
 
-    columns = responses.to([fine.load[:, None] for fine, _ in flows], slopes=1 + round(np.log2(scales.haste)))
-    kept, energies = principal(columns, metric, first.load @ first.uniform + units.sum(), neglect / 30)
-    basis = _basis(first, kept, like.supply.shape[-1] if like else 1 + int(np.sum(energies > neglect**2)))
+    transport = []
+    sinks = []
+    probes: dict[tuple[int, int], np.ndarray] = {}
+    for k, modes in enumerate(wake_modes):
+        basis = _basis(first, modes, states)
+        at_each_flow = [_projected(fine, basis, _node_loads(wall, k)) for fine, _ in flows]
+        transport.append([matrix for matrix, _ in at_each_flow])
+        sinks.append([loads for _, loads in at_each_flow])
+        at_the_nodes = (wall.trace @ basis).reshape(sensors, -1, basis.shape[1])
+        probes |= {(reader, k): at_the_nodes[reader].copy() for reader, source in links if source == k}
+
+    snapshots = responses.snapshots([fine.load[:, None] for fine, _ in flows], 1 + round(np.log2(scales.haste)))
+    modes, energies = principal(snapshots, metric, first.load @ first.uniform + uptakes.sum(), mode_tolerance)
+    inlet_states = like.supply.shape[-1] if like else 1 + int(np.sum(energies > truncation_tolerance**2))
+    basis = _basis(first, modes, inlet_states)
     supply, load = zip(*(_projected(fine, basis, fine.load[:, None]) for fine, _ in flows), strict=True)
-    transport, uptake = (np.array([[own[k] for own in row] for row in systems]).swapaxes(0, 1) for k in range(2))
-    uniform = np.linalg.lstsq(basis, first.uniform)[0]
-    return Field(transport, uptake, probes, np.array(supply), np.array(load)[:, 0], wall.trace @ basis, uniform)
+    return Field(
+        transport=np.array(transport).swapaxes(0, 1),
+        sinks=np.array(sinks).swapaxes(0, 1),
+        probes=probes,
+        supply=np.array(supply),
+        load=np.array(load)[:, 0],
+        inlet_probes=wall.trace @ basis,
+        uniform=np.linalg.lstsq(basis, first.uniform)[0],
+    )
+
+
+def _node_loads(wall: Wall, sensor: int) -> np.ndarray:
+    """Return the load of a unit flux at each of a sensor's nodes, as [unknown, node]."""
+    count = len(wall.areas) // len(wall.sensor_areas)
+    nodes = slice(sensor * count, (sensor + 1) * count)
+    return (wall.trace[nodes].T * wall.areas[nodes]).toarray()
 
 
 def _basis(fine: Transport, modes: np.ndarray, states: int) -> np.ndarray:
-    """A constant and the first modes, scaled so that a state's norm is the field's root mean square."""
+    """Return a basis of a constant and the first modes, in which a state's norm is the field's root mean square."""
     padded = np.pad(np.column_stack((fine.uniform, modes)), ((0, 0), (0, states)))
     basis = np.linalg.qr(padded[:, :states])[0]
     gram = basis.T @ (fine.mass @ basis) / (fine.volume @ fine.uniform)
-    sizes, axes = np.linalg.eigh((gram + gram.T) / 2)
-    return basis @ (axes / np.sqrt(np.abs(sizes)))
+    eigenvalues, axes = np.linalg.eigh((gram + gram.T) / 2)
+    return basis @ (axes / np.sqrt(np.abs(eigenvalues)))
 
 
 def _projected(fine: Transport, basis: np.ndarray, loads: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Galerkin projections of the operator and, as rows, of the `loads`, each divided by the mass."""
     mass = basis.T @ (fine.mass @ basis)
     transport = np.linalg.solve(mass, basis.T @ (fine.operator @ basis))
     rates = np.linalg.eigvals(transport)
-    if rates.real.min() < -1e-12 * np.abs(rates).max():
+    if rates.real.min() < -_ROUNDING * np.abs(rates).max():
         raise SolveError("The chip's projected model is not stable at this flow rate and diffusivity. Use --model fem.")
     return transport, np.linalg.solve(mass, basis.T @ loads).T
 
 
 def mobile(diffusion: np.ndarray, flows: int) -> Field:
-    """A species whose states are its values at the nodes, and which obeys du/dt = -diffusion[sensor] u - R."""
-    count, nodes, _ = diffusion.shape
+    """Return the field of a mobile species, for so many flows.
+
+    Its states are its values u at the nodes, and du/dt = -diffusion u - R. `diffusion` is [sensor, node, node], in 1/s.
+    """
+    sensors, nodes, _ = diffusion.shape
     return Field(
-        np.tile(diffusion, (flows, 1, 1, 1)),
-        np.tile(np.eye(nodes), (flows, count, 1, 1)),
-        {(k, k): np.eye(nodes) for k in range(count)},
-        np.zeros((flows, 0, 0)),
-        np.zeros((flows, 0)),
-        np.zeros((count * nodes, 0)),
-        np.zeros(0),
+        transport=np.tile(diffusion, (flows, 1, 1, 1)),
+        sinks=np.tile(np.eye(nodes), (flows, sensors, 1, 1)),
+        probes={(k, k): np.eye(nodes) for k in range(sensors)},
+        supply=np.zeros((flows, 0, 0)),
+        load=np.zeros((flows, 0)),
+        inlet_probes=np.zeros((sensors * nodes, 0)),
+        uniform=np.zeros(0),
     )
 
 
 def joined(fields: Sequence[Field], wall: Wall, length: float) -> Wakes:
-    """Fields with fewer states than the others are padded with some that stay at zero."""
-
-    def stacked(parts: Sequence[np.ndarray]) -> np.ndarray:
-        shape = np.max([own.shape for own in parts], axis=0)
-        return np.array([np.pad(own, np.outer(shape - own.shape, [0, 1])) for own in parts])
-
-    transport, sinks, supply, load, reach, uniform = (
-        np.ascontiguousarray(stacked([getattr(own, name) for own in fields]))
-        for name in ("transport", "sinks", "supply", "load", "reach", "uniform")
-    )
-    count, strengths = len(wall.sensor_areas), np.zeros((len(wall.sensor_areas),) * 2)
+    """Return one system from the fields on a wall. Those with fewer states are padded with some that stay at zero."""
+    sensors = len(wall.sensor_areas)
+    # By the sensor that reads, with its link to itself first.
     links = sorted(
-        {link for own in fields for link in own.probes}, key=lambda link: (link[0], link[0] != link[1], link)
+        {link for field in fields for link in field.probes}, key=lambda link: (link[0], link[0] != link[1], link)
     )
-    blank = [np.zeros_like(own.probes[0, 0]) for own in fields]
-    probes = stacked(
-        [np.array([own.probes.get(link, zero) for link in links]) for own, zero in zip(fields, blank, strict=True)]
-    )
-    targets, sources = np.ascontiguousarray(np.transpose(links))
-    steady = np.linalg.solve(fields[0].transport[0], fields[0].sinks[0].sum(axis=1)[..., None])
-    for (target, source), own in fields[0].probes.items():
-        strengths[target, source] = np.abs(own @ steady[source]).mean()
-    order = np.argsort((strengths > strengths.T).sum(axis=1), kind="stable")
+    readers, sources = np.ascontiguousarray(np.transpose(links))
+    probes = []
+    for field in fields:
+        unread = np.zeros_like(field.probes[0, 0])
+        probes.append(np.array([field.probes.get(link, unread) for link in links]))
+    order = _sweep_order(fields[0], sensors)
     places = np.argsort(order)
+    transport = _stacked([field.transport for field in fields])
+    inlet_uniform = _stacked([field.uniform for field in fields])
     return Wakes(
-        transport,
-        sinks,
-        np.ascontiguousarray(probes.swapaxes(1, 2)),
-        sources,
-        np.searchsorted(targets, np.arange(count + 1)),
-        order,
-        bool((places[sources] > places[targets]).any()),
-        supply,
-        load,
-        reach,
-        np.pad(uniform, ((0, 0), (count * transport.shape[-1], 0)))[:, None],
-        wall.sensors,
-        wall.shares,
-        length,
+        transport=transport,
+        sinks=_stacked([field.sinks for field in fields]),
+        probes=np.ascontiguousarray(_stacked(probes).swapaxes(1, 2)),
+        sources=sources,
+        first_links=np.searchsorted(readers, np.arange(sensors + 1)),
+        order=order,
+        mutual=bool((places[sources] > places[readers]).any()),
+        supply=_stacked([field.supply for field in fields]),
+        load=_stacked([field.load for field in fields]),
+        inlet_probes=_stacked([field.inlet_probes for field in fields]),
+        uniform=np.pad(inlet_uniform, ((0, 0), (sensors * transport.shape[-1], 0)))[:, None],
+        sensors=wall.sensors,
+        shares=wall.shares,
+        length=length,
     )
+
+
+def _stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """Stack arrays along a new first axis, each padded with zeros to the largest shape."""
+    shape = np.max([array.shape for array in arrays], axis=0)
+    return np.ascontiguousarray([np.pad(array, np.outer(shape - array.shape, [0, 1])) for array in arrays])
+
+
+def _sweep_order(analyte: Field, sensors: int) -> np.ndarray:
+    """Order the sensors by how many others starve them more than they are starved in return, at the first flow."""
+    steady_wakes = np.linalg.solve(analyte.transport[0], analyte.sinks[0].sum(axis=1)[..., None])
+    strengths = np.zeros((sensors, sensors))
+    for (reader, source), probes in analyte.probes.items():
+        strengths[reader, source] = np.abs(probes @ steady_wakes[source]).mean()
+    return np.argsort((strengths > strengths.T).sum(axis=1), kind="stable")

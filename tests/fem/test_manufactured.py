@@ -21,8 +21,7 @@ from flowsense.meshes.rectangle.generate import generate
 from flowsense.meshes.rectangle.sizing import Grid
 from flowsense.model.geometry.channel import Channel
 from flowsense.model.network import Network, Reaction
-from flowsense.numerics.stepping import bdf
-from flowsense.numerics.stepping import step_control as policy
+from flowsense.numerics.stepping import bdf, step_control
 
 LENGTH, GAMMA, ON, OFF = 2.0, 0.05, 1.3, 0.4
 CHANNEL = Channel(1.0, 1.0, LENGTH, ((0.0, LENGTH),), 1.0, GAMMA)
@@ -83,8 +82,8 @@ class Manufactured:
         history = np.zeros((bdf.ROWS, system.size))
         history[: order + 1] = [np.diff(past, k, axis=0)[-1] for k in range(order + 1)]
         predicted, base = np.empty((2, system.size))
-        pace = policy.new_pace(1.0, 1.0, order, 1.0)
-        pace.c = c = step / bdf.harmonic(order)
+        control = step_control.new_pace(1.0, 1.0, order, 1.0)
+        control.c = c = step / bdf.harmonic(order)
         for t in step * np.arange(1, steps + 1):
             bdf.predict(history, order, predicted, base)
             bound = g(t) * self.wall
@@ -99,7 +98,7 @@ class Manufactured:
                 system.species(base)[:] += c * made
             state = predicted.copy()
             for _ in range(4):
-                assert system.step(pace, base, state, load, np.ones(system.size), fresh=True)
+                assert system.step(control, base, state, load, np.ones(system.size), fresh=True)
             bdf.accept(history, order, predicted, state)
         wrong = np.abs(history[0] - self.exact(g(1.0)))
         surface = system.wall_unknowns[:, 1:] if system.mobile else system.surface

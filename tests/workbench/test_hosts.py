@@ -48,7 +48,7 @@ def test_h5py_loads_after_a_solve(seen):
     assert seen["through h5py"] == [1.0, 2.0]
 
 
-def test_a_preconditioner_from_the_environment_closes_the_ledger(seen):
+def test_a_preconditioner_from_the_environment_closes_the_mass_balance(seen):
     assert seen["mass_balance_error"] < 1e-6
 
 
@@ -146,7 +146,7 @@ def test_the_callers_filters_govern_what_is_shown_and_not_what_is_kept():
     for action, count in (("always", 1), ("ignore", 0)):
         with warnings.catch_warnings(record=True, action=action) as caught:
             assert len(fs.simulate(slow, "compartments").info["warnings"]) == 1
-        assert [own.filename for own in caught] == [__file__] * count
+        assert [warning.filename for warning in caught] == [__file__] * count
 
 
 @pytest.mark.parametrize("fault", ["TypeError('cannot inherit frozen dataclass')", "ImportError('no flexparser')"])
@@ -173,7 +173,7 @@ def replace(path, content):
 DAMAGES = {"missing": Path.unlink, "cut": lambda path: replace(path, path.read_bytes()[:40]), "flipped": flip}
 
 
-def test_a_full_shelf_loses_its_oldest(monkeypatch, tmp_path):
+def test_a_full_subfolder_loses_its_oldest(monkeypatch, tmp_path):
     monkeypatch.setattr(cache, "cache_folder", lambda: tmp_path)
     for age, key in enumerate("abc"):
         before = set(tmp_path.glob("shelf/*"))

@@ -1,5 +1,8 @@
 """An adapter for callers that list a mesh's corners in Gmsh's order. The solver itself uses only `Mesh`."""
 
+from dataclasses import dataclass
+from typing import ClassVar
+
 import numpy as np
 
 from ...model.geometry.mesh import Mesh, boundary_tags
@@ -7,11 +10,12 @@ from ...model.geometry.mesh import Mesh, boundary_tags
 __all__ = ["ChamberMesh", "boundary_tags"]
 
 
+@dataclass(frozen=True, eq=False)
 class ChamberMesh(Mesh):
     """The arguments of `Mesh.from_polygons`, which become a true `Mesh` when a function space scales them."""
 
-    def __init__(self, points: np.ndarray, cells: np.ndarray, facets: np.ndarray, tags: np.ndarray) -> None:
-        super().__init__("triangle" if cells.shape[1] == 3 else "quadrilateral", points, cells, facets, tags)
+    # The fields are the four arrays alone, since the kind follows from them.
+    kind: ClassVar[str] = ""  # type: ignore[misc]
 
     @property
     def facet_tags(self) -> np.ndarray:

@@ -34,7 +34,7 @@ def mesh_rectangle(channel: Channel, grid: Grid) -> Mesh:
 def generate(channel: Channel, grid: Grid) -> ChamberMesh:
     """Return the mesh of `mesh_rectangle` with its corners in Gmsh's order."""
     mesh = mesh_rectangle(channel, grid)
-    return ChamberMesh(mesh.points, mesh.polygons, mesh.facets, mesh.tags)
+    return ChamberMesh(mesh.points, mesh.polygons, mesh.facets, mesh.tags)  # type: ignore[call-arg]
 
 
 def _outline(channel: Channel, grid: Grid) -> list[tuple[int, np.ndarray]]:

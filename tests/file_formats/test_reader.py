@@ -264,3 +264,9 @@ def test_a_failed_formula_is_refused_in_a_workbook_as_in_text(row, place, left):
 def test_durations_of_several_days_in_a_clocks_format():
     (curve,) = fs.read_data(workbook([["time", "a [RU]"], *([k / 4, k] for k in range(14))], clock="h:mm:ss")).curves
     assert (curve.times.tolist(), curve.values.tolist()) == ([21600 * k for k in range(14)], list(range(14)))
+
+
+def test_repeated_times_that_are_not_neighbours_are_refused_by_line(tmp_path):
+    (tmp_path / "twice.csv").write_text("time,a\n1,2\n0,1\n1,2\n0,1\n")
+    with pytest.raises(fs.InputError, match=r"line 5: 'a' has several values"):
+        fs.read_data(tmp_path / "twice.csv")

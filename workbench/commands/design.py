@@ -126,7 +126,8 @@ def _show_design(result: "Design") -> None:
     else:
         show(result.n_star_note)
     if result.rising_range and result.rising_range.bounds:
-        show(f"That holds for first sensors in the range [A^m, A^n]: {_format_range(result.rising_range.bounds)}")
+        claim = "That holds" if result.n_star else "A later sensor tells more"
+        show(f"{claim} for first sensors in the range [A^m, A^n]: {_format_range(result.rising_range.bounds)}")
 
     detection_limit = molar(result.detection_limit, 3) if result.detection_limit else "none, at this noise"
     show(f"Limit of detection: {detection_limit}")

@@ -67,7 +67,7 @@ def read(source: Source, options: ReadOptions) -> Data:
     ]
     for number, element in enumerate(step_elements, 1):
         status = _text(element, "StepStatus")
-        if status.upper() not in "OK":  # a substring test, so that "", for no status, passes too
+        if status.upper() not in ("", "OK"):
             notes.append(f"{source.name}: the instrument marks step {number} as {status}.")
     return Data(source.name, tuple(curves), tuple(notes))
 

@@ -114,8 +114,9 @@ def sorted_by_time(
             )
         notes.append("Sorted rows whose times were out of order.")
     if repeats > _MAX_REPEATED_SHARE * len(times):
+        repeating_lines = lines[order][1:][np.diff(times[order]) == 0]
         raise InputError(
-            f"line {lines[1:][steps == 0][0]}: '{name}' has several values at most times. If they belong to different "
+            f"line {repeating_lines[0]}: '{name}' has several values at most times. If they belong to different "
             "curves, name the column that tells them apart sensor or run; otherwise export times with more digits."
         )
     if repeats:

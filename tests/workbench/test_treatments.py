@@ -15,7 +15,7 @@ from flowsense.model.response import Curve, Data, Injection, Stated
 from flowsense.workbench.preprocessing.alignment import align, free_zeroed_baselines
 from flowsense.workbench.preprocessing.concentrations import require_concentrations, set_concentrations
 from flowsense.workbench.preprocessing.grouping import convert_to_one_unit, group_runs
-from flowsense.workbench.preprocessing.preparation import Preparation
+from flowsense.workbench.preprocessing.preparation import prepare_runs
 from flowsense.workbench.preprocessing.protocols import chain_runs, set_stated_inlets, share_flow_rate, share_inlet
 from flowsense.workbench.preprocessing.samples import split_by_sample
 from flowsense.workbench.preprocessing.subtraction import subtract_blanks, subtract_references
@@ -139,7 +139,7 @@ def test_a_treatment_changes_none_of_its_input(treatment):
 def test_a_preparation_keeps_the_notes_in_order_and_the_curves_as_read():
     names = ("Fc=1 0 nM", "Fc=2 0 nM", "Fc=1 10 nM", "Fc=2 10 nM")
     data = Data("data", tuple(Curve(name, TIMES, DRIFT, "RU") for name in names), ("Read data.",))
-    prepared = Preparation(case_with(reference="Fc=1", blank="0 nM", align=True, window=(0, 200)), data).run()
+    prepared = prepare_runs(case_with(reference="Fc=1", blank="0 nM", align=True, window=(0, 200)), data)
     starts = ["Read data.", "Subtracted a reference", "Subtracted a blank", "Aligned", "Fitted only"]
     assert all(note.startswith(start) for note, start in zip(prepared.notes, starts, strict=True))
-    assert [curve.name for curve in prepared.raw["Fc=2 10 nM"]] == list(reversed(names))
+    assert [curve.name for curve in prepared.raw_curves["Fc=2 10 nM"]] == list(reversed(names))

@@ -24,8 +24,8 @@ from ...model.quantities import molar
 from ...model.response import Data, Titration
 from ...model.solver import Progress, SolverFactory
 from ...model.tolerance import UNSTATED, tolerance_for
-from ..preprocessing.preparation import Preparation
-from ..preprocessing.samples import by_sample, named_series
+from ..preprocessing.preparation import Prepared, prepare_runs
+from ..preprocessing.samples import named_series, split_by_sample
 from ..reporting import notebook  # noqa: F401 (importing it lets results display in a notebook)
 from ..solvers.registry import solver_factory
 from .fit_options import Quantity, as_names, requested_subtractions, with_fit_options
@@ -128,16 +128,17 @@ def calibrate(
 
     sheet = None if samples is None else Path(samples)
     case = _with_tip_gain(case, measurements)
-    preparation = Preparation(case, measurements, requested_subtractions(reference, blank))
-    prepared = preparation.run(concentrations, sheet, True).with_every_level()
+    subtractions = requested_subtractions(reference, blank)
+    prepared = prepare_runs(case, measurements, subtractions, concentrations, sheet, are_standards=True)
     flow_rates = (run.flow_rate for run in prepared.runs)
     make_solver = solver_factory(model, tolerance_for(case, tolerance), None, surrogate, flow_rates)
     # If neither the call, the case nor a sheet decides, `split` stays None and the data do.
-    if split is None and (prepared.case.fit.split or prepared.sheeted):
+    if split is None and (prepared.case.fit.split or prepared.sheet_names_samples):
         split = True
     fit_runs = partial(_fit_runs, prepared, make_solver, starts=starts, seed=seed, level=level, split=split)
-    fits = {name: partial(fit_runs, runs) for name, runs in by_sample(prepared.runs, split, prepared.notes).items()}
-    return _fit_samples(prepared.case, fits, prepared.notes, prepared.warnings, progress)
+    runs_by_sample, split_notes = split_by_sample(prepared.runs, split)
+    fits = {name: partial(fit_runs, runs) for name, runs in runs_by_sample.items()}
+    return _fit_samples(prepared.case, fits, [*prepared.notes, *split_notes], list(prepared.warnings), progress)
 
 
 def _with_fitted_parameters(case: Case, names: tuple[str, ...]) -> Case:
@@ -164,7 +165,7 @@ def _with_tip_gain(case: Case, data: Data) -> Case:
 
 
 def _fit_runs(
-    prepared: Preparation,
+    prepared: Prepared,
     make_solver: SolverFactory,
     runs: list[Run],
     progress: Progress | None,
@@ -189,7 +190,7 @@ def _fit_runs(
     if len(runs) > _MOST_LISTED:
         standards += ", ..."
     # Runs may share a raw curve, such as their reference.
-    raw_by_name = {curve.name: curve for run in runs for curve in prepared.raw[run.name]}
+    raw_by_name = {curve.name: curve for run in runs for curve in prepared.raw_curves[run.name]}
     return replace(
         calibration,
         warnings=(*warnings, *calibration.warnings),

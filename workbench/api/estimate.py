@@ -18,7 +18,8 @@ from ...model.errors import InputError, recording_warnings
 from ...model.parameters import TIMING, check_parameter, is_chemical
 from ...model.solver import Progress, SolverFactory
 from ...model.tolerance import DEFAULT_IN_3D, UNSTATED, tolerance_for
-from ..preprocessing.preparation import UNKNOWN_MASS, Preparation
+from ..preprocessing.concentrations import UNKNOWN_MASS
+from ..preprocessing.preparation import Prepared, prepare_runs
 from ..preprocessing.samples import stated_sample
 from ..reporting import notebook  # noqa: F401 (importing it lets results display in a notebook)
 from ..solvers.registry import ROUGH_TOLERANCE, solver_factory
@@ -134,8 +135,8 @@ def estimate_each(
     if diffusivity_error is not None:
         case = with_transport_error(case, diffusivity_error)
     sources = data if _is_list_of_paths(data) else [data]
-    prepared = Preparation(case, read_all(sources), requested_subtractions(reference, blank))
-    prepared.run(samples=None if samples is None else Path(samples))
+    sheet = None if samples is None else Path(samples)
+    prepared = prepare_runs(case, read_all(sources), requested_subtractions(reference, blank), samples=sheet)
     case, runs = prepared.case, prepared.runs
     # A stored model cannot be refined, so the tighter default is not asked of it.
     default_in_3d = _TOLERANCE_WITHOUT_STANDARDS_IN_3D if free and surrogate is None else DEFAULT_IN_3D
@@ -153,9 +154,9 @@ def estimate_each(
 
     if _single and len(runs) > 1:
         raise InputError(
-            f"{prepared.data.source} holds {len(runs)} injections. Use estimate_each, or choose among its curves."
+            f"{prepared.source} holds {len(runs)} injections. Use estimate_each, or choose among its curves."
         )
-    _add_caveats(prepared, extra_parameters, has_noise_options=bool(noise or noise_per_sensor))
+    prepared = _with_caveats(prepared, extra_parameters, has_noise_options=bool(noise or noise_per_sensor))
     estimator = make_estimator(
         case, make_solver, tolerance, noise=noise, noise_per_sensor=noise_per_sensor, fit_gain=fit_gain, level=level
     )
@@ -199,26 +200,27 @@ def _checked_free_parameters(case: Case, free: Sequence[str]) -> tuple[str, ...]
     return names
 
 
-def _add_caveats(prepared: Preparation, extra_parameters: tuple[str, ...], has_noise_options: bool) -> None:
-    """Add to the warnings and notes that all estimates will carry."""
+def _with_caveats(prepared: Prepared, extra_parameters: tuple[str, ...], has_noise_options: bool) -> Prepared:
+    """Return the prepared runs with the further warnings and notes that all estimates will carry."""
     case, unit = prepared.case, prepared.unit
+    warnings = list(prepared.warnings)
+    notes = list(prepared.notes)
     if case.uncertainty and unit.gain_and_offset(case)[0] is None:
-        prepared.warnings.append(
+        warnings.append(
             f"The data are in {unit.name}, and the case was calibrated in {case.readout.unit}. So each curve's gain is "
             "fitted, and only its shape tells the concentration. Check that both are from one instrument."
         )
     if extra_parameters and has_noise_options:
-        prepared.notes.append(
-            f"With {', '.join(extra_parameters)} fitted too, the noise is learnt from all the residuals."
-        )
+        notes.append(f"With {', '.join(extra_parameters)} fitted too, the noise is learnt from all the residuals.")
     if case.molar_mass == UNKNOWN_MASS and case.uncertainty:
-        prepared.notes.append(
+        notes.append(
             "The case's molar mass is the stand-in of 1000 kDa, so if the standards were by mass, read nM as ug/mL."
         )
+    return replace(prepared, warnings=tuple(warnings), notes=tuple(notes))
 
 
 def _estimate_runs(
-    prepared: Preparation, estimator: Estimator, extra_parameters: tuple[str, ...], progress: Progress | None
+    prepared: Prepared, estimator: Estimator, extra_parameters: tuple[str, ...], progress: Progress | None
 ) -> Estimates:
     """Return an estimate for each run. Those that follow each other on a surface are estimated in that order."""
     case, runs, unit = prepared.case, prepared.runs, prepared.unit
@@ -245,7 +247,7 @@ def _estimate_runs(
 
 
 def _estimate_samples(
-    prepared: Preparation, fitter: CalibrationFree, single: bool, progress: Progress | None
+    prepared: Prepared, fitter: CalibrationFree, single: bool, progress: Progress | None
 ) -> Estimates:
     """Return an estimate without standards for each sample.
 
@@ -256,9 +258,7 @@ def _estimate_samples(
         if run.concentration != 0:
             runs_by_sample.setdefault(stated_sample(run), []).append(run)
     if single and len(runs_by_sample) > 1:
-        raise InputError(
-            f"{prepared.data.source} holds {len(runs_by_sample)} samples. Use estimate_each, or choose curves."
-        )
+        raise InputError(f"{prepared.source} holds {len(runs_by_sample)} samples. Use estimate_each, or choose curves.")
     estimates = Estimates()
     for sample, runs in (runs_by_sample or {"": prepared.runs}).items():
         with recording_warnings(repeat=True) as solver_warnings:
@@ -272,7 +272,7 @@ def _estimate_samples(
 
 def _with_context(
     result: Estimate,
-    prepared: Preparation,
+    prepared: Prepared,
     runs: Sequence[Run],
     solver_warnings: Sequence[str],
     sample: str,
@@ -285,5 +285,5 @@ def _with_context(
         warnings=(*solver_warnings, *result.warnings, *prepared.warnings),
         sample=sample or None,
         stated=stated_concentration,
-        raw=tuple(curve for run in runs for curve in prepared.raw[run.name]),
+        raw=tuple(curve for run in runs for curve in prepared.raw_curves[run.name]),
     )

@@ -15,7 +15,7 @@ from ...model.case import Case
 from ...model.protocol import Inlet
 from ...model.quantities import DENSITY, molar
 from ..api.calibrate import TIP_GAIN
-from ..preprocessing.preparation import UNKNOWN_MASS
+from ..preprocessing.concentrations import UNKNOWN_MASS
 
 _STAND_IN_MASS_REMARK = "a stand-in, at which 1 ug/mL is 1 nM: set your own"
 _GUESSED_MASS_REMARK = "a guess, which sets only densities in mol/m^2 and the transport coefficient"

@@ -18,7 +18,8 @@ from ...model.errors import InputError, warn
 from ...model.quantities import FLUX, RATIO
 from ...model.response import Curve, Data
 from ..api.fit_options import Quantity
-from ..preprocessing.preparation import UNKNOWN_MASS, UNKNOWN_MASS_WARNING, Preparation
+from ..preprocessing.concentrations import UNKNOWN_MASS, UNKNOWN_MASS_WARNING
+from ..preprocessing.preparation import Prepared, prepare_runs
 from ..preprocessing.runs import by_mass
 from .draft import Draft, FitEntry
 from .fit_table import choose_fit_options, choose_reference
@@ -116,8 +117,8 @@ def _is_named_only_by_sensor(curve: Curve) -> bool:
     return bool(sensor) and not rest_of_name
 
 
-def _prepare(draft: Draft, data: Data, concentrations: Sequence[Quantity], samples: Path | None) -> Preparation:
-    return Preparation(draft.case, data, ("reference",)).run(concentrations, samples)
+def _prepare(draft: Draft, data: Data, concentrations: Sequence[Quantity], samples: Path | None) -> Prepared:
+    return prepare_runs(draft.case, data, ("reference",), concentrations, samples)
 
 
 def _treated_runs(draft: Draft, data: Data, concentrations: Sequence[Quantity], samples: Path | None) -> list[Run]:

@@ -9,13 +9,13 @@ from ...estimation.calibration.calibrator import calibrate_case
 from ...estimation.data.run import Run
 from ...estimation.protocol.switches import Pulse, binding_sign, find_pulses, mean_curve
 from ...formats.data.sample_sheet import as_concentration
+from ...formats.data.signal_units import resolve_unit
 from ...formats.data.tables.headings import concentrations_in
 from ...model.errors import InputError
 from ...model.protocol import Inlet
 from ...model.quantities import molar
-from ...model.response import Curve, Data
+from ...model.response import Curve
 from ..api.fit_options import Quantity
-from ..preprocessing.preparation import Preparation
 from ..preprocessing.runs import pulses
 from ..solvers.registry import solver_factory
 from .draft import Draft
@@ -100,9 +100,9 @@ def _guess_dilution_series(draft: Draft, runs: list[Run], strongest_run: Run, in
     """Fit the strongest run under each usual dilution, and give the draft the series that fits best."""
     case = draft.case
     make_solver = solver_factory("projected", _DILUTION_FIT_TOLERANCE)
-    unit = Preparation(case, Data("", ()), runs=runs).unit
+    unit = resolve_unit(case, runs[0].curves[0].unit)
     run = replace(strongest_run.thinned(_DILUTION_FIT_SAMPLES), concentration=case.concentration, origin=None)
-    offsets = tuple({"baseline", *case.fit.offsets})
+    offsets = tuple(sorted({"baseline", *case.fit.offsets}))
     case = replace(case, fit=replace(case.fit, local=(), carry_over=False, align=False, offsets=offsets))
 
     def series(dilution: float) -> Inlet:

@@ -59,13 +59,6 @@ def split_by_sample(runs: Sequence[Run], split: bool | None) -> Split:
     return Split({name or "unnamed": group for name, group in groups.items()}, notes)
 
 
-def by_sample(runs: Sequence[Run], split: bool | None, notes: list[str]) -> RunsBySample:
-    """Return the samples that `split_by_sample` finds, and append its notes to `notes`."""
-    samples, split_notes = split_by_sample(runs, split)
-    notes += split_notes
-    return samples
-
-
 def stated_sample(run: Run) -> str:
     """Return the name of a run's sample: the sample sheet's, or else "sample - ligand" as its file states, or ""."""
     stated = run.curves[0].stated

@@ -4,7 +4,7 @@ A treatment is a plain function `treatment(runs, case, ...) -> Treated`. It chan
 runs, and all that it has to tell the user, are in its result. Until `group_runs` has gathered the sensors of each
 injection, every run holds a single curve.
 
-To add a treatment, write such a function and give it a line in `Preparation.run`.
+To add a treatment, write such a function and give it a line in `prepare_runs`.
 """
 
 from collections.abc import Mapping, Sequence

@@ -19,12 +19,10 @@ from ...model.tolerance import tolerance_for
 from ...numerics.forecast.forecast import Forecast
 from ...numerics.runtime.mpi import on_root
 from ...numerics.stepping.trace import Trace, gap
-from ..domains.chip_space import Raised
-from ..domains.domain import DomainMesh, MeshRequest, error_share_by_target
+from ..domains.domain import DomainMesh, MeshRequest
 from ..domains.memory import available_memory
 from ..domains.planning import expect, plan_first_mesh, sample_times
 from ..domains.selection import domain_for
-from ..domains.user_mesh import error_share_by_degree
 from ..mesh_solver import MeshSolver
 from ..monitor import Keeper
 from ..options import FemOptions
@@ -47,11 +45,6 @@ _REFERENCE_RATIO = 4
 _MAX_EXCESS_FROM_STEPS = 10
 # A sensor in a dead end has next to no shear. It is judged against this share of the mean velocity over the height.
 _LEAST_SHEAR_SHARE = 0.3
-
-
-def error_share(ratio: float, mesh: Raised | None) -> float:
-    """Return `Domain.error_share` for a user's mesh, or with None for a generated one."""
-    return error_share_by_degree(mesh.degree) if mesh else error_share_by_target(ratio)
 
 
 class _Solve(NamedTuple):

@@ -13,7 +13,7 @@ from ..options import FemOptions
 from ..output.parallel_frames import PieceRecorder
 from ..output.recorder import FrameRecorder, FrameStore
 from .chip_space import ChipSpace
-from .domain import Domain, MeshRequest
+from .domain import Domain, MeshRequest, error_share_by_target
 from .memory import MeshSize, estimate_needs
 
 # From this many unknowns on, a solve is long enough for the run to say beforehand what it will take.
@@ -54,6 +54,10 @@ class ChipDomain[M](Domain[M]):
     @abstractmethod
     def space(self, comm: MPI.Comm, mesh: M | None, target_error: float, options: FemOptions) -> ChipSpace:
         """Spread a mesh over the ranks, and solve for the flow through it at each of the channel's rates."""
+
+    def reduction_error_share(self, ratio: float, degree: int) -> float:
+        """Return `error_share` for the `reduction_mesh` of this degree, without making that mesh."""
+        return error_share_by_target(ratio)
 
     def check_options(self, options: FemOptions) -> None:
         """Refuse the options that are for the 2-D rectangle alone."""

@@ -6,7 +6,6 @@ solved for here. `layout_space.py` and `user_mesh_space.py` supply the mesh and 
 
 from abc import abstractmethod
 from copy import deepcopy
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -41,13 +40,6 @@ _PEAK_OVER_MEAN_SPEED = 1.5
 _DIAGONAL_SHIFT = 1e-9
 # After so many iterations for the potential, a direct solver takes over.
 _MAX_POTENTIAL_ITERATIONS = 1000
-
-
-@dataclass(frozen=True)
-class Raised:
-    """A user's mesh with elements of a degree. The cells are in the case, and refinement raises the degree."""
-
-    degree: int
 
 
 class CorrectedFlow(NamedTuple):

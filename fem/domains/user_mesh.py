@@ -1,6 +1,7 @@
 """A chip on the mesh that its case names. The cells stay as they are, and refinement raises the elements' degree."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -13,7 +14,6 @@ from ...model.geometry.chip import OwnMesh
 from ...model.geometry.mesh import Mesh
 from ..options import FemOptions
 from .chip import ChipDomain
-from .chip_space import Raised
 from .domain import MeshRequest
 from .memory import MeshSize
 from .space import SoluteSpace
@@ -23,6 +23,13 @@ FIRST_DEGREE = 2
 MAX_DEGREE = 3
 # On one mesh, a sensor's edge lets errors fall as the square of the degree. A little less is counted on.
 _CONVERGENCE_POWER = 1.6
+
+
+@dataclass(frozen=True)
+class Raised:
+    """A user's mesh with elements of a degree. The cells are in the case, and refinement raises the degree."""
+
+    degree: int
 
 
 def error_share_by_degree(degree: int) -> float:
@@ -72,6 +79,10 @@ class UserMeshDomain(ChipDomain[Raised]):
     def error_share(self, ratio: float, mesh: Raised) -> float:
         """Judge by the two degrees, since the target error has no say in the mesh."""
         return error_share_by_degree(mesh.degree)
+
+    def reduction_error_share(self, ratio: float, degree: int) -> float:
+        """Judge by the two degrees, as `error_share` does."""
+        return error_share_by_degree(degree)
 
     def mesh_size(self, mesh: Raised) -> MeshSize:
         """Count the nodes of the solutes' elements, and of the quadratic flow."""

@@ -64,6 +64,14 @@ def _anchor_spacing(reynolds_number: float) -> float:
     return 1.8
 
 
+def error_share(channel: Channel, ratio: float, degree: int) -> float:
+    """Return a reduction's error over its distance from the next coarser one, which had `ratio` times its target error.
+
+    On a user's mesh it is judged by the `degree` of its elements.
+    """
+    return chip_domain_for(channel).reduction_error_share(ratio, degree)
+
+
 def reducible(
     case: Case, valid_range: Reach, rates: np.ndarray, target_error: float, degree: int, comm: MPI.Comm
 ) -> ReducibleChip:

@@ -15,7 +15,6 @@ from ...model.geometry.mesh import CEILING, FLOOR, INLET, OUTLET, SENSORS, Mesh
 from ...numerics.grading import pieces
 from ...numerics.runtime.signals import launcher_variables, sparing_the_host
 from . import transfinite
-from .chamber import ChamberMesh
 from .sizing import Grid
 
 # A process has only one Gmsh.
@@ -29,12 +28,6 @@ def mesh_rectangle(channel: Channel, grid: Grid) -> Mesh:
     scaled_curves = [nodes / channel.height for nodes in curves]
     points, polygons, facets, tags = run_gmsh(transfinite, [np.array(curve_tags), *scaled_curves])
     return Mesh.from_polygons(points * channel.height, polygons, facets, tags)
-
-
-def generate(channel: Channel, grid: Grid) -> ChamberMesh:
-    """Return the mesh of `mesh_rectangle` with its corners in Gmsh's order."""
-    mesh = mesh_rectangle(channel, grid)
-    return ChamberMesh(mesh.points, mesh.polygons, mesh.facets, mesh.tags)  # type: ignore[call-arg]
 
 
 def _outline(channel: Channel, grid: Grid) -> list[tuple[int, np.ndarray]]:

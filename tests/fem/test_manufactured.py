@@ -16,10 +16,10 @@ from flowsense.fem.stepping.linear_solver import LinearSolver
 from flowsense.fem.transport import forms
 from flowsense.fem.transport.assembly import Assembler
 from flowsense.fem.transport.block_system import Stack
-from flowsense.meshes.rectangle.chamber import ChamberMesh
-from flowsense.meshes.rectangle.generate import generate
+from flowsense.meshes.rectangle.generate import mesh_rectangle
 from flowsense.meshes.rectangle.sizing import Grid
 from flowsense.model.geometry.channel import Channel
+from flowsense.model.geometry.mesh import Mesh
 from flowsense.model.network import Network, Reaction
 from flowsense.numerics.stepping import bdf, step_control
 
@@ -36,14 +36,10 @@ class Manufactured:
     """
 
     def __init__(self, cells, p, q, triangles=False, curvature=None):
-        mesh = generate(CHANNEL, Grid(np.linspace(0, LENGTH, 2 * cells + 1), np.linspace(0, 1, cells + 1)))
+        mesh = mesh_rectangle(CHANNEL, Grid(np.linspace(0, LENGTH, 2 * cells + 1), np.linspace(0, 1, cells + 1)))
         if triangles:
-            mesh = ChamberMesh(
-                mesh.points,
-                mesh.cells[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3),
-                mesh.facets,
-                mesh.facet_tags,
-            )
+            halves = mesh.polygons[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)
+            mesh = Mesh.from_polygons(mesh.points, halves, mesh.facets, mesh.tags)
         space = Space(MPI.COMM_SELF, mesh, 1.0, 3, "supg")
         network = replace(NETWORK, mobile=MOBILE if curvature else {})
         stack = Stack(MPI.COMM_SELF, Assembler(space, CHANNEL), [CHANNEL], list(network.mobile.values()))

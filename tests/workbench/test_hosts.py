@@ -7,7 +7,6 @@ import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor, wait
-from dataclasses import astuple
 from pathlib import Path
 
 import gmsh
@@ -16,7 +15,7 @@ import pytest
 from support import ROOT, WASH, make_case
 
 import flowsense as fs
-from flowsense.meshes.rectangle.generate import generate
+from flowsense.meshes.rectangle.generate import mesh_rectangle
 from flowsense.meshes.rectangle.sizing import Grid
 from flowsense.model.errors import warn
 from flowsense.numerics.runtime import cache
@@ -65,7 +64,8 @@ def test_h5py_loads_before_a_solve():
 
 def small_mesh():
     grid = Grid(np.array([0, 1e-4, 4e-4, 5e-4, 2e-3, 2.4e-3]), 5e-5 * np.linspace(0, 1, 4) ** 3)
-    return [array.tolist() for array in astuple(generate(make_case(WASH).channel, grid))]
+    mesh = mesh_rectangle(make_case(WASH).channel, grid)
+    return [array.tolist() for array in (mesh.points, mesh.cells, mesh.facets, mesh.tags)]
 
 
 def test_a_callers_gmsh_session_and_our_mesh_leave_each_other_alone():

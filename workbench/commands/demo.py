@@ -3,7 +3,6 @@
 import tomllib
 from dataclasses import replace
 from pathlib import Path
-from typing import cast
 
 from ...fem.options import FemOptions
 from ...formats.files import write_text
@@ -34,10 +33,10 @@ def run(*, out: Out = Path("results/demo"), seed: Seed = 1, json: Json = False) 
         raise InputError("--seed must not be negative.")
     check_out(out)
     with needing_fem():
-        from ...fem.accuracy.refinement import Keeper
+        from ...fem.monitor import Keeper
         from ...fem.solver import FemSolver
         from ...meshes.exchange import write_mesh
-        from ...meshes.rectangle.chamber import ChamberMesh, boundary_tags
+        from ...model.geometry.mesh import boundary_tags
 
     case_text = template_text("ics")
     case = replace(load_case(tomllib.loads(case_text)), interval=1.0)
@@ -55,7 +54,7 @@ def run(*, out: Out = Path("results/demo"), seed: Seed = 1, json: Json = False) 
         out,
         {
             "case.toml": lambda path: write_text(path, case_text),
-            "mesh.msh": lambda path: write_mesh(cast(ChamberMesh, solver.mesh), path, boundary_tags(case.sensor_count)),
+            "mesh.msh": lambda path: write_mesh(solver.mesh, path, boundary_tags(case.sensor_count)),
             "truth.csv": lambda path: write_response(path, truth),
             "noisy.csv": lambda path: write_response(path, noisy),
             "field.png": lambda path: style.save(fields.field_figure(case, frames), path),

@@ -73,9 +73,7 @@ def build(case: Case, valid_range: Reach, tolerance: float, comm: Any, previous:
     ):
         from mpi4py import MPI
 
-        from ...fem.accuracy.refinement import error_share
-        from ...fem.domains.chip_space import Raised
-        from ...fem.reduction.plan import anchor_rates, reducible
+        from ...fem.reduction.plan import anchor_rates, error_share, reducible
 
     def reduce_at(target_error: float, degree: int, progress: Progress, is_coarse: bool = False) -> Reduction:
         # A coarse reduction has fewer anchors too, so that their error shows.
@@ -99,7 +97,7 @@ def build(case: Case, valid_range: Reach, tolerance: float, comm: Any, previous:
             coarse_progress = _progress_between(0.0, _COARSE_SHARE)
             coarse = reduce_at(_COARSENING * target_error, _COARSE_DEGREE, coarse_progress, is_coarse=True)
             fine = reduce_at(target_error, degree, _progress_between(_COARSE_SHARE, 1.0))
-    share = error_share(error_ratio, Raised(degree) if _has_user_mesh(case) else None)
+    share = error_share(case.channel, error_ratio, degree)
     return Surrogate(chamber_keys(case), valid_range, target_error, fine, coarse, share)
 
 

@@ -20,7 +20,7 @@ import ufl
 from ..model.errors import SolveError
 from ..numerics.runtime.cache import cache_folder, discard_if_damaged, folder_lock, seal
 from ..numerics.runtime.clock import compiling
-from ..numerics.runtime.signals import with_own_directory
+from ..numerics.runtime.signals import with_private_directory
 from .transport import forms
 
 
@@ -66,7 +66,12 @@ def compiled_chip_system(cell_type: str, order: int, degree: int, scheme: str) -
     supg_diffusivity = ufl.Constant(domain)
     flow = forms.Flow(domain, degree, forms.corrected_velocity(velocity, potential), diffusivity, supg_diffusivity)
     compiled = compile_all(forms.chip_system(flow, space, scheme, velocity, potential), cell_type, order, degree)
-    inputs = {"velocity": velocity, "potential": potential, "diffusivity": diffusivity, "steadied": supg_diffusivity}
+    inputs = {
+        "velocity": velocity,
+        "potential": potential,
+        "diffusivity": diffusivity,
+        "supg_diffusivity": supg_diffusivity,
+    }
     return CompiledSystem(flow, element, space, compiled, inputs)
 
 
@@ -120,7 +125,7 @@ def _compile(form: ufl.Form, folder: Path) -> Any:
     log_handlers = logging.root.handlers
     try:
         # cffi compiles from within the cache's folder.
-        compiled = with_own_directory(lambda: dolfinx.fem.compile_form(MPI.COMM_SELF, form, jit_options=options))
+        compiled = with_private_directory(lambda: dolfinx.fem.compile_form(MPI.COMM_SELF, form, jit_options=options))
     except Exception as error:  # cffi and setuptools share no type of error
         raise SolveError(f"The weak forms did not compile ({error}). {_advice(error, folder)}") from error
     finally:

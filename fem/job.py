@@ -53,11 +53,11 @@ class Job:
         immobile = system.species(state)
         mobile = state[system.wall_unknowns[:, solute_count:]]
         if gained:
-            immobile = immobile - system.network.initial
+            immobile = immobile - system.kinetics.initial
         else:
-            mobile = mobile + system.network.rest[:, solute_count:]
+            mobile = mobile + system.kinetics.rest[:, solute_count:]
         values = np.hstack((immobile * self.density_unit, mobile * self.units[solute_count:]))
-        return dict(zip((*self.columns.own, *self.columns.mobile), values.T, strict=True))
+        return dict(zip((*self.columns.local, *self.columns.mobile), values.T, strict=True))
 
 
 #: A function that is called on every rank, before the first step and after each one.

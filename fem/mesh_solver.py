@@ -16,8 +16,8 @@ from ..model.response import Response
 from ..model.solver import as_response, check_same_flow
 from ..numerics.forecast.forecast import Forecast
 from ..numerics.kinetics.columns import columns_of, scaled_kinetics
-from ..numerics.runtime.mpi import total
-from ..numerics.stepping.step_control import new_pace
+from ..numerics.runtime.mpi import sum_over_ranks
+from ..numerics.stepping.step_control import new_step_state
 from ..numerics.stepping.trace import Trace
 from .accuracy.mass_balance import check_mass_balance
 from .accuracy.step_weights import last_frame_with_front, step_error_weights
@@ -29,7 +29,7 @@ from .stepping import time_loop
 from .stepping.implicit_step import CoupledSystem
 from .stepping.linear_solver import LinearSolver
 from .transport.assembly import Assembler
-from .transport.block_system import Stack
+from .transport.block_system import BlockSystem
 
 # The ranks must confer to find that the field blew up, so they look only once in so many steps.
 _STEPS_BETWEEN_CHECKS = 20
@@ -39,7 +39,7 @@ class _Matrices(NamedTuple):
     """The assembled matrices and their solver, with the channels and surface diffusivities that they are for."""
 
     key: tuple[tuple[Channel, ...], tuple[float, ...]]
-    stack: Stack
+    stack: BlockSystem
     linear_solver: LinearSolver
 
 
@@ -125,7 +125,7 @@ class MeshSolver:
         check_same_flow(case, self._channel)
         key = case.channels, tuple(case.network.mobile.values())
         if self._matrices is None or self._matrices.key != key:
-            stack = Stack(self.comm, self.assembler, *key)
+            stack = BlockSystem(self.comm, self.assembler, *key)
             linear_solver = LinearSolver(
                 self.comm,
                 stack,
@@ -155,7 +155,9 @@ class MeshSolver:
         system = CoupledSystem(self.comm, stack, linear_solver, kinetics, columns.signal, network.rate)
         # Backward Euler is the one BDF that preserves signs at any step.
         max_order = 1 if self._keeps_signs else time_loop.MAX_ORDER
-        step_state = new_pace(self.target_error, expected.response_time, max_order, linear_solver.worthwhile)
+        step_state = new_step_state(
+            self.target_error, expected.response_time, max_order, linear_solver.worthwhile_step_growth
+        )
         initial_levels = levels * [inlet.initial for inlet in case.inlets]
         run = time_loop.start(system, step_state, times, initial_levels, case.first_reading)
         return Job(case, self.space, system, columns, run, units, float(times[-1]))
@@ -201,4 +203,4 @@ class MeshSolver:
 
     def _sensor_totals(self, shares: np.ndarray) -> np.ndarray:
         """Sum the ranks' shares of some values of [..., sensor], and fill in the sensors that are not in the mesh."""
-        return self.space.for_all_sensors(total(self.comm, shares))
+        return self.space.for_all_sensors(sum_over_ranks(self.comm, shares))

@@ -11,7 +11,7 @@ from .job import Observer
 from .mesh_solver import MeshSolver
 
 
-class Keeper:
+class SolveMonitor:
     """Monitors each solve that may become a run's result, but no coarse solve. It is also their `FrameStore`.
 
     This class reports progress, and keeps frames in memory. `fem/run.py` has the one that writes to a folder.

@@ -24,7 +24,7 @@ from .domains.domain import Domain, DomainMesh
 from .domains.selection import domain_for
 from .job import Observer
 from .mesh_solver import MeshSolver
-from .monitor import Keeper
+from .monitor import SolveMonitor
 from .options import CHECKPOINT, FIELDS, FemOptions
 from .output.checkpoint import Checkpointer
 from .output.checkpoint_file import Checkpoint, Settings, read_checkpoint
@@ -76,7 +76,7 @@ def simulate_fem(
     return response
 
 
-class _RunMonitor(Keeper):
+class _RunMonitor(SolveMonitor):
     """Keeps frames and checkpoints in the run's folder, if it has one. Only rank 0 has `settings` and `checkpoint`."""
 
     def __init__(

@@ -10,7 +10,7 @@ import numpy as np
 from ..model.case import Case
 from ..model.geometry.mesh import Mesh
 from ..model.response import Response
-from ..model.solver import as_response, output_times, read_at
+from ..model.solver import as_response, output_times, with_first_reading
 from ..model.tolerance import DEFAULT_TOLERANCE
 from ..numerics.forecast.forecast import Forecast, forecast
 from ..numerics.runtime.mpi import on_root
@@ -18,11 +18,11 @@ from .accuracy.diagnostics import error_report, warn_of_shortfalls
 from .accuracy.refinement import Refinement
 from .domains.domain import DomainMesh
 from .domains.memory import available_memory
-from .domains.planning import expect, plan_mesh
+from .domains.planning import piloted_forecast, plan_mesh
 from .domains.selection import domain_for
 from .job import Observer
 from .mesh_solver import MeshSolver
-from .monitor import Keeper
+from .monitor import SolveMonitor
 from .options import FemOptions
 
 _DEFAULT_OPTIONS = FemOptions()
@@ -39,7 +39,7 @@ class FemSolver:
         options: The solver's options.
         comm: The ranks that share the work.
         mesh: Replaces the mesh that the options call for. Only rank 0 needs it.
-        keeper: Gets the progress and the frames of the first case's solves.
+        monitor: Gets the progress and the frames of the first case's solves.
     """
 
     def __init__(
@@ -49,14 +49,14 @@ class FemSolver:
         options: FemOptions = _DEFAULT_OPTIONS,
         comm: MPI.Comm = MPI.COMM_WORLD,
         mesh: DomainMesh | None = None,
-        keeper: Keeper | None = None,
+        monitor: SolveMonitor | None = None,
     ) -> None:
         self.tolerance = tolerance
         self.options = options
         self.comm = comm
-        self._refine(case, keeper or Keeper(), mesh)
+        self._refine(case, monitor or SolveMonitor(), mesh)
 
-    def _refine(self, case: Case, monitor: Keeper, mesh: DomainMesh | None = None) -> None:
+    def _refine(self, case: Case, monitor: SolveMonitor, mesh: DomainMesh | None = None) -> None:
         self._measured = Refinement(case, self.tolerance, self.options, self.comm, monitor).run(mesh)
         warn_of_shortfalls(self._measured, self.tolerance)
 
@@ -85,7 +85,7 @@ class FemSolver:
         times = output_times(case, times)
         if not self.mesh_solver.space.suits(case):
             # The sensors no longer mirror each other.
-            self._refine(case, Keeper())
+            self._refine(case, SolveMonitor())
         measured = self._measured
         if case == measured.case and times[-1] == case.end and not sensitivity and not observers:
             response = as_response(case, times, measured.trace.at(times)[None], deepcopy(measured.response.info))
@@ -95,7 +95,9 @@ class FemSolver:
         return response
 
     def _forecast(self, case: Case, times: np.ndarray) -> Forecast:
-        expected = self.comm.bcast(on_root(self.comm, lambda: expect(read_at(case, times), float(times[-1]))))
+        expected = self.comm.bcast(
+            on_root(self.comm, lambda: piloted_forecast(with_first_reading(case, times), float(times[-1])))
+        )
         if self.mesh_solver.domain.has_pilot_solves:
             return expected
         # No pilot has corrected it, so it gets the correction that a coarse solve gave the first case's.
@@ -113,7 +115,7 @@ def chamber_mesh(case: Case, tolerance: float, options: FemOptions) -> Mesh:
     domain.check_options(options)
 
     def first_mesh() -> DomainMesh:
-        mesh = plan_mesh(case, domain.first_target_error(tolerance, options), options, expect(case, case.end))
+        mesh = plan_mesh(case, domain.first_target_error(tolerance, options), options, piloted_forecast(case, case.end))
         domain.check_affordable(case, mesh, options, 1, available_memory(MPI.COMM_SELF))
         return mesh
 

@@ -71,7 +71,7 @@ def decode(raw: bytes, path: Path, encoding: str | None = None) -> tuple[str, st
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path) -> Iterator[Path]:
     """Yield a scratch path to write to, which replaces `path` only if the block ends without an error.
 
     Missing folders are made. An OSError, in the block too, is raised as an InputError.
@@ -92,7 +92,7 @@ def atomic(path: Path) -> Iterator[Path]:
 
 def write_text(path: Path, text: str) -> None:
     """Write text as UTF-8 with plain line ends, whole or not at all. Raises InputError if it cannot be written."""
-    with atomic(path) as scratch:
+    with atomic_write(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="\n")
 
 

@@ -47,9 +47,9 @@ def to_si(text: object, target: str, molar_mass: float | None = None, mass_key: 
     With a `molar_mass` in kg/mol, a mass stands for an amount. Raises InputError if the text is no such quantity. If
     it only lacks a molar mass, the message says to give one under `mass_key`.
     """
-    number, unit = split(text, target)
+    number, unit = split_quantity(text, target)
     try:
-        scale = factor(unit, target, molar_mass)
+        scale = conversion_factor(unit, target, molar_mass)
     except InputError as error:
         raise InputError(f"{error}; use one that converts to {target}") from None
     if scale is not None:
@@ -65,7 +65,7 @@ def to_si(text: object, target: str, molar_mass: float | None = None, mass_key: 
     raise InputError(f"'{text}' has the wrong dimensions; {advice}")
 
 
-def split(text: object, example: str) -> tuple[float, str]:
+def split_quantity(text: object, example: str) -> tuple[float, str]:
     """Return the number and the unit of a quantity, such as (10.0, "uL/min"). The unit is not checked.
 
     Raises InputError unless the text is a finite number with something after it. `example` is a unit for its message.
@@ -83,7 +83,7 @@ def split(text: object, example: str) -> tuple[float, str]:
     return float(match["number"]), match["unit"]
 
 
-def factor(unit: str, target: str, molar_mass: float | None = None) -> float | None:
+def conversion_factor(unit: str, target: str, molar_mass: float | None = None) -> float | None:
     """Return how many of `target` make one `unit`, or None if they measure different things.
 
     With a molar mass in kg/mol, a mass stands for an amount: RU for mol/m^2, or ng/mL for mol/m^3. Raises InputError
@@ -101,7 +101,7 @@ def factor(unit: str, target: str, molar_mass: float | None = None) -> float | N
 def is_unit_of(unit: str, target: str, molar_mass: float | None = None) -> bool:
     """Return whether `unit` is known and converts to `target`. `is_unit_of(text, text)` tests for any known unit."""
     try:
-        return factor(unit, target, molar_mass) is not None
+        return conversion_factor(unit, target, molar_mass) is not None
     except InputError:
         return False
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 
-from ..formats.files import atomic
+from ..formats.files import atomic_write
 from ..formats.geometry.mesh_files import CELLS, SAVE_ALL, TAGS, MeshFile, check_suffix, read_mesh_file
 from ..formats.units import to_si
 from ..model.errors import InputError
@@ -30,7 +30,7 @@ def write_mesh(mesh: Mesh, path: Path, names: dict[str, int]) -> None:
     block_tags = [mesh.tags, np.full(len(mesh.cells), FLUID, np.int32)]
     points = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.dimensions)))
     content = meshio.Mesh(points, blocks, cell_data={TAGS: block_tags, "gmsh:geometrical": block_tags})
-    with atomic(path) as scratch:
+    with atomic_write(path) as scratch:
         if check_suffix(path) == ".vtu":
             meshio.vtu.write(scratch, content)
         else:

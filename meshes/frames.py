@@ -12,7 +12,7 @@ from xml.sax.saxutils import quoteattr
 
 import meshio
 
-from ..formats.files import atomic, write_text
+from ..formats.files import atomic_write, write_text
 from ..model.frame import Frame
 
 _PVD = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n{}</Collection>\n</VTKFile>\n'
@@ -35,7 +35,7 @@ def write_frame(folder: Path, times: Sequence[float], number: int, frame: Frame)
         "sensors": meshio.Mesh(frame.wall_points, [("line", frame.segments)], dict(frame.species)),
     }
     for kind, mesh in meshes.items():
-        with atomic(folder / _vtu_name(kind, number)) as scratch:
+        with atomic_write(folder / _vtu_name(kind, number)) as scratch:
             meshio.vtu.write(scratch, mesh)
         _write_series(folder, kind, times, number)
 
@@ -62,20 +62,20 @@ def write_piece(folder: Path, kind: str, number: int, piece: meshio.Mesh, rank: 
     if not len(piece.points):
         return
     name = _vtu_name(kind, number) if ranks == 1 else _piece_name(kind, number, rank)
-    with atomic(folder / name) as scratch:
+    with atomic_write(folder / name) as scratch:
         meshio.vtu.write(scratch, piece)
 
 
 def write_index(
-    folder: Path, kind: str, times: Sequence[float], number: int, piece: meshio.Mesh, filled: Sequence[bool]
+    folder: Path, kind: str, times: Sequence[float], number: int, piece: meshio.Mesh, rank_has_cells: Sequence[bool]
 ) -> None:
     """List the pieces of a chip's frame, and bring the time series up to it.
 
-    Call it on one rank, once every rank has written. `piece` is any one of them, for the names of its arrays. `filled`
-    says for each rank whether it had any cells.
+    Call it on one rank, once every rank has written. `piece` is any one of them, for the names of its arrays.
+    `rank_has_cells` says for each rank whether it had any cells.
     """
     listing = _pvtu_path(folder, kind, number)
-    if len(filled) == 1:
+    if len(rank_has_cells) == 1:
         # A listing left by a run on several ranks would hide the single file.
         listing.unlink(missing_ok=True)
     else:
@@ -83,7 +83,7 @@ def write_index(
         for name, values in piece.point_data.items():
             components = 3 if values.ndim == 2 else 1
             arrays.append(f'<PDataArray type="Float64" Name={quoteattr(name)} NumberOfComponents="{components}"/>')
-        names = [_piece_name(kind, number, rank) for rank, has_cells in enumerate(filled) if has_cells]
+        names = [_piece_name(kind, number, rank) for rank, has_cells in enumerate(rank_has_cells) if has_cells]
         sources = "".join(f'<Piece Source="{name}"/>\n' for name in names)
         write_text(listing, _PVTU.format("".join(arrays), sources))
     _write_series(folder, kind, times, number)

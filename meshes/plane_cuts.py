@@ -21,13 +21,13 @@ class Slice(NamedTuple):
     values: dict[str, np.ndarray]  # by the array's name: [cell, corner], with one more axis for a vector
 
 
-def whole(piece: meshio.Mesh) -> Slice:
+def slice_of_all_cells(piece: meshio.Mesh) -> Slice:
     """Return all cells of a piece that is already a surface or a line, with quadrilaterals split into triangles."""
     cells = _simplices(piece)
     return Slice(piece.points[cells], {name: values[cells] for name, values in piece.point_data.items()})
 
 
-def cut(piece: meshio.Mesh, point: np.ndarray, normal: np.ndarray) -> Slice:
+def cut_by_plane(piece: meshio.Mesh, point: np.ndarray, normal: np.ndarray) -> Slice:
     """Return the triangles in which a plane, through `point` and at right angles to `normal`, cuts a 3-D piece."""
     height = (piece.points - point) @ normal
     is_above = height[piece.cells[0].data] > 0
@@ -52,7 +52,7 @@ def cut(piece: meshio.Mesh, point: np.ndarray, normal: np.ndarray) -> Slice:
     return Slice(on_plane(piece.points), {name: on_plane(values) for name, values in piece.point_data.items()})
 
 
-def joined(slices: Iterable[Slice]) -> Slice:
+def join_slices(slices: Iterable[Slice]) -> Slice:
     """Join one or more slices, which must have the same arrays, into one."""
     parts = list(slices)
     values = {name: np.concatenate([part.values[name] for part in parts]) for name in parts[0].values}

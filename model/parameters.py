@@ -134,7 +134,7 @@ def is_delay(case: Case, name: str) -> bool:
     return name == "delay" and not is_chemical(case, name)
 
 
-def moved(case: Case, name: str, step: float) -> Case:
+def perturbed(case: Case, name: str, step: float) -> Case:
     """Return a copy of the case with one parameter multiplied by exp(`step`).
 
     A delay may be zero or negative, so `step` seconds are added to it instead.

@@ -47,7 +47,7 @@ class SignalUnit:
         return readout.gain * scale, readout.offset * scale
 
 
-def levelled(case: Case, unit: str, values: np.ndarray) -> np.ndarray:
+def on_one_gain(case: Case, unit: str, values: np.ndarray) -> np.ndarray:
     """Scale signals, as [time, sensor], so that one gain applies to all sensors.
 
     Only a ratio needs this, since it divides each sensor by its own first value.

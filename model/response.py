@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .display import Shown
+from .display import Displayable
 from .errors import InputError
 from .quantities import DENSITY
 
@@ -86,7 +86,7 @@ class Data:
 
 
 @dataclass(frozen=True, eq=False)
-class Response(Shown):
+class Response(Displayable):
     """The simulated signal of each sensor over time.
 
     Attributes:
@@ -132,7 +132,7 @@ def noise_level(resting: float, values: np.ndarray, snr_db: float) -> float:
     return float((abs(resting) or np.abs(values).max()) * 10 ** (-snr_db / 20))
 
 
-def swings(values: np.ndarray) -> np.ndarray:
+def signal_ranges(values: np.ndarray) -> np.ndarray:
     """Return each sensor's signal range, its maximum less its minimum, from values as [time, sensor].
 
     Errors are divided by it, so it is raised for starved sensors, and to what doubles can resolve.
@@ -141,9 +141,9 @@ def swings(values: np.ndarray) -> np.ndarray:
     return np.maximum(ranges, max(STARVED * ranges.max(), _RESOLVABLE * np.abs(values).max(), 1e-300))
 
 
-def swing_error(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
+def range_error(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """Return each sensor's largest difference from the reference, over the reference's signal range."""
-    return np.abs(values - reference).max(axis=0) / swings(reference)
+    return np.abs(values - reference).max(axis=0) / signal_ranges(reference)
 
 
 def normalized_error(values: np.ndarray, reference: np.ndarray) -> np.ndarray:

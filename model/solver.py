@@ -50,7 +50,7 @@ def as_response(case: Case, times: np.ndarray, signals: np.ndarray, info: dict[s
     return Response(times, signals[0], info, signals[1] if len(signals) > 1 else None, case.signal_unit)
 
 
-def read_at(case: Case, times: np.ndarray) -> Case:
+def with_first_reading(case: Case, times: np.ndarray) -> Case:
     """Return the case with its `first_reading` no later than the first of the `times` after 0.
 
     Only a signal that is a rate has a first reading, from which the tolerance must hold.

@@ -1,7 +1,7 @@
 """A stored projected model, or surrogate: a chip's transport in a few dozen states a sensor, and the cases it serves.
 
 These are plain data. `reduced.chip` makes and solves them, and `formats.stored.surrogate_file` keeps them in a file, in
-which the fields of `Reach` and `Reduction` are keys. So renaming one of those changes the format.
+which the fields of `ValidRange` and `Reduction` are keys. So renaming one of those changes the format.
 """
 
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ _ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
-class Reach:
+class ValidRange:
     """The valid range of a reduction: the flow rates and diffusivities that it serves."""
 
     flow_rates: Span  # in m^3/s
@@ -45,7 +45,7 @@ class Reach:
                 return _out_of_range(f"{table}.diffusivity", channel.diffusivity, self.diffusivities, 1.0, "m^2/s")
         return None
 
-    def contains(self, inner: "Reach") -> bool:
+    def contains(self, inner: "ValidRange") -> bool:
         """Say whether this range serves all that `inner` does."""
         return (
             all(_within(flow_rate, self.flow_rates) for flow_rate in inner.flow_rates)
@@ -110,12 +110,12 @@ class Surrogate:
     """
 
     chamber: dict[str, Any]  # the keys of a case that fix the chamber's transport, with their values
-    reach: Reach  # the valid range
+    valid_range: ValidRange  # the valid range
     target_error: float  # the error that `fine` aims at, as a share of the signal range
     fine: Reduction | None = None
     coarse: Reduction | None = None
     error_share: float = 0.0  # the error of `fine` is taken to be this times its distance from `coarse`
 
-    def with_range(self, valid_range: Reach) -> "Surrogate":
+    def with_range(self, valid_range: ValidRange) -> "Surrogate":
         """Return the same reductions, stated to serve another range."""
         return Surrogate(self.chamber, valid_range, self.target_error, self.fine, self.coarse, self.error_share)

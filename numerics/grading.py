@@ -32,7 +32,7 @@ class FloorSegment(NamedTuple):
     sensor: int  # counted from 1, and 0 for bare floor
 
 
-def pieces(channel: Channel) -> list[FloorSegment]:
+def floor_segments(channel: Channel) -> list[FloorSegment]:
     """Cut the floor, from inlet to outlet, into its sensors and the bare stretches beside them."""
     segments = []
     position = 0.0
@@ -46,7 +46,7 @@ def pieces(channel: Channel) -> list[FloorSegment]:
     return segments
 
 
-def graded(
+def graded_nodes(
     start: float,
     end: float,
     left: Grading,

@@ -99,8 +99,8 @@ class Anchor(NamedTuple):
     """
 
     mass: Matrix
-    carrying: Matrix  # the operator's advection, for 1 m^3/s
-    spreading: Matrix  # the operator's diffusion, for 1 m^2/s
+    advection: Matrix  # the operator's advection, for 1 m^3/s
+    diffusion: Matrix  # the operator's diffusion, for 1 m^2/s
     outflow: np.ndarray  # for 1 m^3/s
 
 
@@ -113,7 +113,7 @@ class BlendedTerms(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Anchored:
+class AnchoredTransport:
     """Transport at any flow rate and diffusivity, as a blend of anchors.
 
     Each anchor is consistent at every rate, and so is a blend. Between two rates, the blend also follows the change of
@@ -133,7 +133,7 @@ class Anchored:
         ]
         masses = (anchor.mass * weight for weight, anchor in weighted)
         operators = (
-            anchor.carrying * (weight * flow_rate) + anchor.spreading * (weight * diffusivity)
+            anchor.advection * (weight * flow_rate) + anchor.diffusion * (weight * diffusivity)
             for weight, anchor in weighted
         )
         outflows = (anchor.outflow * (weight * flow_rate) for weight, anchor in weighted)

@@ -30,7 +30,7 @@ import numpy as np
 
 from ..model.geometry.channel import Channel
 from ..numerics.transport import Matrix, Transport
-from .chip.matrices import Solve, factorised
+from .chip.matrices import Solve, factorise
 from .engine.blocks import Blocks
 
 #: How many inputs are solved for together. More would be a little faster, and take more memory.
@@ -67,11 +67,13 @@ _RELIABLE_ENERGY = 1e-10
 class Scales:
     """The rates that a reduction must cover, in 1/s. With these it needs no geometry."""
 
-    settle: float  # the rate at which the depleted layer forms
+    settling_rate: float  # the rate at which the depleted layer forms
     sink_flux: float  # what a perfect sink draws through that layer, in units of the transport's length
-    flush: float  # the rate at which the chamber empties
-    haste: float = 1.0  # the bandwidth factor: how many times faster than that layer forms a signal may rise
-    still: bool = False  # whether the liquid is still. No run then lasts until it has emptied, so `flush` says little
+    flushing_rate: float  # the rate at which the chamber empties
+    bandwidth_factor: float = 1.0  # the bandwidth factor: how many times faster than that layer forms a signal may rise
+    is_still: bool = (
+        False  # whether the liquid is still. No run then lasts until it has emptied, so `flushing_rate` says little
+    )
 
     @classmethod
     def of(
@@ -97,7 +99,7 @@ class _ProjectedFlow(NamedTuple):
     sinks: np.ndarray  # [stretch, node, state]
 
 
-def reduce(
+def reduce_transport(
     flows: Sequence[Flow],
     truncation_tolerance: float,
     cuts: Sequence[int] = (),
@@ -188,7 +190,7 @@ def _principal_modes(
     # Modes are ranked by the energy that they dissipate or store, which gives the thin layer at the wall its
     # due. Its unit is the energy of the depleted layer over a perfect sink.
     fastest, scales = flows[0]
-    energy_matrix = fastest.operator + scales.haste * scales.settle * fastest.mass
+    energy_matrix = fastest.operator + scales.bandwidth_factor * scales.settling_rate * fastest.mass
     metrics = [energy_matrix[stretch, stretch] for stretch in stretches]
     units = scales.sink_flux * fastest.wall.areas.reshape(len(stretches), -1).sum(axis=1)
 
@@ -197,12 +199,14 @@ def _principal_modes(
     for snapshots in _snapshots(flows):
         for k, stretch in enumerate(stretches):
             columns = np.concatenate((modes[k], snapshots[stretch].real, snapshots[stretch].imag), axis=1)
-            modes[k], energies[k] = principal(columns, metrics[k], units[k], truncation_tolerance / _COMPRESSION_MARGIN)
+            modes[k], energies[k] = principal_components(
+                columns, metrics[k], units[k], truncation_tolerance / _COMPRESSION_MARGIN
+            )
     needed_states = max(int(np.sum(spectrum > truncation_tolerance**2)) for spectrum in energies)
     return modes, needed_states
 
 
-def principal(columns: np.ndarray, metric: Matrix, unit: float, cut: float) -> tuple[np.ndarray, np.ndarray]:
+def principal_components(columns: np.ndarray, metric: Matrix, unit: float, cut: float) -> tuple[np.ndarray, np.ndarray]:
     """Find the principal components of `columns` [unknown, snapshot], by the method of snapshots.
 
     A field x has the energy x^T metric x / unit, in which only the metric's symmetric part counts.
@@ -225,11 +229,11 @@ def principal(columns: np.ndarray, metric: Matrix, unit: float, cut: float) -> t
     remainder = columns @ combinations[:, ~kept]
     twice_products = strong.T @ (metric @ remainder) + (metric @ strong).T @ remainder
     overlap = twice_products / (2 * unit * strong_energies[:, None])
-    weak, weak_energies = principal(remainder - strong @ overlap, metric, unit, cut)
+    weak, weak_energies = principal_components(remainder - strong @ overlap, metric, unit, cut)
     return np.hstack((strong, weak)), np.append(strong_energies, weak_energies)
 
 
-def frequencies_over(slowest: float, fastest: float) -> np.ndarray:
+def log_spaced_frequencies(slowest: float, fastest: float) -> np.ndarray:
     """Return two or more frequencies from `slowest` to `fastest`, in 1/s, evenly spaced in their logarithm."""
     return np.geomspace(slowest, fastest, int(_FREQUENCIES_A_DECADE * np.log10(fastest / slowest)) + 2)
 
@@ -240,7 +244,7 @@ def _snapshots(flows: Sequence[Flow]) -> Iterator[np.ndarray]:
     for flow in flows[1:]:
         _, scales = flow
         _, last_scales = sampled[-1]
-        if flow is flows[-1] or scales.flush < last_scales.flush / _FLOW_SPACING:
+        if flow is flows[-1] or scales.flushing_rate < last_scales.flushing_rate / _FLOW_SPACING:
             sampled.append(flow)
     handovers = [_handover_fields(fine, scales) for fine, scales in sampled] if len(sampled) > 1 else []
     for k, (fine, scales) in enumerate(sampled):
@@ -254,12 +258,14 @@ def _handover_fields(fine: Transport, scales: Scales) -> np.ndarray:
     sinks = scales.sink_flux * (wall.trace.T @ (wall.means.T * wall.sensor_areas)).toarray()
     sources = np.column_stack((fine.load, sinks))
     fields = []
-    for frequency in frequencies_over(_LOWEST_FREQUENCY * min(scales.settle, scales.flush), scales.settle):
-        responses = factorised(fine.operator + frequency * fine.mass)(sources.copy())
+    for frequency in log_spaced_frequencies(
+        _LOWEST_FREQUENCY * min(scales.settling_rate, scales.flushing_rate), scales.settling_rate
+    ):
+        responses = factorise(fine.operator + frequency * fine.mass)(sources.copy())
         # Column 0 is the inlet's. A sink can at most empty the liquid, so its response is scaled down to a depth of 1.
         deepest_depletions = np.abs(wall.trace @ responses[:, 1:]).max(axis=0)
         fields.append(responses / np.append(1.0, np.maximum(deepest_depletions, 1.0)))
-    return principal(np.hstack(fields), fine.mass, wall.sensor_areas.min(), _HANDOVER_CUT)[0]
+    return principal_components(np.hstack(fields), fine.mass, wall.sensor_areas.min(), _HANDOVER_CUT)[0]
 
 
 def _frequency_responses(fine: Transport, scales: Scales, handovers: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
@@ -268,8 +274,8 @@ def _frequency_responses(fine: Transport, scales: Scales, handovers: Sequence[np
     They are the responses to the inlet, to a sink at each wall node, and to the `handovers` of other flows as initial
     fields.
     """
-    lowest = _LOWEST_FREQUENCY * min(scales.settle, scales.flush)
-    frequencies = frequencies_over(lowest, _HIGHEST_FREQUENCY * scales.haste * scales.settle)
+    lowest = _LOWEST_FREQUENCY * min(scales.settling_rate, scales.flushing_rate)
+    frequencies = log_spaced_frequencies(lowest, _HIGHEST_FREQUENCY * scales.bandwidth_factor * scales.settling_rate)
     # Input 0 is the inlet, and input 1 + n a sink at wall node n. These are the sinks' loads, as sparse entries.
     trace = fine.wall.trace.tocoo()
     sink_unknowns = trace.col
@@ -278,8 +284,10 @@ def _frequency_responses(fine: Transport, scales: Scales, handovers: Sequence[np
     input_count = 1 + len(fine.wall.areas)
 
     for frequency in (0.0, *frequencies):
-        weight = (1 + frequency / (scales.haste * scales.settle)) ** -2  # sensors integrate, and so ignore ripples
-        solve = factorised(fine.operator + (_DAMPING + 1j) * frequency * fine.mass)
+        weight = (
+            1 + frequency / (scales.bandwidth_factor * scales.settling_rate)
+        ) ** -2  # sensors integrate, and so ignore ripples
+        solve = factorise(fine.operator + (_DAMPING + 1j) * frequency * fine.mass)
         for first in range(0, input_count, _COLUMNS_AT_ONCE):
             sources = np.zeros((len(fine.load), min(_COLUMNS_AT_ONCE, input_count - first)), complex)
             in_batch = (sink_inputs >= first) & (sink_inputs < first + _COLUMNS_AT_ONCE)
@@ -288,7 +296,9 @@ def _frequency_responses(fine: Transport, scales: Scales, handovers: Sequence[np
                 sources[:, 0] = fine.load
             responses = weight * solve(sources)
             if first == 0 and frequency:
-                responses = np.hstack((responses, *_inlet_derivatives(fine, solve, responses[:, :1], scales.haste)))
+                responses = np.hstack(
+                    (responses, *_inlet_derivatives(fine, solve, responses[:, :1], scales.bandwidth_factor))
+                )
             yield responses
         if frequency:
             for fields in handovers:

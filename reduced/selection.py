@@ -26,7 +26,7 @@ from functools import partial
 
 import numpy as np
 
-from ..numerics.stepping.trace import Trace, gap
+from ..numerics.stepping.trace import Trace, relative_difference
 from .engine.integrate import choose_steps
 
 #: However tight the tolerance, a search starts low enough to have this many orders to compare.
@@ -122,7 +122,7 @@ def choose_order[OrderT](hierarchy: Hierarchy[OrderT]) -> Choice[OrderT]:
         trace = hierarchy.run(order, budget)
         # Two runs are compared at the steps, and over the signal range, of the one that would be kept.
         judged, reference = (lower_trace, trace) if hierarchy.keeps_lower_order else (trace, lower_trace)
-        distance = gap(judged, reference, times)
+        distance = relative_difference(judged, reference, times)
         lower_error = 2 * distance
 
         # The mesh error costs a run, so after the first time it is measured only where the search may end.

@@ -9,7 +9,7 @@ TIMES = np.arange(0.0, 421, 2)
 RU = 1e-9 / 50
 
 
-def film(ka=1e5, kd=1e-2, capacity=100, transport=1e-5, signal=None, **fit):
+def film_case(ka=1e5, kd=1e-2, capacity=100, transport=1e-5, signal=None, **fit):
     return fs.load_case(
         {
             "format": 1,
@@ -48,5 +48,5 @@ def standards(nanomolar, noise, rng, unit="RU", **truth):
     return {"time [s]": TIMES, **curves}
 
 
-def holds(interval, value):
+def covers(interval, value):
     return (interval[0] or 0) <= value <= (interval[1] or np.inf)

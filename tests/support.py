@@ -62,7 +62,7 @@ def langmuir(ka, kd, sites):
 
 
 def error(values, reference):
-    """The largest difference over the swing, for the worst sensor."""
+    """The largest difference over the signal range, for the worst sensor."""
     return (np.abs(values - reference).max(axis=0) / np.ptp(reference, axis=0)).max()
 
 

@@ -84,6 +84,14 @@ def test_no_folder_has_over_18_loose_modules():
     assert {folder: count for folder, count in counts.items() if count > 18} == {}
 
 
+def test_no_variable_is_called_own():
+    # The first release's program is never edited.
+    for path in set(project_files()) - {ROOT / "tests" / "release" / "program.py"}:
+        nodes = ast.walk(ast.parse(path.read_text()))
+        names = {getattr(node, field, None) for node in nodes for field in ("id", "arg", "attr", "name")}
+        assert not names & {"own", "_own"}, path
+
+
 def test_the_package_loads_whole_from_the_checkouts_root():
     # -S leaves out the editable install's import hook, as after a plain pip install.
     line = [sys.executable, "-S", "-c", "import flowsense; print(flowsense.FemOptions().scheme)"]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..model.errors import SolveError
-from ..numerics.runtime.signals import forget_launcher, loading
+from ..numerics.runtime.signals import forget_launcher, preserving_process_state_on_import
 
 # MPI launchers give the count of ranks in one of these environment variables.
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE")
@@ -39,7 +39,7 @@ def world() -> Any:
     if not may_have_peers and "mpi4py.MPI" not in sys.modules:
         return None
     try:
-        with loading("mpi4py.MPI"):
+        with preserving_process_state_on_import("mpi4py.MPI"):
             from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise SolveError(f"Running under mpiexec needs mpi4py ({error}). Install it, or run without mpiexec.") from None
@@ -54,7 +54,7 @@ def is_root() -> bool:
     return comm is None or comm.rank == 0
 
 
-def root_does(work: Callable[[], object]) -> None:
+def run_on_root(work: Callable[[], object]) -> None:
     """Run `work` on rank 0 only. All ranks must call this, and if the work fails, all raise its error."""
     comm = world()
     if comm is None:

@@ -32,7 +32,7 @@ class _Equations:
         )
         self.bulk_size = transport.mass.shape[0]
         self.node_count = len(wall.areas)
-        self.species_count = len(self.columns.own)
+        self.species_count = len(self.columns.local)
         surface_size = self.node_count * self.species_count
         self.mass = sparse.block_diag((transport.mass, sparse.eye_array(surface_size)), format="csc")
         self._mass_factors = splu(self.mass)
@@ -79,7 +79,7 @@ def solve_scipy(case: Case, mesh_tolerance: float, step_tolerance: float) -> np.
     transport = assembler.transport(channel.flow_rate, channel.diffusivity)
     equations = _Equations(case, transport)
 
-    species_ranges = expected.swing[:, :-1].min(axis=0) / (case.concentration * channel.height)
+    species_ranges = expected.ranges[:, :-1].min(axis=0) / (case.concentration * channel.height)
     scales = np.append(np.full(equations.bulk_size, _BULK_ALLOWANCE), np.tile(species_ranges, equations.node_count))
     start = np.append(np.zeros(equations.bulk_size), equations.network.initial)
     stepper = BDF(

@@ -23,7 +23,7 @@ from scipy.interpolate import PchipInterpolator
 from ufl import div, dot, grad, inner
 from ufl.core.expr import Expr
 
-from flowsense.fem.domains.space import spread
+from flowsense.fem.domains.space import distribute_mesh
 from flowsense.meshes.chip.extrusion import Extrusion
 from flowsense.meshes.rectangle.generate import mesh_rectangle
 from flowsense.meshes.rectangle.sizing import Grid
@@ -71,7 +71,7 @@ def _scaled_mesh(case: Case, grid: Grid | Extrusion) -> Mesh:
     """Return a mesh of first-order cells, in chamber heights."""
     if isinstance(grid, Grid):
         return mesh_rectangle(case.channel, grid).in_units_of(case.channel.height)
-    solid = grid.solid()
+    solid = grid.solute_mesh()
     corners, cells = np.unique(solid.cells[:, :8], return_inverse=True)
     return replace(solid, points=solid.points[corners], cells=cells, facets=np.searchsorted(corners, solid.facets))
 
@@ -85,7 +85,7 @@ class _StockProblem:
     def __init__(self, case: Case, scaled_mesh: Mesh) -> None:
         network = case.network
         self.case = case
-        self.domain, self.tags = spread(MPI.COMM_SELF, scaled_mesh)
+        self.domain, self.tags = distribute_mesh(MPI.COMM_SELF, scaled_mesh)
         self.wall_dimension = self.domain.topology.dim - 1
         sensor_facets = self.tags.indices[self.tags.values > SENSORS]
         wall, self.entity_map, *_ = mesh.create_submesh(self.domain, self.wall_dimension, sensor_facets)

@@ -11,10 +11,10 @@ import numpy as np
 import flowsense as fs
 from benchmarks.problems.chip_cases import random_chip
 from benchmarks.timing.measure import timed
-from flowsense.fem.domains.planning import expect, plan_mesh
+from flowsense.fem.domains.planning import piloted_forecast, plan_mesh
 from flowsense.fem.mesh_solver import MeshSolver
 from flowsense.model.errors import recording_warnings
-from flowsense.model.response import swing_error
+from flowsense.model.response import range_error
 
 SEEDS = range(1000, 1012)
 TOLERANCE = 1e-2
@@ -31,13 +31,13 @@ def judge(seed: int) -> list[tuple[float, bool]]:
         runs.append((response, seconds, warnings))
     fem = runs[0][0]
     options = fs.FemOptions()
-    expected = expect(case, case.end)
+    expected = piloted_forecast(case, case.end)
     target_error = TOLERANCE / 5 / (1 + 2 * fem.info["refinements"])
     solver = MeshSolver(case.channel, plan_mesh(case, target_error, options, expected), target_error, options)
     truth = solver.run(case, case.times, expected)[0].values
     verdicts = []
     for model, (response, seconds, warnings) in zip(MODELS, runs, strict=True):
-        error = max(float(swing_error(response.values, reference).max()) for reference in (truth, fem.values))
+        error = max(float(range_error(response.values, reference).max()) for reference in (truth, fem.values))
         estimate = max(response.info["estimated_error"])
         print(f"{seed} {model}: error {error:.1e}, estimated {estimate:.1e}, {seconds:.0f} s", *warnings, flush=True)
         verdicts.append((error, bool(warnings)))

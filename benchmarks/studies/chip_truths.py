@@ -18,7 +18,7 @@ import flowsense as fs
 from benchmarks.problems.chip_cases import Document, chip, disc, duct, mm, outlined, turned_spots
 from benchmarks.problems.user_meshes import cylinder
 from flowsense.fem.domains.chip_space import ChipSpace
-from flowsense.fem.domains.planning import expect, plan_mesh
+from flowsense.fem.domains.planning import piloted_forecast, plan_mesh
 from flowsense.fem.domains.selection import chip_domain_for
 from flowsense.fem.flow.velocity import MeshFlow
 from flowsense.fem.job import Job
@@ -26,7 +26,7 @@ from flowsense.fem.mesh_solver import MeshSolver
 from flowsense.model.geometry.mesh import SENSORS
 from flowsense.model.parameters import with_parameters
 from flowsense.model.protocol import Inlet
-from flowsense.model.response import swing_error
+from flowsense.model.response import range_error
 
 ROOT = Path(__file__).resolve().parents[2]
 REFERENCE = ROOT / "tests" / "reference"
@@ -53,7 +53,7 @@ class Check(NamedTuple):
 def space_of(case: fs.Case, target_error: float = 1e-2) -> ChipSpace:
     """Return a chip's function space and flow on one rank, on the mesh for a target error."""
     options = fs.FemOptions()
-    mesh = plan_mesh(case, target_error, options, expect(case, case.end))
+    mesh = plan_mesh(case, target_error, options, piloted_forecast(case, case.end))
     return chip_domain_for(case.channel).space(MPI.COMM_SELF, mesh, _FLOW_TARGET_ERROR, options)
 
 
@@ -134,7 +134,7 @@ def cylinder_flow(path: Path) -> tuple[float, float]:
     stress_unit = channel.liquid.viscosity * channel.flow_rate / space.unit_volume(channel)
     drag = space.source.flow.force(space.tags.find(SENSORS + 1))[0] * stress_unit * channel.height
 
-    unit_pressure = space.flow_at(channel.flow_rate).stream.pressure
+    unit_pressure = space.flow_at(channel.flow_rate).flow_field.pressure
     pressure = space.from_velocity_nodes(unit_pressure[:, None])[:, 0] * stress_unit
     offsets = space.points() - _CYLINDER_CENTRE
     on_cylinder = np.abs(np.linalg.norm(offsets, axis=1) - _CYLINDER_DIAMETER / 2) < 1e-6
@@ -146,7 +146,7 @@ def cylinder_flow(path: Path) -> tuple[float, float]:
 def spots_error(case: fs.Case, tolerance: float) -> float:
     """Return the error of a run of `spots_3d`, or of a turned copy of it, against its reference curves."""
     truth = np.loadtxt(REFERENCE / "wide" / "spots_3d.csv", delimiter=",", skiprows=1)[:, 1:]
-    return float(swing_error(fs.simulate(case, tolerance=tolerance).values, truth).max())
+    return float(range_error(fs.simulate(case, tolerance=tolerance).values, truth).max())
 
 
 def stripes_error() -> float:
@@ -154,13 +154,13 @@ def stripes_error() -> float:
     document = chip(duct(0.05, 5, 2), {"spans": mm((0.2, 0.8), (1, 1.6))}, {"mean_velocity": "2 mm/s"})
     in_3d = fs.simulate(fs.load_case(document | {"chamber": document["chamber"] | {"dimensions": 3}}), tolerance=3e-3)
     in_2d = fs.simulate(fs.load_case(document), tolerance=1e-4)
-    return float(swing_error(in_3d.values, in_2d.values).max())
+    return float(range_error(in_3d.values, in_2d.values).max())
 
 
 def conservation_errors(case: fs.Case, target_error: float = 1e-2) -> tuple[float, float]:
     """Return how far a uniform field strays where nothing binds, and the mass balance's error where something does."""
     options = fs.FemOptions()
-    expected = expect(case, case.end)
+    expected = piloted_forecast(case, case.end)
     solver = MeshSolver(case.channel, plan_mesh(case, target_error, options, expected), target_error, options)
     deviations = []
 
@@ -188,7 +188,7 @@ def checks() -> Iterator[Check]:
     yield Check("stripes against 2-D", stripes_error(), 0.0, 0.01)
     deviation, imbalance = conservation_errors(fs.load_case(ROOT / "examples" / "round_chamber.toml"))
     yield Check("a uniform field in the round chamber", deviation, 0.0, 1e-3)
-    yield Check("its ledger", imbalance, 0.0, 1e-3)
+    yield Check("its mass balance", imbalance, 0.0, 1e-3)
     spots = fs.load_case(REFERENCE / "wide" / "spots_3d.toml")
     for tolerance in (1e-2, 3e-3):
         yield Check(f"spots_3d at {tolerance}", spots_error(spots, tolerance), 0.0, tolerance)

@@ -14,7 +14,7 @@ import flowsense as fs
 from benchmarks.problems.cases import REFERENCE
 from benchmarks.timing.measure import timed
 from flowsense.model.errors import recording_warnings
-from flowsense.model.response import swing_error
+from flowsense.model.response import range_error
 
 TOLERANCE = 1e-3
 #: In M.
@@ -44,7 +44,7 @@ def main() -> int:
             model, share = ("fem", 10) if molar <= (1e-9 if name == "starved" else 1e-6) else ("projected", 5)
             with recording_warnings(repeat=False):
                 truth = fs.simulate(at_level, model, tolerance=TOLERANCE / share)
-            error, truth_error = swing_error(response.values, truth.values).max(), max(truth.info["estimated_error"])
+            error, truth_error = range_error(response.values, truth.values).max(), max(truth.info["estimated_error"])
             warnings = [text for text in warnings if "Almost nothing reaches" not in text]
             print(
                 f"{name:8}{molar:6g} M: {seconds:5.2f} s, estimated {max(response.info['estimated_error']):.1e}, "

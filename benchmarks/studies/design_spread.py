@@ -12,7 +12,7 @@ import flowsense as fs
 from benchmarks.baselines.released import ROOT
 from benchmarks.problems.cases import REFERENCE
 from flowsense.estimation.design.sampling import Sampling, Schedule
-from flowsense.formats.data.signal_units import shown_signal
+from flowsense.formats.data.signal_units import in_instrument_unit
 from flowsense.model.parameters import parameter_value, with_parameters
 
 RUNS, SAMPLES = 300, 150
@@ -25,7 +25,9 @@ def calibrated(document: dict[str, Any]) -> fs.Case:
     case, rng = fs.load_case(document), np.random.default_rng(0)
     columns = {"time [s]": case.times}
     for level in (3, 30, 300):
-        clean = shown_signal(case, fs.simulate(case.with_concentration(level * 1e-6), "projected").values[:, 0])[0]
+        clean = in_instrument_unit(case, fs.simulate(case.with_concentration(level * 1e-6), "projected").values[:, 0])[
+            0
+        ]
         columns[f"{level} nM [RU]"] = clean + rng.normal(0, 2, len(clean))
     return fs.calibrate(case, columns, fit=["ka", "kd", "B"], starts=1).case
 
@@ -41,7 +43,7 @@ def real_spread(case: fs.Case, noise: float, rng: np.random.Generator) -> float:
             values = {name: parameter_value(case, name) * np.exp(log) for name, log in zip(names, logs, strict=True)}
             truth = fs.simulate(with_parameters(device, values), "projected")
             clean = [np.interp(t, truth.times, v) for t, v in zip(schedule.sample_times, truth.values.T, strict=True)]
-        runs.append(shown_signal(case, clean + rng.normal(0, noise, np.shape(clean)))[0])
+        runs.append(in_instrument_unit(case, clean + rng.normal(0, noise, np.shape(clean)))[0])
     columns = {}
     for number, run in enumerate(runs):
         for k, values in enumerate(run):

@@ -14,11 +14,11 @@ import numpy as np
 from benchmarks.problems.cases import dense_times, study_case
 from benchmarks.problems.wide_cases import wide_case
 from flowsense import Case, FemOptions, FlowsenseWarning
-from flowsense.fem.domains.planning import expect, plan_mesh
+from flowsense.fem.domains.planning import piloted_forecast, plan_mesh
 from flowsense.fem.mesh_solver import MeshSolver
 from flowsense.fem.solver import FemSolver
-from flowsense.model.response import swing_error
-from flowsense.reduced.rectangle.model import Projected
+from flowsense.model.response import range_error
+from flowsense.reduced.rectangle.model import ProjectedRectangle
 
 # The rules were set on seeds under 6000, and for assays under 7000.
 SEEDS = range(6000, 6200)
@@ -41,13 +41,13 @@ class Outcome(NamedTuple):
     warned: bool
 
 
-def at_grade(case: Case, target_error: float, times: np.ndarray | None = None) -> np.ndarray:
+def solve_at_target_error(case: Case, target_error: float, times: np.ndarray | None = None) -> np.ndarray:
     """Return the signals of one FEM solve that is neither measured nor refined, as [time, sensor].
 
     `times` are in s, and are by default the case's.
     """
     options = FemOptions()
-    expected = expect(case, case.end)
+    expected = piloted_forecast(case, case.end)
     solver = MeshSolver(case.channel, plan_mesh(case, target_error, options, expected), target_error, options)
     response, _ = solver.run(case, case.times if times is None else times, expected)
     return response.values
@@ -63,18 +63,18 @@ def judge(
     results = []
     for model, tolerance in runs:
         with warnings.catch_warnings(record=True, action="always", category=FlowsenseWarning) as caught:
-            solver = (FemSolver if model == "fem" else Projected)(case, tolerance)
+            solver = (FemSolver if model == "fem" else ProjectedRectangle)(case, tolerance)
         warned = any(warning.category is FlowsenseWarning for warning in caught)
         if isinstance(solver, FemSolver) and not warned:
             truth_target = min(truth_target, solver.mesh_solver.target_error / _TRUTH_UNDER_TARGET)
         results.append((solver.solve(case, times), warned))
 
-    truth = at_grade(case, truth_target, times)
+    truth = solve_at_target_error(case, truth_target, times)
     is_case_time = np.isin(times, case.times)
     outcomes = []
     for (response, warned), (_, tolerance) in zip(results, runs, strict=True):
-        error_at_case_times = swing_error(response.values[is_case_time], truth[is_case_time]).max()
-        error = max(error_at_case_times, swing_error(response.values, truth).max())
+        error_at_case_times = range_error(response.values[is_case_time], truth[is_case_time]).max()
+        error = max(error_at_case_times, range_error(response.values, truth).max())
         outcomes.append(Outcome(error / tolerance, max(response.info["estimated_error"]) / tolerance, warned))
     return outcomes
 

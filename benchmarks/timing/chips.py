@@ -15,8 +15,8 @@ from benchmarks.baselines.stock import solve_stock
 from benchmarks.problems.cases import reference
 from benchmarks.problems.chip_cases import microarray
 from benchmarks.timing.measure import process, timed
-from flowsense.fem.domains.planning import expect, plan_mesh
-from flowsense.model.response import swing_error
+from flowsense.fem.domains.planning import piloted_forecast, plan_mesh
+from flowsense.model.response import range_error
 
 ERROR = 1e-2
 
@@ -27,12 +27,12 @@ def against_stock() -> None:
     ours, theirs = {}, {}
     for tolerance in (0.1, 0.05, 0.03, 0.01):
         response, seconds = timed(partial(fs.simulate, case, tolerance=tolerance))
-        ours[tolerance] = seconds, swing_error(response.values, truth).max(), response.info["unknowns"]
+        ours[tolerance] = seconds, range_error(response.values, truth).max(), response.info["unknowns"]
     for target_error in (0.2, 0.1, 0.05):
-        mesh = plan_mesh(case, target_error, fs.FemOptions(), expect(case, case.end))
+        mesh = plan_mesh(case, target_error, fs.FemOptions(), piloted_forecast(case, case.end))
         for steps in (25, 50, 100):
             values, seconds = solve_stock(case, mesh, steps)
-            theirs[target_error, steps] = seconds, swing_error(values, truth).max(), mesh.unknowns()
+            theirs[target_error, steps] = seconds, range_error(values, truth).max(), mesh.unknowns()
             if theirs[target_error, steps][1] <= ERROR or seconds > min(
                 (s for s, e, _ in theirs.values() if e <= ERROR), default=1e9
             ):
@@ -76,7 +76,7 @@ def two_ranks() -> None:
     one, two = (np.array(result["values"]) for result, _ in pairs[0])
     print(
         f"Two ranks are {statistics.median(gains):.2f} times as fast ({min(gains):.2f} to {max(gains):.2f}), "
-        f"and differ by {swing_error(two, one).max():.1e}"
+        f"and differ by {range_error(two, one).max():.1e}"
     )
 
 

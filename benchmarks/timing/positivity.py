@@ -4,7 +4,7 @@ import warnings
 
 from benchmarks.problems.cases import reference
 from flowsense import FemOptions, FlowsenseWarning, simulate
-from flowsense.model.response import swing_error
+from flowsense.model.response import range_error
 
 
 def main() -> None:
@@ -14,7 +14,7 @@ def main() -> None:
         case, curves = reference(name)
         for scheme, tolerance in (("supg", 1e-3), ("positive", 1e-3), ("positive", 1e-4)):
             response = simulate(case, tolerance=tolerance, fem=FemOptions(scheme=scheme))
-            error, info = swing_error(response.values, curves).max(), response.info
+            error, info = range_error(response.values, curves).max(), response.info
             print(
                 f"{name:14} {scheme:9} tolerance {tolerance:g}: error {error:.1e}, "
                 f"lowest {info['min_concentration']:.2g}, "

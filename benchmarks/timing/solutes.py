@@ -7,7 +7,7 @@ from random import random
 import flowsense as fs
 from benchmarks.problems.cases import REFERENCE
 from benchmarks.timing.measure import timed
-from flowsense.reduced.rectangle.model import Projected
+from flowsense.reduced.rectangle.model import ProjectedRectangle
 
 DIFFUSIVITIES = {"A": "6e-11 m^2/s", "I": "1.2e-10 m^2/s", "J": "4e-11 m^2/s"}
 
@@ -36,7 +36,7 @@ def main() -> None:
         "fem at 1e-4": lambda n: partial(fs.simulate, competing(n), tolerance=1e-4),
         "projected, with its build": lambda n: lambda: fs.simulate(competing(n, new_chamber=True), "projected"),
         "projected, once built": lambda n: partial(
-            Projected(competing(n)).solve, competing(n).with_concentration(9e-6 / n)
+            ProjectedRectangle(competing(n)).solve, competing(n).with_concentration(9e-6 / n)
         ),
     }
     for name, job in jobs.items():

@@ -14,9 +14,9 @@ from benchmarks.problems.cases import reference
 from benchmarks.timing.measure import process, timed
 from flowsense import simulate
 from flowsense.meshes.rectangle.sizing import size_grid
-from flowsense.model.response import swing_error
+from flowsense.model.response import range_error
 from flowsense.numerics.forecast.forecast import forecast
-from flowsense.reduced.rectangle.model import Projected
+from flowsense.reduced.rectangle.model import ProjectedRectangle
 from flowsense.workbench.plots import style
 
 CASE, CURVES = reference()
@@ -29,7 +29,7 @@ type Trial = tuple[float, float, str]
 
 def error(values: np.ndarray) -> float:
     """Return the worst sensor's error against the reference curves."""
-    return float(swing_error(values, CURVES).max())
+    return float(range_error(values, CURVES).max())
 
 
 def stock_trials() -> list[Trial]:
@@ -63,7 +63,7 @@ def main() -> None:
         trials["fem"].append((seconds, error(response.values), f"tolerance {tolerance:g}"))
         # The solver keeps the run of its own case, so it is timed on a near copy.
         near_copy = CASE.with_concentration(CASE.concentration * (1 + 1e-12))
-        response, seconds = timed(partial(Projected(CASE, tolerance).solve, near_copy), 20)
+        response, seconds = timed(partial(ProjectedRectangle(CASE, tolerance).solve, near_copy), 20)
         trials["projected"].append((seconds, error(response.values), f"tolerance {tolerance:g}"))
         for steps in (3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5) if tolerance >= 5e-4 else (3e-6,):
             values, seconds = timed(partial(solve_scipy, CASE, tolerance, steps), 2)

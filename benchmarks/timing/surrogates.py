@@ -12,7 +12,7 @@ import flowsense as fs
 from benchmarks.problems.cases import reference
 from benchmarks.problems.chip_cases import microarray
 from benchmarks.timing.measure import timed
-from flowsense.model.response import swing_error
+from flowsense.model.response import range_error
 from flowsense.model.solver import Solver
 from flowsense.reduced.chip.model import ProjectedChip
 from flowsense.workbench.solvers import surrogates
@@ -22,7 +22,7 @@ from flowsense.workbench.solvers.registry import solver_factory
 def built(case: fs.Case, tolerance: float) -> ProjectedChip:
     """As a first command makes it, with any refinement."""
     with tempfile.TemporaryDirectory() as empty, patch.object(surrogates, "cache_folder", lambda: Path(empty)):
-        return surrogates.Cached(tolerance)(case)
+        return surrogates.CachedChipFactory(tolerance)(case)
 
 
 def solving(solver: Solver, case: fs.Case, repeats: int) -> tuple[np.ndarray, float]:
@@ -38,13 +38,13 @@ def against_fem() -> None:
     for tolerance in (0.03, 0.01, 0.003):
         solver, whole = timed(partial(solver_factory("fem", tolerance), case), 1)
         values, seconds = solving(solver, case, 1 + (whole < 10))
-        fem[tolerance] = swing_error(values, truth).max(), seconds, whole
+        fem[tolerance] = range_error(values, truth).max(), seconds, whole
         print(f"FEM at {tolerance}: error {fem[tolerance][0]:.1e}, {seconds:.3g} s a solve, {whole:.3g} s a whole run")
     errors, times, _ = np.log(sorted(fem.values())).T
     for tolerance in (0.01, 0.003):
         solver, building = timed(partial(built, case, tolerance), 1)
         values, seconds = solving(solver, case, 30)
-        error = swing_error(values, truth).max()
+        error = range_error(values, truth).max()
         equal = np.exp(np.interp(np.log(error), errors, times))
         print(
             f"projected at {tolerance}: error {error:.1e}, {seconds * 1e3:.3g} ms, or {equal / seconds:,.0f} times as "

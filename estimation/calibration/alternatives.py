@@ -7,7 +7,7 @@ import numpy as np
 from ...model.case import Case, Film
 from ...model.network import ANALYTE, Network
 from ...model.parameters import with_parameters
-from ..statistics.misfit import GRADUAL, LEFT_OVER, STARVED, Fitted
+from ..statistics.misfit import GRADUAL_ARRIVAL, NOT_REGENERATED, TRANSPORT_LIMITED, LinearisedFit
 from .objective import Objective
 from .variables import shortest_step
 
@@ -18,7 +18,7 @@ _ADDED_TRANSPORT_RESISTANCE = 0.2  # as a share of the surface's own resistance
 _NEGLIGIBLE_DAMKOHLER = 0.05
 
 
-def alternative_signals(objective: Objective, case: Case, fit: Fitted) -> dict[str, Callable[[], np.ndarray]]:
+def alternative_signals(objective: Objective, case: Case, fit: LinearisedFit) -> dict[str, Callable[[], np.ndarray]]:
     """Return a function for each cause of misfit that the fitted `case` has not allowed for, by the cause's text.
 
     Each returns what that cause would add to `fit.signal`, as one or more columns. They cost solves, so `diagnose`
@@ -48,14 +48,14 @@ def alternative_signals(objective: Objective, case: Case, fit: Fitted) -> dict[s
     alternatives: dict[str, Callable[[], np.ndarray]] = {}
     fitted_names = {*objective.names, *objective.local_names}
     if len(objective.runs) > 1 and not case.fit.carry_over:
-        alternatives[LEFT_OVER] = carry_over
+        alternatives[NOT_REGENERATED] = carry_over
     film = case.transport
     if isinstance(film, Film):
         if "rise_time" not in fitted_names:
-            alternatives[GRADUAL] = gradual_arrival
+            alternatives[GRADUAL_ARRIVAL] = gradual_arrival
         capture_velocity = _capture_velocity(case.network)
         if "transport_coefficient" not in fitted_names and capture_velocity:
-            alternatives[STARVED] = lambda: transport_limit(film.coefficient, capture_velocity)
+            alternatives[TRANSPORT_LIMITED] = lambda: transport_limit(film.coefficient, capture_velocity)
     return alternatives
 
 

@@ -67,7 +67,7 @@ class Product:
         return self.factor * float(np.prod(terms))
 
 
-def bindings(case: Case) -> dict[str, Reaction]:
+def binding_reactions(case: Case) -> dict[str, Reaction]:
     """Return the reactions in which the analyte binds one site and can leave it, by the suffix of their constants.
 
     The suffix is the reaction's number, as in "KD2". It is empty if there is just one such reaction and its complex
@@ -97,7 +97,7 @@ def _is_reversible_binding(case: Case, reaction: Reaction) -> bool:
     )
 
 
-def site_of(reaction: Reaction) -> str:
+def binding_site(reaction: Reaction) -> str:
     """Return the species that the analyte binds in a binding reaction."""
     return next(species for species in reaction.reactants if species != ANALYTE)
 
@@ -105,7 +105,7 @@ def site_of(reaction: Reaction) -> str:
 def binding_weight(case: Case, reaction: Reaction) -> float:
     """Return the change of the signal, before any gain, for each site that binds in a reaction."""
     weights = case.network.weights
-    return weights.get(reaction.products[0], 0.0) - weights.get(site_of(reaction), 0.0)
+    return weights.get(reaction.products[0], 0.0) - weights.get(binding_site(reaction), 0.0)
 
 
 def local_capacities(
@@ -119,8 +119,8 @@ def local_capacities(
         return {}
     gain = unit.gain_and_offset(case)[0] or 0.0
     capacities = {}
-    for suffix, reaction in bindings(case).items():
-        site = site_of(reaction)
+    for suffix, reaction in binding_reactions(case).items():
+        site = binding_site(reaction)
         signal_per_site = gain * binding_weight(case, reaction)
         if site in local and signal_per_site:
             capacities[f"Rmax{suffix}"] = {
@@ -138,7 +138,7 @@ def lab_constants(
     signal in `unit` for 1 mol/m^2, at a gain of 1 where the case has a gain. Without it there is no Rmax.
     """
     constants = {}
-    for suffix, reaction in bindings(case).items():
+    for suffix, reaction in binding_reactions(case).items():
         for sensor in (None, *case.network.sensors):
             for name, product in _binding_constants(case, reaction, sensor, unit, signal_per_density).items():
                 if not _is_reportable(case, product, fitted):
@@ -167,7 +167,7 @@ def _binding_constants(
     }
     weight = binding_weight(case, reaction)
     if weight and signal_per_density and not case.network.rate:
-        powers = {parameter(site_of(reaction)): 1}
+        powers = {parameter(binding_site(reaction)): 1}
         if case.readout.gain is not None:
             powers["gain"] = 1
         constants["Rmax"] = Product(powers, unit, weight * signal_per_density)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.case import Uncertainty
-from ...model.parameters import moved
-from ..statistics.confidence import threshold
+from ...model.parameters import perturbed
+from ..statistics.confidence import squared_quantile
 from .continuation import Continuation
 from .objective import SMALLEST_VISIBLE_EFFECT, Objective
 from .parameter_profile import LowestPoint, ParameterProfile
@@ -65,7 +65,7 @@ class Covariance:
             self.noise = self.fit.learn_noise(objective.degrees_of_freedom)
         else:
             self.noise = self.fit.learn_noise(objective.degrees_of_freedom, shapes)
-        self._variance = max(self.noise.plain, _SMALLEST_VARIANCE)
+        self._variance = max(self.noise.mean_square, _SMALLEST_VARIANCE)
 
         # The noise's covariance between the shapes, which is never taken for less than that of white noise.
         variances, axes = np.linalg.eigh(self.noise.covariance(shapes))
@@ -89,8 +89,8 @@ class Covariance:
         case = self.objective.case_at(self.logs)
         differences = []
         for name, step in zip(names, _DIFFERENCE_STEP * unit_steps, strict=True):
-            above = np.concatenate(self.objective.linearized(moved(case, name, step)))
-            below = np.concatenate(self.objective.linearized(moved(case, name, -step)))
+            above = np.concatenate(self.objective.linearized(perturbed(case, name, step)))
+            below = np.concatenate(self.objective.linearized(perturbed(case, name, -step)))
             differences.append(above - below)
         derivatives = np.column_stack(differences) / (2 * _DIFFERENCE_STEP)
         return derivatives[: self.objective.size], derivatives[self.objective.size :]
@@ -128,7 +128,9 @@ class Covariance:
         count = len(self.logs)
         shared = self._from_noise + self._inherited[:count, :count]
         from_shared = np.einsum("ij,jk,ik->i", self._local_jacobian, shared, self._local_jacobian)
-        return np.sqrt(threshold(level, objective.degrees_of_freedom) * (np.concatenate(from_noise) + from_shared))
+        return np.sqrt(
+            squared_quantile(level, objective.degrees_of_freedom) * (np.concatenate(from_noise) + from_shared)
+        )
 
     def intervals(self, level: float, products: Sequence[dict[str, int]] = ()) -> Intervals:
         """Return the intervals at a confidence level of each parameter, and then of each product of parameters.
@@ -141,7 +143,7 @@ class Covariance:
         product_weights = [[powers.get(name, 0) for name in names] for powers in products]
         # Each row makes one quantity's logarithm from those of `names`: first the fitted parameters, then the products.
         all_weights = np.array([*np.eye(count, len(names)), *product_weights])
-        critical_value = threshold(level, self.objective.degrees_of_freedom)
+        critical_value = squared_quantile(level, self.objective.degrees_of_freedom)
         linear_half_widths = np.sqrt(critical_value * np.diag(self._from_noise))
         may_profile = int(np.count_nonzero(linear_half_widths > WIDEST_IDENTIFIABLE)) <= _MOST_UNIDENTIFIABLE
 
@@ -158,7 +160,7 @@ class Covariance:
                 sides = half_widths[factors[0]]
                 half_widths[k] = sides if weights[factors[0]] > 0 else sides[::-1]
 
-        inherited = threshold(level, None) * np.einsum("ij,jk,ik->i", all_weights, self._inherited, all_weights)
+        inherited = squared_quantile(level, None) * np.einsum("ij,jk,ik->i", all_weights, self._inherited, all_weights)
         half_widths = np.sqrt(half_widths**2 + np.maximum(inherited[:, None], 0.0))
         is_clearly_better = lowest.fall > max(self._variance, self.objective.size * SMALLEST_VISIBLE_EFFECT**2)
         return Intervals(half_widths, lowest.logs if is_clearly_better else None)

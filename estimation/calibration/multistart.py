@@ -189,7 +189,7 @@ def _logs_from_data_scales(objective: Objective) -> np.ndarray:
                 values[name] = objective.signal_range / abs(gain)
         sites = float(with_parameters(case, values).network.initial.max())
 
-    concentrations = [run.run.case(case).concentration for run in objective.runs]
+    concentrations = [run.run.applied_to(case).concentration for run in objective.runs]
     typical = np.exp(np.mean([np.log(concentration) for concentration in concentrations if concentration]))
     # A solute that only arises on sensors comes from the analyte.
     amounts = {solute.name: solute.inlet.concentration or typical for solute in case.solutes} | {ANALYTE: typical}

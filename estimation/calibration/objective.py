@@ -14,8 +14,8 @@ from ...model.readout import SignalUnit
 from ...model.response import Curve
 from ...model.solver import SolverFactory
 from ..data.observations import Observations, masking_note, stacked, with_unknown_offset
-from ..data.run import Run, in_sequence
-from ..statistics.misfit import Fitted
+from ..data.run import Run, with_origins
+from ..statistics.misfit import LinearisedFit
 from .parameter_choice import choose_parameters
 from .run_residuals import Linearized, LocalFit, LocalParameters, RunModel, RunResiduals, make_run_models
 from .variables import Variables
@@ -182,7 +182,7 @@ class Objective:
 
     def carry_over_signal(self, case: Case) -> np.ndarray:
         """Return what would be added to `signal` if each run started from the surface that the last one left."""
-        sequence = in_sequence([run.run for run in self.runs])
+        sequence = with_origins([run.run for run in self.runs])
         observations = [run.observations for run in self.runs]
         carried_models = make_run_models(sequence, observations, [case] * len(sequence), self.make_solver)
         gain = (self.unit.gain_and_offset(case)[0] or 0.0) / self.signal_range
@@ -190,7 +190,7 @@ class Objective:
             [gain * (carried(case) - run.model(case)) for run, carried in zip(self.runs, carried_models, strict=True)]
         )
 
-    def fitted(self, logs: np.ndarray, slopes: np.ndarray) -> Fitted:
+    def fitted(self, logs: np.ndarray, slopes: np.ndarray) -> LinearisedFit:
         """Describe the fit at `logs` for the statistics of noise and misfit, in units of `signal_range`.
 
         `slopes` holds the shapes that the shared parameters have absorbed, as [point, shape].
@@ -200,20 +200,20 @@ class Objective:
         observations = [run.observations for run in self.runs]
         lengths = [len(observed.sample_times[trace.rows]) for observed in observations for trace in observed.traces]
         edges = np.cumsum([0, *lengths]).tolist()
-        return Fitted(
+        return LinearisedFit(
             times=np.concatenate([observed.sample_times for observed in observations]),
             rows=[slice(start, stop) for start, stop in pairwise(edges)],
             signal=self.starting_from(local_fits).signal(case),
             residuals=residuals,
             slopes=slopes,
-            own=stacked([run.per_curve_columns(fit) for run, fit in zip(self.runs, local_fits, strict=True)]),
-            offsets=lambda names: stacked([observed.shapes(names) for observed in observations]),
+            local_columns=stacked([run.per_curve_columns(fit) for run, fit in zip(self.runs, local_fits, strict=True)]),
+            offset_shapes=lambda names: stacked([observed.offset_shapes(names) for observed in observations]),
             misalignment=stacked([observed.misalignment for observed in observations]),
         )
 
     def curve_fits(self, case: Case) -> list[CurveFit]:
         """Return each curve with its fit under a case, at every sample and in the data's unit."""
-        unaveraged = [Observations(run.run.case(case), run.run.curves, 1) for run in self.runs]
+        unaveraged = [Observations(run.run.applied_to(case), run.run.curves, 1) for run in self.runs]
         local_cases = self.local_cases(case)
         models = self._make_models(unaveraged, local_cases)
         curve_fits: list[CurveFit] = []
@@ -256,9 +256,9 @@ def make_objective(
         raise InputError("Every standard is a blank. Give at least one concentration above zero.")
     case = with_unknown_offset(replace(case, uncertainty=None), unit)
     case, names, notes = choose_parameters(case, unit, fits_concentration=runs[0].concentration is None)
-    observations = [Observations(run.case(case), run.curves, stride) for run in runs]
+    observations = [Observations(run.applied_to(case), run.curves, stride) for run in runs]
     run_residuals = _make_run_residuals(case, names, runs, observations, unit, make_solver)
-    notes += masking_note(case, sum(observed.masked for observed in observations))
+    notes += masking_note(case, sum(observed.masked_count for observed in observations))
 
     signal_range = max(float(np.ptp(data.without_offsets(data.values))) for data in observations)
     if signal_range <= _FLAT_RANGE * max(np.abs(data.values).max() for data in observations):

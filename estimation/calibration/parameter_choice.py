@@ -8,7 +8,7 @@ from ...model.case import Case, Film, Readout
 from ...model.errors import InputError
 from ...model.parameters import check_parameter, on_sensor, parameter_value, with_parameters
 from ...model.readout import SignalUnit
-from .run_residuals import with_own_values
+from .run_residuals import with_sensor_values
 from .variables import shortest_step
 
 # Fits go by ratios, so a rise time of zero starts from this share of the protocol's shortest step. Empirical.
@@ -63,7 +63,7 @@ def choose_parameters(case: Case, unit: SignalUnit, fits_concentration: bool) ->
             if "gain" not in names:
                 names.append("gain")
 
-    case = with_own_values(case, local)
+    case = with_sensor_values(case, local)
     shared = tuple(name for name in names if name not in local)
     if not shared:
         raise InputError("Every fitted parameter is local. Add one that the curves share to --fit.")

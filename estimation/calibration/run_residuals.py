@@ -18,7 +18,7 @@ from ...model.parameters import is_chemical, on_sensor, parameter_value, surface
 from ...model.readout import SignalUnit
 from ...model.solver import Solver, SolverFactory
 from ..data.observations import Observations
-from ..data.run import Run, chained, surfaces
+from ..data.run import Run, chain_cases, group_by_surface
 from .variables import BOUND, Variables
 
 #: Gives the model's signal before any gain, as a surface density or its rate, at each of a run's fitted points.
@@ -41,7 +41,7 @@ _LINEARITY_TOLERANCE = 1e-3  # slopes that predicted a step to this share are ke
 _SINGULAR_CUTOFF = 1e-7  # relative to the slopes' largest singular value
 
 
-def own_names(case: Case, name: str, sensors: Sequence[int]) -> list[str]:
+def local_parameter_names(case: Case, name: str, sensors: Sequence[int]) -> list[str]:
     """Return the parameter that the local parameter `name` stands for on each of the `sensors`.
 
     In a row of sensors, "B" stands for "sensor_1.B" and so on. Otherwise it stands for itself.
@@ -51,7 +51,7 @@ def own_names(case: Case, name: str, sensors: Sequence[int]) -> list[str]:
     return [name] * len(sensors)
 
 
-def with_own_values(case: Case, names: Sequence[str]) -> Case:
+def with_sensor_values(case: Case, names: Sequence[str]) -> Case:
     """Return the case with an entry on each sensor for the rate constants and densities among `names`."""
     per_sensor = [name for name in names if _can_differ_by_sensor(case, name)]
     if not (per_sensor and _has_sensor_values(case)):
@@ -104,7 +104,7 @@ def make_run_models(
     Runs that follow each other on one surface share one solver, which is chosen for the first of them.
     """
     models: dict[int, RunModel] = {}
-    for indices in surfaces(cases[0], runs):
+    for indices in group_by_surface(cases[0], runs):
         surface = _SurfaceModel(
             [runs[k] for k in indices], [observations[k] for k in indices], cases[indices[0]], make_solver
         )
@@ -126,7 +126,10 @@ class _SurfaceModel:
         self._observations = observations
         self._origins = np.array([run.origin or 0.0 for run in runs])
         self._memo: tuple[Case, list[np.ndarray]] | None = None
-        spanned = [observed.span(run.case(case)) for run, observed in zip(runs, observations, strict=True)]
+        spanned = [
+            observed.case_until_last_sample(run.applied_to(case))
+            for run, observed in zip(runs, observations, strict=True)
+        ]
         self._solver: Solver = make_solver(self._joined(spanned))
         self._times = observations[0].times
         self._rows: Sequence[np.ndarray | slice] = [slice(None)]
@@ -137,7 +140,7 @@ class _SurfaceModel:
             self._rows = np.split(rows, np.cumsum([len(times) for times in run_times])[:-1])
 
     def _joined(self, cases: Sequence[Case]) -> Case:
-        return chained(cases, self._origins.tolist()) if len(cases) > 1 else cases[0]
+        return chain_cases(cases, self._origins.tolist()) if len(cases) > 1 else cases[0]
 
     def density(self, position: int, case: Case) -> np.ndarray:
         """Return the signal before any gain at the fitted points of the run at `position` in the sequence."""
@@ -149,8 +152,8 @@ class _SurfaceModel:
         return memo[1][position]
 
     def _solve(self, case: Case) -> list[np.ndarray]:
-        sequence = self._joined([run.case(case) for run in self._runs])
-        values = self._solver.solve(sequence, self._times - self._observations[0].lag(case)).values
+        sequence = self._joined([run.applied_to(case) for run in self._runs])
+        values = self._solver.solve(sequence, self._times - self._observations[0].extra_delay(case)).values
         return [
             observed.pick(case, values[rows]) for observed, rows in zip(self._observations, self._rows, strict=True)
         ]
@@ -166,7 +169,7 @@ class LocalParameters:
 
     def __init__(self, case: Case, run: Run) -> None:
         sensors = [curve.sensor or 0 for curve in run.curves]
-        self.by_curve = {name: own_names(case, name, sensors) for name in case.fit.local}
+        self.by_curve = {name: local_parameter_names(case, name, sensors) for name in case.fit.local}
         names = list(dict.fromkeys(name for curve_names in self.by_curve.values() for name in curve_names))
         self.variables = Variables.from_case(case, names)
         self.is_amplitude = np.array(
@@ -220,7 +223,7 @@ class RunResiduals:
 
     def without_offsets(self, case: Case, vector: np.ndarray) -> np.ndarray:
         """Return what is left of a value for each point, once each curve's free offsets are fitted to it."""
-        return self.observations.retimed(case, self.run.case).without_offsets(vector)
+        return self.observations.retimed(case, self.run.applied_to).without_offsets(vector)
 
     def residuals(self, case: Case) -> np.ndarray:
         """Return the residuals with every parameter, local ones too, held as the case has it."""

@@ -13,11 +13,11 @@ from ...model.case import Case, Film
 from ...model.network import Reaction
 from ...model.quantities import CONCENTRATION
 from ...model.response import Curve
-from ..statistics.confidence import threshold
-from .constants import Interval, Parameter, bindings, site_of
+from ..statistics.confidence import squared_quantile
+from .constants import Interval, Parameter, binding_reactions, binding_site
 
 #: An injection that came to this share of its plateau counts as at equilibrium.
-AT_EQUILIBRIUM = 0.9
+EQUILIBRIUM_FRACTION = 0.9
 # An injection's response is its mean from this share of its length on.
 _PLATEAU_FROM = 0.95
 # KD is sought up to this factor beyond the concentrations, and an end that lies there is open.
@@ -103,7 +103,7 @@ def fit_isotherm(
     least_squares = squares_at(best)
     degrees_of_freedom = len(concentrations) - 2
     variance = max(least_squares / degrees_of_freedom, _ROUNDING_VARIANCE * float(responses @ responses))
-    allowed_squares = least_squares + threshold(level, degrees_of_freedom) * variance
+    allowed_squares = least_squares + squared_quantile(level, degrees_of_freedom) * variance
 
     def end_towards(edge: float) -> float | None:
         # The sum of squares is under the limit at `best`. If it is at the edge too, no root is bracketed, and this end
@@ -163,7 +163,7 @@ def isotherm_from_injections(curves: Sequence[tuple[Case, Curve]], level: float)
     """
     plateaus = []
     for case, curve in curves:
-        reaction = bindings(case).get("")
+        reaction = binding_reactions(case).get("")
         if case.sensor_count > 1 or case.network.rate or case.solutes or not reaction:
             return None
         plateaus += _plateaus(case, reaction, curve)
@@ -178,7 +178,7 @@ def _plateaus(case: Case, reaction: Reaction, curve: Curve) -> list[_Plateau]:
     """Return a point of the isotherm for each injection of which the curve has samples."""
     constants = case.network.on_sensor(0).constants
     ka, kd = constants[reaction.forward], constants[str(reaction.reverse)]
-    sites = case.network.density(site_of(reaction))
+    sites = case.network.density(binding_site(reaction))
     transport_coefficient = case.transport.coefficient if isinstance(case.transport, Film) else np.inf
     times = curve.times - case.fit.delay
     stops = (*case.inlet.starts[1:], np.inf)

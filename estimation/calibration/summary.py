@@ -9,9 +9,9 @@ import numpy as np
 from ...model.case import Case, Uncertainty
 from ...model.parameters import is_delay, parameter_unit, parameter_value, with_parameters
 from ...model.quantities import molar
-from ..statistics.misfit import diagnose
+from ..statistics.misfit import diagnose_misfit
 from .alternatives import alternative_signals
-from .constants import Parameter, Product, bindings, local_capacities
+from .constants import Parameter, Product, binding_reactions, local_capacities
 from .covariance import WIDEST_IDENTIFIABLE, Covariance
 from .objective import CurveFit, Objective
 from .result import Calibration
@@ -145,7 +145,7 @@ def _judge(
     concentrations = [run.run.concentration for run in objective.runs]
     unequal_advice = "pass --local B" if concentrations[0] is None else _UNEQUAL_STANDARDS_ADVICE
     alternatives = alternative_signals(objective, fitted, fit)
-    warnings, notes = diagnose(fitted, fit, covariance.noise, unequal_advice, trials=alternatives)
+    warnings, notes = diagnose_misfit(fitted, fit, covariance.noise, unequal_advice, trials=alternatives)
     if covariance.held:
         notes.append(f"The earlier calibration's uncertainty of {', '.join(covariance.held)} is carried on.")
     if exhausted:
@@ -183,7 +183,7 @@ def _unusual_rate_warnings(case: Case, parameters: dict[str, Parameter], highest
     A fit follows concentrations that are wrong by any common factor, and only its ka can show that.
     """
     warnings = []
-    for name in {reaction.forward for reaction in bindings(case).values()} & parameters.keys():
+    for name in {reaction.forward for reaction in binding_reactions(case).values()} & parameters.keys():
         low, high = parameters[name].interval
         too_slow = (high or np.inf) < _SLOWEST_KA
         too_fast = (low or 0.0) > _FASTEST_KA
@@ -238,7 +238,7 @@ def _curve_cases(objective: Objective, fitted: Case) -> list[Case]:
     """Return the case that describes each curve, with its run's protocol and local values."""
     cases = []
     for run, local_case in zip(objective.runs, objective.local_cases(fitted), strict=True):
-        cases += [run.run.case(local_case)] * len(run.run.curves)
+        cases += [run.run.applied_to(local_case)] * len(run.run.curves)
     return cases
 
 
@@ -265,7 +265,7 @@ def _noise_variance(covariance: Covariance, curves: Sequence[CurveFit]) -> float
                 baseline_variances.append(variance)
     if baseline_variances:
         return float(np.mean(baseline_variances))
-    white_variance = covariance.noise.white * objective.signal_range**2
+    white_variance = covariance.noise.white_variance * objective.signal_range**2
     if objective.stride == 1 and white_variance:
         return white_variance
     differences = np.concatenate([np.diff(curve.measured.values - curve.fitted.values) for curve in curves])

@@ -9,8 +9,8 @@ from ...model.errors import InputError
 from ...model.parameters import with_parameters
 from ...model.quantities import DENSITY
 from ...model.readout import SignalUnit
-from ..statistics.confidence import threshold
-from .constants import Parameter, binding_weight, bindings, site_of
+from ..statistics.confidence import squared_quantile
+from .constants import Parameter, binding_reactions, binding_site, binding_weight
 from .result import Calibration
 from .steady_state import SteadyState, fit_isotherm
 
@@ -33,7 +33,7 @@ def calibrate_titration(
     The new case keeps its ka, and holds both rate constants as unknown. `level` is the intervals' confidence level.
     A case or a table that allows no such fit raises InputError.
     """
-    reaction = bindings(case).get("")
+    reaction = binding_reactions(case).get("")
     if not reaction or case.network.rate or case.resting_signal or not binding_weight(case, reaction):
         raise InputError(f"{case.source}: a steady-state fit needs one-to-one binding, as the preset langmuir has.")
     isotherm = fit_isotherm(concentrations, responses, unit.name, level)
@@ -41,7 +41,7 @@ def calibrate_titration(
         raise InputError("A steady-state fit needs responses at three or more concentrations above zero.")
 
     weight = binding_weight(case, reaction)
-    site = site_of(reaction)
+    site = binding_site(reaction)
     gain = unit.gain_and_offset(case)[0]
     if gain is None:
         amplitude_name = "gain"
@@ -102,7 +102,7 @@ def _log_deviation(parameter: Parameter, level: float) -> float:
     """Return the standard deviation of a parameter's logarithm that its interval implies."""
     low, high = parameter.interval
     if low and high and high / low > 0:
-        return float(np.log(high / low) / 2 / np.sqrt(threshold(level, None)))
+        return float(np.log(high / low) / 2 / np.sqrt(squared_quantile(level, None)))
     return _UNKNOWN_DEVIATION
 
 
@@ -138,4 +138,6 @@ def _has_trend(isotherm: SteadyState, concentrations: np.ndarray, responses: np.
             trial_squares.append(float(np.sum(residuals**2)))
     with_term = min(trial_squares)
     without_term = isotherm.rms_residual**2 * len(concentrations)
-    return without_term - with_term > threshold(_TREND_LEVEL, degrees_of_freedom) * with_term / degrees_of_freedom
+    return (
+        without_term - with_term > squared_quantile(_TREND_LEVEL, degrees_of_freedom) * with_term / degrees_of_freedom
+    )

@@ -25,7 +25,7 @@ from ..calibration.calibrator import calibrate_case
 from ..calibration.constants import Parameter, lab_constants
 from ..calibration.result import Calibration
 from ..data.run import Run
-from ..statistics.confidence import threshold
+from ..statistics.confidence import squared_quantile
 from .joint_fit import as_solution
 from .result import Estimate, Solution
 
@@ -73,7 +73,7 @@ def with_transport_error(case: Case, share: float) -> Case:
 
 
 @dataclass(frozen=True)
-class CalibrationFree:
+class CalibrationFreeEstimator:
     """Estimates the concentration of one sample at a time, with kinetic parameters fitted too.
 
     Attributes:
@@ -161,7 +161,7 @@ class CalibrationFree:
         concentration = 0.0
         largest_bound = 0.0
         for run in runs:
-            run_case = run.case(case)
+            run_case = run.applied_to(case)
             for curve in run.curves:
                 steepest_slope, height = _slope_and_height(curve)
                 flux = steepest_slope / gain
@@ -187,7 +187,7 @@ class CalibrationFree:
         capture_velocity = forecast(case, case.end).capture_velocity[0]
         factor = 1.0
         if capture_velocity:
-            factor = float(_transport_coefficients(runs[0].case(case)).max() / capture_velocity)
+            factor = float(_transport_coefficients(runs[0].applied_to(case)).max() / capture_velocity)
         scaled = [name for name in self.free if surface_name(name) in binding_constants]
         return with_parameters(case, {name: factor * parameter_value(case, name) for name in scaled})
 
@@ -259,7 +259,7 @@ def _other_parameters(fit: Calibration, solver_error: float) -> dict[str, Parame
     for name, product in lab_constants(fit.case, names, fit.unit, 1.0).items():
         slopes[name] = sum(power * slopes.get(factor, 0.0) for factor, power in product.powers.items())
 
-    half_width = solver_error * np.sqrt(threshold(fit.level, None)) / 2
+    half_width = solver_error * np.sqrt(squared_quantile(fit.level, None)) / 2
     parameters = {}
     for name, parameter in (fit.parameters | fit.derived).items():
         if name in TIMING:
@@ -273,7 +273,7 @@ def _flow_rates(case: Case, runs: Sequence[Run]) -> list[float]:
     """Return every flow rate in the runs, in m^3/s. One that is unknown counts as 0."""
     if isinstance(case.transport, Film):
         return [run.flow_rate or case.fit.flow_rate or 0.0 for run in runs]
-    return [rate for run in runs for rate in run.case(case).channel.flow_rates]
+    return [rate for run in runs for rate in run.applied_to(case).channel.flow_rates]
 
 
 def _transport_coefficients(case: Case) -> np.ndarray:
@@ -289,7 +289,7 @@ def _slowing_by_transport(case: Case, runs: Sequence[Run]) -> float:
     That is Da / (1 + Da), with Da the Damkohler number.
     """
     capture_velocity = forecast(case, case.end).capture_velocity[0]
-    slowest_transport = min(_transport_coefficients(run.case(case)).min() for run in runs)
+    slowest_transport = min(_transport_coefficients(run.applied_to(case)).min() for run in runs)
     return float(capture_velocity / (capture_velocity + slowest_transport))
 
 

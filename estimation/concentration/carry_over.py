@@ -14,8 +14,8 @@ import numpy as np
 from ...model.case import Case
 from ...model.response import Response
 from ...model.solver import SolverFactory, output_times
-from ..data.run import Run, chained
-from ..statistics.confidence import threshold
+from ..data.run import Run, chain_cases
+from ..statistics.confidence import squared_quantile
 from .estimator import Estimator
 from .result import Estimate
 
@@ -35,7 +35,7 @@ class _SolverAfterRuns:
         self._solver = make_solver(self._after_earlier_runs(case))
 
     def _after_earlier_runs(self, case: Case) -> Case:
-        return chained([*self._earlier, case], self._origins)
+        return chain_cases([*self._earlier, case], self._origins)
 
     def solve(self, case: Case, times: np.ndarray | None = None, sensitivity: bool = False) -> Response:
         """Solve all the runs, and return the last one's response at `times` on its own clock."""
@@ -86,7 +86,7 @@ def estimate_in_sequence(
 def _after_runs(estimator: Estimator, runs: Sequence[Run], concentrations: Sequence[float]) -> Estimator:
     """Return an estimator for the run that follows the first few `runs`, which had these concentrations."""
     earlier = [
-        replace(run, concentration=concentration).case(estimator.case)
+        replace(run, concentration=concentration).applied_to(estimator.case)
         for run, concentration in zip(runs, concentrations, strict=False)
     ]
     origins = [run.origin or 0.0 for run in runs[: len(earlier) + 1]]
@@ -113,7 +113,7 @@ def _widened(estimate: Estimate, log_deviation: float) -> Estimate:
     concentration = estimate.concentration
     low, high = estimate.interval
     assert concentration and low and high and estimate.standard_error is not None
-    added_half_width = np.sqrt(threshold(estimate.level, None)) * log_deviation
+    added_half_width = np.sqrt(squared_quantile(estimate.level, None)) * log_deviation
 
     def moved_outward(end: float) -> float:
         distance = np.log(end / concentration)

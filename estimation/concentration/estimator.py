@@ -29,7 +29,7 @@ from ...model.response import Curve
 from ...model.solver import SolverFactory
 from ..data.observations import Observations, masking_note, with_unknown_offset
 from ..statistics.confidence import check_level
-from ..statistics.misfit import NUMERICAL_MISFIT, Fitted, diagnose
+from ..statistics.misfit import NUMERICAL_MISFIT, LinearisedFit, diagnose_misfit
 from ..statistics.noise import Noise
 from ..statistics.propagation import calibration_effects, calibration_warnings
 from .intervals import LikelihoodTest, Range
@@ -79,7 +79,7 @@ class _Analysis:
     test: LikelihoodTest
     minima: list[float]  # the x of each, with the best first
     ranges: list[Range]  # without the calibration's uncertainty
-    fit: Fitted  # at the best minimum
+    fit: LinearisedFit  # at the best minimum
     noise: Noise
     sigma: float  # the standard deviation of a weighted sample, stated or estimated
     warnings: list[str]
@@ -142,7 +142,7 @@ class Estimator:
         """
         case = with_unknown_offset(case or self.case, unit)
         data = Observations(case, curves)
-        case = data.span(case).with_concentration(_FIRST_CONCENTRATION)
+        case = data.case_until_last_sample(case).with_concentration(_FIRST_CONCENTRATION)
         scan = self._scan(case, data)
         search = self._prepare_search(case, data, unit, scan.table.copy())
 
@@ -222,14 +222,15 @@ class Estimator:
         warnings = []
         if stated_noise and _exceeds_stated_noise(noise, stated_noise, search.freedom, fit.signal_range):
             warnings.append(
-                f"The data scatter {np.sqrt(noise.white) / stated_noise:.2g} times as much as the stated noise, so "
+                f"The data scatter {np.sqrt(noise.white_variance) / stated_noise:.2g} times as much as the "
+                "stated noise, so "
                 "their own scatter sets the interval. Check --noise, which is in the data's unit."
             )
             stated_noise = None
-        sigma = stated_noise or max(float(np.sqrt(noise.plain)), search.noise_floor)
+        sigma = stated_noise or max(float(np.sqrt(noise.mean_square)), search.noise_floor)
 
         def noise_variance(direction: np.ndarray) -> float:
-            slow_part = noise.variance(direction) - noise.plain if self.slow_noise else 0.0
+            slow_part = noise.variance(direction) - noise.mean_square if self.slow_noise else 0.0
             return sigma**2 + slow_part
 
         @cache
@@ -268,7 +269,7 @@ class Estimator:
         profile = analysis.test.profile
         data = profile.data
         size_advice = "check the case's densities and signal, or pass --fit-gain or --local B"
-        misfit_warnings, misfit_notes = diagnose(
+        misfit_warnings, misfit_notes = diagnose_misfit(
             case, analysis.fit, analysis.noise, size_advice, profile.squares_with_free_gains
         )
 
@@ -279,7 +280,7 @@ class Estimator:
                 "export more digits, or give the rounding step as --noise."
             )
 
-        notes = masking_note(case, data.masked) + misfit_notes
+        notes = masking_note(case, data.masked_count) + misfit_notes
         gain, _ = unit.gain_and_offset(self.case)
         if gain is None:
             notes.append(f"The case gives no gain for {unit.name}, so each curve's gain and baseline are fitted.")
@@ -316,8 +317,8 @@ def _weigh_curves(search: MinimumSearch, x: float) -> None:
 
 def _exceeds_stated_noise(noise: Noise, stated_noise: float, freedom: int, signal_range: float) -> bool:
     """Tell whether the white noise is clearly larger than was stated, and than the solvers' own error."""
-    p_value = special.chdtrc(freedom, freedom * noise.white / stated_noise**2)
-    return bool(p_value < _STATED_NOISE_P_VALUE and np.sqrt(noise.white) > NUMERICAL_MISFIT * signal_range)
+    p_value = special.chdtrc(freedom, freedom * noise.white_variance / stated_noise**2)
+    return bool(p_value < _STATED_NOISE_P_VALUE and np.sqrt(noise.white_variance) > NUMERICAL_MISFIT * signal_range)
 
 
 def _calibration_effects_on_fit(case: Case, profile: Profile, x: float) -> list[np.ndarray]:
@@ -331,7 +332,7 @@ def _calibration_effects_on_fit(case: Case, profile: Profile, x: float) -> list[
         return []
 
     def solve(changed: Case) -> np.ndarray:
-        return data.pick(changed, solver.solve(changed, data.times - data.lag(changed)).values)
+        return data.pick(changed, solver.solve(changed, data.times - data.extra_delay(changed)).values)
 
     effects = calibration_effects(case.with_concentration(np.exp(x)), data.unit, solve)
     return [profile.effect(x, effect) for effect in effects]

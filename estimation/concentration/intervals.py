@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..statistics.confidence import threshold
+from ..statistics.confidence import squared_quantile
 from ..statistics.propagation import variance_along
 from .minima import MinimumSearch
 from .profile import Profile
@@ -119,14 +119,14 @@ class LikelihoodTest:
         change = profile.table(x).departure - profile.table(best).departure
         variance = self._error_variance(x, direction, change) + variance_along(effects, direction)
         # The difference of the two sums of squares is factored, so that it keeps its digits.
-        return threshold(level, self.freedom) * variance + float(direction @ (residuals + best_residuals))
+        return squared_quantile(level, self.freedom) * variance + float(direction @ (residuals + best_residuals))
 
     def _range_about(self, x: float, best: float) -> Range:
         """Return the range about the minimum at x that is not ruled out against the fit at `best`."""
         profile = self.profile
         least_variance = self.noise_variance(np.zeros(len(profile.weights)))
         # Just under the threshold for the least variance, nothing can be ruled out.
-        safe_squares = profile(best) + 0.99 * threshold(self.level, self.freedom) * least_variance
+        safe_squares = profile(best) + 0.99 * squared_quantile(self.level, self.freedom) * least_variance
 
         def margin(trial: float) -> float:
             return self.margin(trial, best, self.level)
@@ -188,7 +188,9 @@ class LikelihoodTest:
         table = self.profile.table
         slope = self.profile.effect(centre, table(centre).slope)
         added_variance = variance_along(effects, slope) / (float(slope @ slope) or 1e-300)
-        below, above = np.sqrt((np.array(x_range.ends) - centre) ** 2 + threshold(self.level, None) * added_variance)
+        below, above = np.sqrt(
+            (np.array(x_range.ends) - centre) ** 2 + squared_quantile(self.level, None) * added_variance
+        )
         low = float(centre - below)
         high = float(centre + above)
         return Range(

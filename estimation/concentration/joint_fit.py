@@ -14,9 +14,9 @@ from ...model.parameters import surface_name
 from ...model.readout import SignalUnit
 from ..calibration.calibrator import calibrate_case
 from ..calibration.result import Calibration
-from ..calibration.run_residuals import own_names, with_own_values
+from ..calibration.run_residuals import local_parameter_names, with_sensor_values
 from ..data.run import Run
-from ..statistics.confidence import threshold
+from ..statistics.confidence import squared_quantile
 from .estimator import Estimator
 from .result import Estimate, Solution, ambiguity_warning
 
@@ -36,7 +36,7 @@ def estimate_jointly(estimator: Estimator, case: Case, run: Run, unit: SignalUni
     The run's curves are in `unit`. If the search finds no concentration to start from, as for a blank, its own result
     is returned, with a note that the extra parameters were held.
     """
-    case = run.case(case)
+    case = run.applied_to(case)
     run = Run(run.name, run.curves)
     held = estimator(run.curves, unit, run.name, case)
     searches = [held]
@@ -107,8 +107,8 @@ def _fit_together(estimator: Estimator, case: Case, run: Run, unit: SignalUnit, 
     names = []
     for name in extra:
         if name != "gain":
-            names += own_names(case, name, sensors)
-    case = with_own_values(case, extra)
+            names += local_parameter_names(case, name, sensors)
+    case = with_sensor_values(case, extra)
     if estimator.fit_gain or "gain" in extra or unit.gain_and_offset(case)[0] is None:
         unit = SignalUnit(_GAINLESS_UNIT)
         case = replace(case, readout=Readout(_GAINLESS_UNIT))
@@ -140,7 +140,7 @@ def as_solution(fit: Calibration, tolerance: float) -> Solution:
     interval's width in ln(concentration) implies.
     """
     analyte = fit.parameters[ANALYTE]
-    quantile = np.sqrt(threshold(fit.level, None))
+    quantile = np.sqrt(squared_quantile(fit.level, None))
 
     def moved_outward(end: float | None, side: int) -> float | None:
         if not end:

@@ -8,7 +8,7 @@ form at each x (variable projection), which leaves a profile in one variable.
 import numpy as np
 
 from ..data.observations import Observations
-from ..statistics.misfit import Fitted
+from ..statistics.misfit import LinearisedFit
 from .response_table import ResponseTable
 
 # Points in each interval of the table at which the fit with free gains is tried. Only a diagnosis rests on that fit,
@@ -89,20 +89,20 @@ class Profile:
         profile.weights = self.weights
         return min(profile(x) for x in self.table.grid(_FREE_GAIN_POINTS))
 
-    def fitted(self, x: float) -> Fitted:
+    def fitted(self, x: float) -> LinearisedFit:
         """Return the weighted fit at x, in the form from which noise is learnt and misfits are judged."""
         departure, slope = self.table(x)
         local_columns = self.data.offset_columns
         if self._gain is None:
             shape = self._shape(departure)
             local_columns = np.column_stack((local_columns, shape / (np.abs(shape).max() or 1.0)))
-        return Fitted(
+        return LinearisedFit(
             times=self.data.sample_times,
             rows=[trace.rows for trace in self.data.traces],
             signal=self.as_signal(x, departure),
             residuals=self.weights * self.residuals(x),
             slopes=self.effect(x, slope)[:, None],
-            own=local_columns,
-            offsets=self.data.shapes,
+            local_columns=local_columns,
+            offset_shapes=self.data.offset_shapes,
             misalignment=self.data.misalignment,
         )

@@ -10,7 +10,7 @@ import numpy as np
 from ...model.case import Case, behind_a_film
 from ...model.geometry.channel import Channel
 from ...model.protocol import Inlet
-from ...model.readout import levelled
+from ...model.readout import on_one_gain
 from ...model.solver import SolverFactory
 from ...numerics.forecast.forecast import film_coefficients
 from ..data.observations import Observations
@@ -32,7 +32,7 @@ def make_saturation_model(case: Case, data: Observations, make_film_solver: Solv
     solvers = [make_film_solver(film) for film in films]
 
     film_indices = data.sensors % film_count  # each sensor's own film, or 0 for all
-    scales = levelled(case, data.unit, np.ones(case.sensor_count))[data.sensors]
+    scales = on_one_gain(case, data.unit, np.ones(case.sensor_count))[data.sensors]
     times, time_indices = np.unique(_reading_times(case, case.transport, data), return_inverse=True)
 
     def saturation_model(x: float) -> Node:

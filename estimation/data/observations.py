@@ -15,9 +15,9 @@ import numpy as np
 from ...model.case import Case
 from ...model.errors import InputError
 from ...model.protocol import ROUNDING
-from ...model.readout import SignalUnit, levelled
+from ...model.readout import SignalUnit, on_one_gain
 from ...model.response import Curve
-from ...model.solver import read_at
+from ...model.solver import with_first_reading
 from .processing import misalignment
 
 # A column with less than this share of its norm left is rounding error: the others already span it.
@@ -58,7 +58,9 @@ class Observations:
         self._stride = stride
         self._times_as_read = [curve.times for curve in curves]
         self.unit = curves[0].unit or case.readout.unit
-        self.masked = sum(int((in_window(case, curve.times) & ~usable(case, curve.times)).sum()) for curve in curves)
+        self.masked_count = sum(
+            int((in_window(case, curve.times) & ~usable(case, curve.times)).sum()) for curve in curves
+        )
         curves = [_usable_part(case, curve) for curve in curves]
 
         self._unbinned_times = np.concatenate([curve.times for curve in curves])
@@ -97,7 +99,7 @@ class Observations:
         return np.array([self.sample_times - spread, self.sample_times + spread])
 
     def _set_offsets(self, case: Case) -> None:
-        shapes = self.shapes(case.fit.offsets, case)
+        shapes = self.offset_shapes(case.fit.offsets, case)
         self.traces = [replace(trace, offsets=orthonormal(shapes[trace.rows])) for trace in self.traces]
         self.offset_count = sum(trace.offsets.shape[1] for trace in self.traces)
         self._offset_timing = case.fit.delay, case.rise_time
@@ -118,7 +120,7 @@ class Observations:
         # Aligning used single readings, which are noisier than the means over bins.
         return np.sqrt(self._stride) * stacked(by_curve)
 
-    def shapes(self, names: Sequence[str], case: Case | None = None) -> np.ndarray:
+    def offset_shapes(self, names: Sequence[str], case: Case | None = None) -> np.ndarray:
         """Return the columns of the named kinds of offset, as [sample, column]. A `case` gives them its timing."""
         return self._bin_means(offset_shapes(case or self._case, names, self._unbinned_times, self._case.fit.delay))
 
@@ -135,7 +137,7 @@ class Observations:
             self._last_retimed._set_offsets(as_run(case))
         return self._last_retimed
 
-    def lag(self, case: Case) -> float:
+    def extra_delay(self, case: Case) -> float:
         """Return how much later the sample arrives in another case, in s. That case is solved at `times` less this."""
         return case.fit.delay - self._case.fit.delay
 
@@ -151,12 +153,12 @@ class Observations:
 
     def pick(self, case: Case, values: np.ndarray) -> np.ndarray:
         """Turn the case's response at `times`, given as [time, sensor], into one value for each sample."""
-        picked = levelled(case, self.unit, values).ravel()[self._response_indices]
+        picked = on_one_gain(case, self.unit, values).ravel()[self._response_indices]
         return picked if picked.ndim == 1 else (picked[0] + picked[1]) / 2
 
     def resting(self, case: Case) -> np.ndarray:
         """Return the model's value for each sample if the surface stayed at rest, before any gain or offset."""
-        return levelled(case, self.unit, case.resting_signals)[self.sensors]
+        return on_one_gain(case, self.unit, case.resting_signals)[self.sensors]
 
     def without_offsets(self, vector: np.ndarray) -> np.ndarray:
         """Return what is left of a vector over the samples, once each curve's free offsets are fitted to it."""
@@ -172,7 +174,7 @@ class Observations:
             Curve(trace.name, self.sample_times[trace.rows], vector[trace.rows], self.unit) for trace in self.traces
         )
 
-    def span(self, case: Case) -> Case:
+    def case_until_last_sample(self, case: Case) -> Case:
         """Return the case, set to run for as long as the data go on."""
         return run_until(case, self.times)
 
@@ -206,7 +208,7 @@ def _bins(curve_lengths: Sequence[int], stride: int) -> tuple[np.ndarray, list[i
 def run_until(case: Case, times: np.ndarray) -> Case:
     """Return the case, set to be read at the sorted `times` and to end at the last of them."""
     end = float(times[-1])
-    return read_at(replace(case, end=end, interval=end / 100), times)
+    return with_first_reading(replace(case, end=end, interval=end / 100), times)
 
 
 def stacked(blocks: Sequence[np.ndarray]) -> np.ndarray:
@@ -243,7 +245,7 @@ def offset_shapes(case: Case, names: Sequence[str], times: np.ndarray, sharp_del
 
 
 def orthonormal(shapes: np.ndarray) -> np.ndarray:
-    """Return orthonormal columns that span those of `shapes`. A column that depends on earlier ones is dropped.
+    """Return orthonormal columns that span those of `offset_shapes`. A column that depends on earlier ones is dropped.
 
     Gram and Schmidt's method keeps each column's sign and order, so the bases of several curves can be stacked.
     """
@@ -279,7 +281,7 @@ def with_unknown_offset(case: Case, unit: SignalUnit) -> Case:
 
 
 def masking_note(case: Case, masked: int) -> list[str]:
-    """Return a note that tells the user how many samples were `masked`, or an empty list if none were."""
+    """Return a note that tells the user how many samples were `masked_count`, or an empty list if none were."""
     if not masked:
         return []
     where = f"within {case.fit.mask:g} s of a switch" if case.fit.mask else "at a switch, where a rate can jump"

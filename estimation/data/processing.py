@@ -15,7 +15,7 @@ from ...model.response import Curve
 
 #: Levels are read over this many seconds on each side of a switch. Longer would average more noise, but take in more
 #: of the curve's bend.
-ALIGNING = 5.0
+ALIGNMENT_SPAN = 5.0
 # Beside a short step of the inlet, they are read over only this share of the step.
 _STEP_SHARE = 0.05
 # A sample within this share of that span from the switch may belong to either side, so it is not used.
@@ -26,7 +26,7 @@ _FEWEST_SAMPLES = 4
 
 def _just_before(times: np.ndarray, start: float) -> np.ndarray:
     """Mark the samples from which the resting level before `start` is read."""
-    return (times < start) & (times >= start - ALIGNING)
+    return (times < start) & (times >= start - ALIGNMENT_SPAN)
 
 
 def resting_level(curve: Curve, start: float = 0.0) -> float:
@@ -93,7 +93,7 @@ def _jumps(times: np.ndarray, switches: np.ndarray) -> Iterator[_Jump]:
     switches = switches[switches < times[-1]]
     step_lengths = np.diff([*switches, times[-1]])
     for k, switch in enumerate(switches[1:]):
-        span = min(ALIGNING, _STEP_SHARE * step_lengths[k : k + 2].min())
+        span = min(ALIGNMENT_SPAN, _STEP_SHARE * step_lengths[k : k + 2].min())
         distances = np.abs(times - switch)
         is_near = (_AT_THE_SWITCH * span < distances) & (distances <= span)
         yield _Jump(switch, span, before=is_near & (times < switch), after=is_near & (times > switch))

@@ -45,7 +45,7 @@ class Run:
             curves.append(replace(curve, times=curve.times[::stride], values=curve.values[::stride]))
         return replace(self, curves=tuple(curves))
 
-    def case(self, case: Case) -> Case:
+    def applied_to(self, case: Case) -> Case:
         """Return the case with this run's concentration, inlet and flow rate, wherever the run has them."""
         concentration = case.concentration if self.concentration is None else self.concentration
         steps = self.inlet or case.inlet
@@ -67,7 +67,7 @@ def at_flow_rate(case: Case, rate: float) -> Case:
     return replace(case, transport=Film(factor * transport.coefficient), solutes=solutes)
 
 
-def chained(cases: Sequence[Case], origins: Sequence[float]) -> Case:
+def chain_cases(cases: Sequence[Case], origins: Sequence[float]) -> Case:
     """Join the cases of consecutive runs into one long run, whose time 0 is the first of the `origins`, in s.
 
     Each case's steps of the inlets and of the flow hold from its origin to the next. All else is the last case's.
@@ -105,7 +105,7 @@ def _joined_steps(
     return starts, levels
 
 
-def surfaces(case: Case, runs: Sequence[Run]) -> list[list[int]]:
+def group_by_surface(case: Case, runs: Sequence[Run]) -> list[list[int]]:
     """Group the runs' indices by the surface that they share, each group in time order.
 
     A run with no origin has a surface to itself. Raises an InputError if the flow rate changes on one surface of a
@@ -123,7 +123,7 @@ def surfaces(case: Case, runs: Sequence[Run]) -> list[list[int]]:
     return list(groups.values())
 
 
-def in_sequence(runs: Sequence[Run]) -> list[Run]:
+def with_origins(runs: Sequence[Run]) -> list[Run]:
     """Return the runs, each with an origin and a surface.
 
     The origins are those that the files state, if each run has a distinct one on its probe. Otherwise each run starts

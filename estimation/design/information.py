@@ -14,7 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...model.case import Case
-from ...model.readout import levelled
+from ...model.readout import on_one_gain
 from ...model.solver import Solver
 from ..data.observations import offset_basis, offset_shapes, usable
 from ..statistics.gram import eliminate
@@ -81,7 +81,7 @@ class Readings:
         if "baseline" in case.fit.offsets:
             # The baseline takes the resting signal, which would only cost digits here.
             return departure
-        return departure + levelled(case, self.schedule.sampling.unit, case.resting_signals)[:, None]
+        return departure + on_one_gain(case, self.schedule.sampling.unit, case.resting_signals)[:, None]
 
     def products(self, departure: np.ndarray, changes: Sequence[np.ndarray], running: bool = False) -> np.ndarray:
         """Return the inner products of the first of the `changes` with them all, as [change, sensor].

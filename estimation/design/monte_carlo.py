@@ -15,7 +15,7 @@ from ...model.case import Case
 from ...model.errors import InputError
 from ...model.solver import SolverFactory
 from ..concentration.response_table import ResponseTable
-from ..statistics.confidence import threshold
+from ..statistics.confidence import squared_quantile
 from .information import Readings
 from .sampling import Sampling, Schedule
 
@@ -202,11 +202,11 @@ class _ReplicateFitter:
             errors[:, sensor] = best_x - self._true_x
             least_squares = squares_at_truth + least_excess
             rise = np.maximum(-least_excess, 1e-12)
-            rise_shares[:, sensor] = rise * freedom / (least_squares * threshold(_LEVEL, freedom))
+            rise_shares[:, sensor] = rise * freedom / (least_squares * squared_quantile(_LEVEL, freedom))
 
         # With a parabolic profile, that share gives the interval's half width on the side of the truth.
         calibration_variance = (self._calibration_shifts**2).sum(axis=0)
-        squared_half_widths = errors**2 / rise_shares + threshold(_LEVEL, None) * calibration_variance
+        squared_half_widths = errors**2 / rise_shares + squared_quantile(_LEVEL, None) * calibration_variance
         errors += rng.standard_normal((count, len(self._calibration_shifts))) @ self._calibration_shifts
         return _Batch(self._true_x + errors, errors**2 <= squared_half_widths)
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy  # It loads scipy.optimize on first use.
 
 from ...model.case import Case
-from ...model.display import Shown
+from ...model.display import Displayable
 from ...model.errors import InputError, warn
 from ...model.geometry.channel import Channel
 from ...model.solver import Solver, SolverFactory
@@ -27,7 +27,7 @@ from .sampling import MAX_SAMPLES, Sampling, Schedule, with_sensors
 #: A response this many standard deviations from a blank is told from it with 5% errors of each kind: twice 1.645.
 DETECTION_DEVIATIONS = 3.29
 #: The working range is where the relative standard deviation is at most this.
-WORKING = 0.2
+WORKING_RANGE_STD = 0.2
 
 # The settings below trade time against the detail of the results.
 
@@ -45,7 +45,7 @@ _HOPELESS_STD = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Design(Shown):
+class Design(Displayable):
     """What an array of sensors can measure. All numbers are in SI, with concentrations in mol/m^3.
 
     Precisions are relative standard deviations of the estimated concentration. They allow for the case's mask, free
@@ -146,7 +146,7 @@ def design_array(
             n_star_note=n_star_note,
             detection_limit=_detection_limit(readings, table, grid, noise),
             # Inverses stay finite where nothing is learnt.
-            working_range=_first_positive_stretch(lambda x: 1 / relative_std_at(x) - 1 / WORKING, grid),
+            working_range=_first_positive_stretch(lambda x: 1 / relative_std_at(x) - 1 / WORKING_RANGE_STD, grid),
             best=best_setting(precision, flow_rates, spacings) if searching else None,
             by_duration=by_duration,
             by_flow_rate=by_flow_rate,

@@ -9,7 +9,7 @@ from ...model.errors import InputError
 from ...model.geometry.channel import Channel
 from ...model.parameters import parameter_names
 from ...model.quantities import DENSITY
-from ...model.readout import levelled
+from ...model.readout import on_one_gain
 from ...model.response import noise_level
 from ...model.solver import Solver
 from ..concentration.response_table import ResponseTable
@@ -72,7 +72,7 @@ class Schedule:
 
     def pick(self, case: Case, values: np.ndarray) -> np.ndarray:
         """Turn the case's response at `times`, given as [time, sensor], into readings as [sensor, sample]."""
-        return levelled(case, self.sampling.unit, values)[self._time_indices, self._sensor_indices]
+        return on_one_gain(case, self.sampling.unit, values)[self._time_indices, self._sensor_indices]
 
     def slopes(self, solver: Solver) -> np.ndarray:
         """Return A* dg/dA* as [sensor, sample]. A sensor's sum of their squares is the paper's d_i times A*^2."""

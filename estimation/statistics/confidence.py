@@ -16,7 +16,7 @@ def check_level(level: float) -> None:
         raise InputError(f"A confidence level of {level:g} is out of range. Use 0.5 to under 1, such as 0.95.")
 
 
-def threshold(level: float, freedom: int | None) -> float:
+def squared_quantile(level: float, freedom: int | None) -> float:
     """Return q^2: the rise of the sum of squares, in variances, at which an interval of this level ends.
 
     `freedom` is the number of degrees of freedom with which the variance was estimated, or None if it is known.

@@ -59,9 +59,9 @@ _LEFT_BY_ALIGNING = [_OFFSET_CAUSES[name] for name in ("baseline", "bulk", "step
 _WRONG_TIMING = (
     "an injection that came earlier or later than the case says: pass --fit delay, or check --time-zero and the inlet"
 )
-GRADUAL = "a sample that arrived gradually: pass --fit delay rise_time"
-LEFT_OVER = "a surface that was not regenerated between the runs: pass --carry-over"
-STARVED = "a limit by transport: add transport_coefficient to --fit, and start it from 1e-5 m/s in the case"
+GRADUAL_ARRIVAL = "a sample that arrived gradually: pass --fit delay rise_time"
+NOT_REGENERATED = "a surface that was not regenerated between the runs: pass --carry-over"
+TRANSPORT_LIMITED = "a limit by transport: add transport_coefficient to --fit, and start it from 1e-5 m/s in the case"
 
 
 class Improvement(NamedTuple):
@@ -72,7 +72,7 @@ class Improvement(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class LinearisedFit:
     """A finished least-squares fit, linearised about its optimum. Its curves lie end to end along the samples.
 
     Attributes:
@@ -91,8 +91,8 @@ class Fitted:
     signal: np.ndarray
     residuals: np.ndarray
     slopes: np.ndarray
-    own: np.ndarray
-    offsets: Callable[[Sequence[str]], np.ndarray]
+    local_columns: np.ndarray
+    offset_shapes: Callable[[Sequence[str]], np.ndarray]
     misalignment: np.ndarray
 
     @cached_property
@@ -103,7 +103,7 @@ class Fitted:
 
     def learn_noise(self, freedom: int, targets: np.ndarray | None = None) -> Noise:
         """Learn the noise from the residuals, with the errors of aligning. The arguments are those of `Noise`."""
-        noise = Noise(self.times, self.rows, self.residuals, self.slopes, self.own, freedom, targets)
+        noise = Noise(self.times, self.rows, self.residuals, self.slopes, self.local_columns, freedom, targets)
         if self.misalignment.size:
             noise.set_known_errors(self.misalignment)
         return noise
@@ -111,7 +111,7 @@ class Fitted:
     def _without_local_columns(self, shapes: np.ndarray) -> np.ndarray:
         remainder = shapes.copy()
         for rows in self.rows:
-            remainder[rows] -= self.own[rows] @ np.linalg.lstsq(self.own[rows], remainder[rows])[0]
+            remainder[rows] -= self.local_columns[rows] @ np.linalg.lstsq(self.local_columns[rows], remainder[rows])[0]
         return remainder
 
     def coefficient(self, shape: np.ndarray) -> float:
@@ -147,9 +147,9 @@ class Fitted:
         return Improvement(float(fall), coefficient_count)
 
 
-def diagnose(
+def diagnose_misfit(
     case: Case,
-    fit: Fitted,
+    fit: LinearisedFit,
     noise: Noise,
     size_advice: str,
     squares_with_free_sizes: Callable[[], float] | None = None,
@@ -169,8 +169,8 @@ def diagnose(
     trials = trials or {}
     # Aligning noisy curves shifts them a little, and that is no fault of the model. Three times the variance that it
     # adds on average is let pass.
-    expected_variance = noise.white * (1 + 3 * float((fit.misalignment**2).sum(axis=1).mean()))
-    misfit = float(np.sqrt(max(noise.plain - expected_variance, 0.0))) / (fit.signal_range or 1.0)
+    expected_variance = noise.white_variance * (1 + 3 * float((fit.misalignment**2).sum(axis=1).mean()))
+    misfit = float(np.sqrt(max(noise.mean_square - expected_variance, 0.0))) / (fit.signal_range or 1.0)
 
     regeneration = _regeneration_time(fit)
     if regeneration is not None:
@@ -215,14 +215,14 @@ def _misfit_warnings(misfit: float, cause: str) -> list[str]:
 
 def _improvements(
     case: Case,
-    fit: Fitted,
+    fit: LinearisedFit,
     size_advice: str,
     squares_with_free_sizes: Callable[[], float] | None,
     trials: Mapping[str, Callable[[], np.ndarray]],
 ) -> dict[str, Improvement]:
     """Return, by cause, what the fit would gain if it allowed for that cause."""
     improvements = {
-        cause: fit.improvement(fit.offsets([name]), per_curve=True)
+        cause: fit.improvement(fit.offset_shapes([name]), per_curve=True)
         for name, cause in _OFFSET_CAUSES.items()
         if name not in case.fit.offsets
     }
@@ -241,19 +241,21 @@ def _improvements(
     for cause, trial in trials.items():
         # A model that cannot be solved is no candidate.
         with suppress(InputError, SolveError), recording_warnings(repeat=False):
-            columns = [trial(), rate] if cause == GRADUAL else [trial()]
+            columns = [trial(), rate] if cause == GRADUAL_ARRIVAL else [trial()]
             improvements[cause] = fit.improvement(np.column_stack(columns), per_curve=False)
     return improvements
 
 
-def _likeliest_cause(improvements: Mapping[str, Improvement], fit: Fitted, noise: Noise) -> tuple[str, float]:
+def _likeliest_cause(improvements: Mapping[str, Improvement], fit: LinearisedFit, noise: Noise) -> tuple[str, float]:
     """Return the one cause that would remove most of the misfit, and the share of it that it would remove."""
-    excess_squares = (1 - noise.white / noise.plain) * float(fit.residuals @ fit.residuals)
+    excess_squares = (1 - noise.white_variance / noise.mean_square) * float(fit.residuals @ fit.residuals)
     # Each coefficient removes one white variance by chance.
-    falls = {cause: fall - noise.white * count for cause, (fall, count) in improvements.items()}
+    falls = {cause: fall - noise.white_variance * count for cause, (fall, count) in improvements.items()}
     # A gradual arrival has a delay in it, so it counts only if it removes half of what a delay leaves.
-    if GRADUAL in falls and falls[GRADUAL] - falls[_WRONG_TIMING] < 0.5 * (excess_squares - falls[_WRONG_TIMING]):
-        del falls[GRADUAL]
+    if GRADUAL_ARRIVAL in falls and falls[GRADUAL_ARRIVAL] - falls[_WRONG_TIMING] < 0.5 * (
+        excess_squares - falls[_WRONG_TIMING]
+    ):
+        del falls[GRADUAL_ARRIVAL]
 
     def score(cause: str) -> float:
         # Many free values can mimic a few, so of two causes that remove about as much, the simpler is the likelier.
@@ -263,16 +265,16 @@ def _likeliest_cause(improvements: Mapping[str, Improvement], fit: Fitted, noise
     return likeliest, falls[likeliest] / excess_squares
 
 
-def _regeneration_time(fit: Fitted) -> float | None:
+def _regeneration_time(fit: LinearisedFit) -> float | None:
     """Return the last time before most curves leap for good, after the last injection. None if they do not."""
-    inlet_fractions = fit.offsets(["bulk"])[:, 0]
+    inlet_fractions = fit.offset_shapes(["bulk"])[:, 0]
     by_curve = [_leap_time(fit, rows, inlet_fractions[rows]) for rows in fit.rows]
     leap_times = [time for time in by_curve if time is not None]
     together = [time for time in leap_times if abs(time - np.median(leap_times)) <= _SIMULTANEOUS * np.ptp(fit.times)]
     return min(together) if 2 * len(together) > len(fit.rows) else None
 
 
-def _leap_time(fit: Fitted, rows: slice, inlet_fractions: np.ndarray) -> float | None:
+def _leap_time(fit: LinearisedFit, rows: slice, inlet_fractions: np.ndarray) -> float | None:
     """Return the time just before one curve's residuals first leap for good, once no more sample flows."""
     times, residuals = fit.times[rows], fit.residuals[rows]
     # Changes are taken over a hundredth of the curve, so that a leap may last for several samples.

@@ -186,20 +186,20 @@ class Noise:
         freedom: int,
         targets: np.ndarray | None = None,
     ) -> None:
-        self.plain = float(residuals @ residuals) / freedom
-        self.white = self.plain
+        self.mean_square = float(residuals @ residuals) / freedom
+        self.white_variance = self.mean_square
         self.evidence = 0.0
         self.memory = 0.0
         self.drift_confounding = 0.0
-        # The terms of the covariance. Unlike `white`, they are means over the grid.
-        self._mean_white = self.plain
+        # The terms of the covariance. Unlike `white_variance`, they are means over the grid.
+        self._mean_white = self.mean_square
         self._slow_parts: list[_SlowPart] = []
         self._known_errors = np.zeros((0, 0))
         self._curve_starts = [curve.start for curve in rows]
 
         origin = min(times.min(), 0.0)
         self._clock = (times - origin) / (times.max() - origin)
-        if self.plain > 0 and freedom >= _FEWEST_FREEDOMS:
+        if self.mean_square > 0 and freedom >= _FEWEST_FREEDOMS:
             wanders = _candidate_wanders(self._clock, np.array([*self._curve_starts, len(times)]))
             columns = np.column_stack((residuals, slopes, self._clock, local_columns))
             columns /= np.maximum(np.sqrt((columns**2).sum(axis=0)), 1e-300)
@@ -218,7 +218,7 @@ class Noise:
         wander_sizes = _size_grid(0.3 / sample_count, _WANDER_RATIO)
         drift_sizes = _size_grid(1 / sample_count, _DRIFT_RATIO)
         terms = [_reml_terms(wander, columns, local_count, wander_sizes, drift_sizes) for wander in wanders]
-        # The residuals were scaled to a norm of 1, so these sums are white variances as shares of `plain`.
+        # The residuals were scaled to a norm of 1, so these sums are white variances as shares of `mean_square`.
         white_shares = np.maximum([squares for squares, _ in terms], 1e-14)
         log_determinants = np.array([log_determinant for _, log_determinant in terms])
         log_likelihood = -0.5 * (freedom * np.log(white_shares) + log_determinants)
@@ -243,13 +243,13 @@ class Noise:
         likeliest_wander = wanders[likeliest[0]]
         likeliest_wander_size = wander_sizes[likeliest[1]]
         likeliest_drift_size = drift_sizes[likeliest[2]]
-        self.white = self.plain * float(white_shares[likeliest])
+        self.white_variance = self.mean_square * float(white_shares[likeliest])
         self.evidence = float(log_likelihood.max())
         # The larger slow part sets the memory. A unit drift has a variance of 1/12 about its mean.
         self.memory = likeliest_wander.memory if likeliest_wander_size > likeliest_drift_size / 12 else np.inf
         self.drift_confounding = float(confounding.max())
 
-        weighted_white = weights * white_shares * self.plain
+        weighted_white = weights * white_shares * self.mean_square
         self._mean_white = float(weighted_white.sum())
         for k in np.flatnonzero(weights.sum(axis=(1, 2)) > _NEGLIGIBLE_WEIGHT):
             # One drift says little of how large drifts can be, but it is this one that the fit has to bear. So sizes
@@ -297,13 +297,13 @@ class Noise:
             if len(by_curve) > 1:
                 shared = by_curve.sum(axis=0)
                 unit_covariance += np.outer(shared, shared) / 2
-            matrix += self.white * unit_covariance
+            matrix += self.white_variance * unit_covariance
         return matrix
 
     def variance(self, direction: np.ndarray) -> float:
         """Return the variance along a direction of any length. It is never less than the residuals' mean square."""
         squared_length = direction @ direction or 1e-300
-        return max(self.plain, self.covariance(direction[:, None]).item() / squared_length)
+        return max(self.mean_square, self.covariance(direction[:, None]).item() / squared_length)
 
 
 def _reml_terms(

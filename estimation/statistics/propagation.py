@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...model.case import Case
-from ...model.parameters import is_delay, moved
+from ...model.parameters import is_delay, perturbed
 from ...model.quantities import RATIO
 
 # The step of central differences, in e-folds, or in s for a delay. It trades curvature against the solver's step noise.
@@ -29,7 +29,7 @@ def calibration_effects(case: Case, unit: str, solve: Callable[[Case], np.ndarra
         return []
 
     def signal(name: str, step: float) -> np.ndarray:
-        changed = moved(case, name, step)
+        changed = perturbed(case, name, step)
         if unit == RATIO:
             # A ratio is read against the resting signal, which the parameter may move too.
             return solve(changed) * (case.resting_signal / changed.resting_signal)

@@ -66,5 +66,5 @@ def _warn_of_undershoots(measured: MeasuredSolve, tolerance: float) -> None:
     if undershoot.max() > tolerance:
         warn(
             f"On sensor {undershoot.argmax() + 1} the field undershot zero for long enough to move the signal by up to "
-            f"{undershoot.max():.1e} of its swing, {cause_and_advice}"
+            f"{undershoot.max():.1e} of its signal range, {cause_and_advice}"
         )

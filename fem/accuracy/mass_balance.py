@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...model.errors import SolveError
-from ...numerics.kinetics.columns import taken
-from ...numerics.runtime.mpi import total
+from ...numerics.kinetics.columns import uptake_tally
+from ...numerics.runtime.mpi import sum_over_ranks
 from ..job import Job
 
 #: The share by which a balance may fail to close, whatever the target error. Every step conserves mass to rounding.
@@ -43,7 +43,7 @@ def check_mass_balance(job: Job, contents: dict[str, np.ndarray | None], target_
     worst = 0.0
     for k, (name, content) in enumerate(contents.items()):
         if content is None:
-            bound = gains[taken(name)]
+            bound = gains[uptake_tally(name)]
         else:
             bound = content @ [gains[species] for species in job.case.network.species]
         amounts = _amounts(job, state, k, bound)
@@ -73,7 +73,7 @@ def check_mass_balance(job: Job, contents: dict[str, np.ndarray | None], target_
 def _amounts(job: Job, state: np.ndarray, solute: int, bound: float) -> _Amounts:
     """Sum a solute's amounts over the ranks. `bound` is this rank's gain in mol/m^2, times areas of the mesh."""
     system = job.system
-    transport = system.linear.stacked.transports[solute]
+    transport = system.linear.matrices.transports[solute]
     unit = job.units[solute]
     scaled = _Amounts(
         entered=state[system.entered + solute],
@@ -82,4 +82,4 @@ def _amounts(job: Job, state: np.ndarray, solute: int, bound: float) -> _Amounts
         bound=bound / (unit * transport.length),
         filling=transport.volume @ transport.uniform,
     )
-    return _Amounts(*total(system.comm, np.array(scaled)) * unit * transport.unit_volume)
+    return _Amounts(*sum_over_ranks(system.comm, np.array(scaled)) * unit * transport.unit_volume)

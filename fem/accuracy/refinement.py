@@ -18,13 +18,13 @@ from ...model.response import Response
 from ...model.tolerance import tolerance_for
 from ...numerics.forecast.forecast import Forecast
 from ...numerics.runtime.mpi import on_root
-from ...numerics.stepping.trace import Trace, gap
+from ...numerics.stepping.trace import Trace, relative_difference
 from ..domains.domain import DomainMesh, MeshRequest
 from ..domains.memory import available_memory
-from ..domains.planning import expect, plan_first_mesh, sample_times
+from ..domains.planning import piloted_forecast, plan_first_mesh, sample_times
 from ..domains.selection import domain_for
 from ..mesh_solver import MeshSolver
-from ..monitor import Keeper
+from ..monitor import SolveMonitor
 from ..options import FemOptions
 from ..output.recorder import FrameRecorder
 
@@ -131,7 +131,9 @@ class Refinement:
     Meshes are made and held by rank 0 alone, and are None on the other ranks.
     """
 
-    def __init__(self, case: Case, tolerance: float, options: FemOptions, comm: MPI.Comm, monitor: Keeper) -> None:
+    def __init__(
+        self, case: Case, tolerance: float, options: FemOptions, comm: MPI.Comm, monitor: SolveMonitor
+    ) -> None:
         self._case = case
         self._tolerance = tolerance
         self._options = options
@@ -150,7 +152,7 @@ class Refinement:
         self._domain.check_options(options)
         target_error, mesh = on_root(comm, lambda: self._starting_point(mesh)) or (0.0, None)
         target_error = comm.bcast(target_error)
-        self._forecast = self._from_root(lambda: expect(case, case.end))
+        self._forecast = self._from_root(lambda: piloted_forecast(case, case.end))
         if fixed_mesh:
             return self._solve_on_fixed_mesh(target_error, mesh)
         return self._refine(target_error, mesh)
@@ -191,7 +193,7 @@ class Refinement:
     def _solve_on_fixed_mesh(self, target_error: float, mesh: DomainMesh) -> MeasuredSolve:
         """No coarser mesh follows from this one, so it is compared with a default run that is known to be close."""
         default_options = replace(self._options, scheme="supg", refine=1.0, mesh=None)
-        monitor = Keeper()
+        monitor = SolveMonitor()
         close = Refinement(self._case, self._tolerance / _REFERENCE_RATIO, default_options, self._comm, monitor).run()
         baseline = _Baseline(close.trace, self._frames(monitor), close.error, close.frame_error)
         del close  # with its matrices
@@ -236,7 +238,7 @@ class Refinement:
 
     # Solves
 
-    def _solve(self, target_error: float, mesh: DomainMesh, monitor: Keeper) -> _Solve:
+    def _solve(self, target_error: float, mesh: DomainMesh, monitor: SolveMonitor) -> _Solve:
         case, frame_times = self._case, self._options.frame_times
         solver = MeshSolver(case.channel, mesh, target_error, self._options, self._comm)
         recorder = self._domain.frame_recorder(frame_times, monitor)
@@ -246,7 +248,7 @@ class Refinement:
 
     def _coarse_solve(self, target_error: float, finer_mesh: DomainMesh) -> _Baseline:
         mesh = on_root(self._comm, lambda: self._domain.coarser_mesh(self._request(target_error), finer_mesh))
-        monitor = Keeper()
+        monitor = SolveMonitor()
         solve = self._solve(target_error, mesh, monitor)
         return _Baseline(solve.trace, self._frames(monitor), flow=self._flow(solve.response))
 
@@ -255,14 +257,14 @@ class Refinement:
         solver, response, trace, recorder = self._solve(target_error, mesh, self._monitor)
         frames = self._from_root(lambda: recorder.assess(baseline.frames, self._forecast.concentration))
         # Rank 0's verdict counts, since sums over the ranks may differ in their last bit.
-        error = self._comm.bcast(share * gap(trace, baseline.trace, response.times) + baseline.error)
+        error = self._comm.bcast(share * relative_difference(trace, baseline.trace, response.times) + baseline.error)
         flow = self._flow(response)
         if flow is not None and baseline.flow is not None:
             response.info["flow_error"] = self._comm.bcast(share * self._flow_distance(flow, baseline.flow))
         frame_error = share * frames.distances + baseline.frame_error
         return MeasuredSolve(solver, response, trace, error, frame_error, frames.lowest, self._case, self._forecast)
 
-    def _frames(self, monitor: Keeper) -> list[Frame]:
+    def _frames(self, monitor: SolveMonitor) -> list[Frame]:
         """Return, on rank 0, the frames of a monitor's last solve with which those of the next will be compared."""
         recorder = self._domain.frame_recorder(self._options.frame_times, monitor)
         return on_root(self._comm, recorder.frames_to_compare) or []

@@ -10,7 +10,7 @@ import numpy as np
 from ...model.case import Case
 from ...model.geometry.channel import Channel
 from ...numerics.forecast.forecast import Forecast, bulk_weight, surface_weights
-from ...numerics.runtime.mpi import total
+from ...numerics.runtime.mpi import sum_over_ranks
 from ..job import Job
 
 #: The error allowed in one step, as a share of the target error.
@@ -57,17 +57,17 @@ def step_error_weights(
     surface /= np.sqrt(max(1.0, job.space.meshed_sensor_count(job.case) / max_sensors))
     if not keeps_signs:
         surface[:, -1] *= _SIGNAL_EMPHASIS
-    immobile, mobile = job.columns.spread(surface)
+    immobile, mobile = job.columns.split_local_and_mobile(surface)
     system.species(weights)[:] = immobile * job.density_unit
     weights[system.wall_unknowns[:, solute_count:]] = mobile * job.units[solute_count:]
 
-    transports = system.linear.stacked.transports
+    transports = system.linear.matrices.transports
     for part, channel, transport in zip(system.solutes, job.case.channels, transports, strict=True):
         regime = channel.regimes[flow]
         if keeps_signs:
             bulk = bulk_weight(regime, expected, budget)
         else:
-            volume = total(system.comm, transport.volume.sum(keepdims=True))[0]
+            volume = sum_over_ranks(system.comm, transport.volume.sum(keepdims=True))[0]
             bulk = volume**-0.5 / _allowed_bulk_error(regime, expected, target_error, for_frames)
         weights[part] = np.sqrt(np.abs(transport.volume) / solute_count) * bulk
     return weights
@@ -82,7 +82,7 @@ def _allowed_bulk_error(regime: Channel, expected: Forecast, target_error: float
     # Slow sensors see little of an error that is soon washed out. Fast ones see even a front's faint tail.
     sensor_limit = 1.2 * target_error * max(0.3, transits) * np.clip(transits, 0.5, 1.4) / expected.strictness
     # With no jump to shorten them, first-order steps would each bring a gradual inlet's analyte too early.
-    arrival_limit = (0.25 if expected.gradual else 0.8) * np.sqrt(target_error)
+    arrival_limit = (0.25 if expected.has_rise_time else 0.8) * np.sqrt(target_error)
     # A front fills little of the chamber, and a frame shows its largest error and not its mean.
     frame_limit = FRAME_SHARE * target_error**0.75 if for_frames else np.inf
     return float(min(sensor_limit, arrival_limit, frame_limit))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...model.errors import InputError, warn
 from ...numerics.runtime.mpi import on_root
-from ...numerics.stepping.trace import gap
+from ...numerics.stepping.trace import relative_difference
 from ..domains.domain import DomainMesh, MeshRequest
 from ..domains.memory import available_memory
 from ..mesh_solver import MeshSolver
@@ -41,4 +41,4 @@ def verified_error(measured: MeasuredSolve) -> np.ndarray:
         return measured.error
     finer_solver = MeshSolver(case.channel, finer_mesh, target_error, options, comm)
     _, finer_trace = finer_solver.run(case, case.times, measured.forecast)
-    return _ERROR_OVER_DISTANCE * gap(measured.trace, finer_trace, case.times)
+    return _ERROR_OVER_DISTANCE * relative_difference(measured.trace, finer_trace, case.times)

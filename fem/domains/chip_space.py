@@ -20,11 +20,11 @@ from scipy import sparse
 from ...model.errors import InputError, SolveError
 from ...model.geometry.channel import Channel
 from ...numerics.runtime.clock import compiling
-from ...numerics.runtime.mpi import total
+from ...numerics.runtime.mpi import sum_over_ranks
 from ..compilation import compiled_chip_system
-from ..flow.regime import CREEPING, check_steady, report, reynolds
-from ..flow.velocity import Source, Stream
-from ..stepping.linear_solver import as_petsc, overlap
+from ..flow.regime import CREEPING_REYNOLDS, check_steady, describe_flow, reynolds
+from ..flow.velocity import FlowField, FlowSource
+from ..stepping.linear_solver import as_petsc, use_overlapping_schwarz
 from .space import SoluteSpace, on_sensor
 
 # The share of the flow that may be made or lost within the mesh, once the velocity is corrected, over the target
@@ -45,7 +45,7 @@ _MAX_POTENTIAL_ITERATIONS = 1000
 class CorrectedFlow(NamedTuple):
     """A unit flow through the mesh, and this rank's rows of the potential that takes away its divergence."""
 
-    stream: Stream
+    flow_field: FlowField
     potential: np.ndarray
 
 
@@ -61,7 +61,7 @@ class ChipSpace(SoluteSpace):
 
     #: Whether the velocity has a closed form, on which inertia has no effect.
     has_exact_flow = False
-    source: Source
+    source: FlowSource
 
     def __init__(
         self,
@@ -81,7 +81,7 @@ class ChipSpace(SoluteSpace):
         super().__init__(comm, mesh, tags, compiled, channel.height, scheme)
         self._channel = channel
         self._allowed_leak = _LEAK_SHARE * min(target_error, _LOOSEST_TARGET_FOR_LEAKS)
-        self._supg_diffusivity = self._add_constant("steadied")
+        self._supg_diffusivity = self._add_constant("supg_diffusivity")
         velocity_space = dolfinx.fem.functionspace(mesh, compiled.inputs["velocity"].ufl_element())
         self.velocity = dolfinx.fem.Function(velocity_space)
         self._potential = dolfinx.fem.Function(self.functions)
@@ -96,10 +96,10 @@ class ChipSpace(SoluteSpace):
         If half of the chamber was solved, the result also holds the piece's mirror image.
         """
 
-    def _start_flow(self, source: Source) -> None:
+    def _start_flow(self, source: FlowSource) -> None:
         """Check that the flow can be steady, sort the rows along it, and compute it at each of the channel's rates."""
         self.source = source
-        creeping = source.stream(0.0)
+        creeping = source.flow_field(0.0)
         assert creeping
         self._speed_per_flow_rate = self._fastest_mean_speed(creeping)
         check_steady(self._channel, self._speed_per_flow_rate * self._channel.flow_rate)
@@ -113,7 +113,7 @@ class ChipSpace(SoluteSpace):
             self.flow_at(flow_rate)
         source.release()
 
-    def _fastest_mean_speed(self, creeping: Stream) -> float:
+    def _fastest_mean_speed(self, creeping: FlowField) -> float:
         """Return the mean speed where the flow is fastest, in m/s for each m^3/s."""
         if self.has_exact_flow:
             return 1 / (self._channel.width * self.height)
@@ -128,7 +128,7 @@ class ChipSpace(SoluteSpace):
         if has_same_nodes:
             renumbered = np.empty_like(values)
             renumbered[self.functions.dofmap.list] = values[velocity_space.dofmap.list]
-            return self.own(renumbered)
+            return self.owned_rows(renumbered)
 
         # Cubics' nodes depend on how each cell is turned, which dolfinx knows.
         on_velocity_nodes = dolfinx.fem.Function(velocity_space)
@@ -137,7 +137,7 @@ class ChipSpace(SoluteSpace):
         for component in values.T:
             on_velocity_nodes.x.array[:] = component.repeat(self.mesh.geometry.dim)
             interpolated.interpolate(on_velocity_nodes.sub(0))
-            components.append(self.own(interpolated.x.array))
+            components.append(self.owned_rows(interpolated.x.array))
         return np.column_stack(components)
 
     def flow_at(self, flow_rate: float) -> CorrectedFlow:
@@ -147,7 +147,7 @@ class ChipSpace(SoluteSpace):
         """
         inertia = self._inertia(flow_rate)
         if inertia not in self._flows_by_inertia:
-            stream = self.source.stream(inertia)
+            stream = self.source.flow_field(inertia)
             if not stream:
                 reynolds_number = reynolds(self._channel, self._speed_per_flow_rate * flow_rate)
                 raise InputError(
@@ -161,15 +161,15 @@ class ChipSpace(SoluteSpace):
 
     def _inertia(self, flow_rate: float) -> float:
         """Return the factor on the inertia of a unit flow through the mesh, or 0 if inertia does not count."""
-        if self.has_exact_flow or reynolds(self._channel, self._speed_per_flow_rate * flow_rate) < CREEPING:
+        if self.has_exact_flow or reynolds(self._channel, self._speed_per_flow_rate * flow_rate) < CREEPING_REYNOLDS:
             return 0.0
         return reynolds(self._channel, flow_rate / self.unit_volume(self._channel) * self.height)
 
     def _integral(self, name: str) -> float:
         """Return a linear form's value for a test function of 1, over all ranks."""
-        return total(self.comm, self.vector(name).sum(keepdims=True))[0]
+        return sum_over_ranks(self.comm, self.vector(name).sum(keepdims=True))[0]
 
-    def _set_unit_flow(self, stream: Stream) -> Stream:
+    def _set_unit_flow(self, stream: FlowField) -> FlowField:
         """Scale a stream's velocity to an inflow of exactly 1, give it to the forms, and return the scaled stream.
 
         The mesh's nodes hold a profile only so well, and the rate must be right.
@@ -191,8 +191,8 @@ class ChipSpace(SoluteSpace):
         """Return this rank's rows of the potential that corrects the velocity that the forms have."""
         divergence = self.vector("divergence")
         allowed_norm = self._allowed_leak / np.sqrt(self.unknowns)
-        if total(self.comm, np.array([divergence @ divergence]))[0] < allowed_norm**2:
-            return np.zeros(self.owned)
+        if sum_over_ranks(self.comm, np.array([divergence @ divergence]))[0] < allowed_norm**2:
+            return np.zeros(self.owned_count)
         matrix = as_petsc(self.matrix("correction"), self.comm)
         potential, load = matrix.createVecs()
         load.array[:] = divergence
@@ -218,13 +218,13 @@ class ChipSpace(SoluteSpace):
     def _precondition_potential(self, preconditioner: PETSc.PC, matrix: PETSc.Mat) -> None:
         """Set up incomplete factors, which on several ranks cover overlapping subdomains."""
         if self.subdomain is not None:
-            overlap(preconditioner, self.subdomain)
+            use_overlapping_schwarz(preconditioner, self.subdomain)
 
     def set_flow(self, channel: Channel, flow_rate: float) -> None:
         """Give the forms the velocity of a flow rate in m^3/s, and the potential that corrects it."""
         flow = self.flow_at(flow_rate)
         speed = flow_rate / self.unit_volume(channel)
-        self.velocity.x.array[:] = speed * flow.stream.velocity.ravel()
+        self.velocity.x.array[:] = speed * flow.flow_field.velocity.ravel()
         self.fill(self._potential, flow.potential)
 
     def set_diffusivity(self, diffusivity: float, supg_diffusivity: float) -> None:
@@ -249,8 +249,8 @@ class ChipSpace(SoluteSpace):
             [self.vector(name, on_sensor(sensor)).sum() for sensor in range(len(channel.spans))]
             for name in ("shear", "wall")
         ]
-        shear_integrals, areas = self.for_all_sensors(total(self.comm, np.array(integrals)))
-        unit_drop = self.flow_at(flow_rate).stream.pressure_drop
+        shear_integrals, areas = self.for_all_sensors(sum_over_ranks(self.comm, np.array(integrals)))
+        unit_drop = self.flow_at(flow_rate).flow_field.pressure_drop
         pressure_drop = unit_drop * flow_rate / self.unit_volume(channel) * channel.liquid.viscosity
         if self.has_exact_flow:
             model = "exact"
@@ -258,4 +258,6 @@ class ChipSpace(SoluteSpace):
             model = "navier_stokes"
         else:
             model = "stokes"
-        return report(channel, model, self._speed_per_flow_rate * flow_rate, pressure_drop, shear_integrals / areas)
+        return describe_flow(
+            channel, model, self._speed_per_flow_rate * flow_rate, pressure_drop, shear_integrals / areas
+        )

@@ -95,9 +95,9 @@ class LayoutDomain(ChipDomain[Extrusion]):
 @lru_cache(maxsize=1)
 def _drawing(layout: Layout, height: float, groups: tuple[int, ...]) -> Any:
     """Draw the plan once for all the meshes of a run. Only sensors in the same one of `groups` may be mirror images."""
-    from ...meshes.chip.drawing import draw
+    from ...meshes.chip.drawing import draw_layout
 
-    return draw(layout, height, np.array(groups))
+    return draw_layout(layout, height, np.array(groups))
 
 
 def _flatten(value: Any) -> Iterator[np.ndarray]:

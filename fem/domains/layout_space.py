@@ -6,16 +6,16 @@ import meshio
 import numpy as np
 from petsc4py import PETSc
 
-from ...meshes.chip.extrusion import Extrusion, images_of, in_the_case
-from ...meshes.chip.potential_flow import Streams
+from ...meshes.chip.extrusion import Extrusion, sensor_mirror_images, to_case_coordinates
+from ...meshes.chip.potential_flow import PotentialFlow
 from ...meshes.frames import SENSOR
 from ...model.case import Case
 from ...model.geometry.channel import Channel
 from ...numerics.runtime.mpi import on_root
-from ..flow.velocity import DuctFlow, PlanFlow
-from ..stepping.linear_solver import two_levels
+from ..flow.velocity import DuctFlow, ExtrusionFlow
+from ..stepping.linear_solver import use_two_levels
 from .chip_space import ChipSpace
-from .space import COORDINATE_DECIMALS, spread
+from .space import COORDINATE_DECIMALS, distribute_mesh
 
 # Reflects a point or a vector in the plane of symmetry.
 _REFLECTION = [1, -1, 1]
@@ -44,20 +44,20 @@ class LayoutSpace(ChipSpace):
         self._extrusion = extrusion
         self.has_exact_flow = has_exact_flow
         # If the mesh is half of the chamber, this has each sensor's stand-in there: itself, or its mirror image.
-        self._stand_ins = extrusion.twins
+        self._stand_ins = extrusion.drawn_as
         self._is_halved = bool(self._stand_ins.size)
 
         plan_ranks = on_root(comm, lambda: _ranks_by_strip(extrusion, comm.size)) if comm.size > 1 else None
         layer_count = len(extrusion.levels) - 1
         cell_ranks = None if plan_ranks is None else plan_ranks[extrusion.parents].repeat(layer_count)
-        mesh, tags = spread(comm, on_root(comm, extrusion.solid), cell_ranks)
+        mesh, tags = distribute_mesh(comm, on_root(comm, extrusion.solute_mesh), cell_ranks)
         super().__init__(
             comm, channel, mesh, tags, geometry_order=2, degree=2, scheme=scheme, target_error=target_error
         )
         if has_exact_flow:
             self._start_flow(DuctFlow(channel, self.velocity.function_space, self._is_halved))
         else:
-            self._start_flow(PlanFlow(comm, self.velocity.function_space, extrusion, plan_ranks))
+            self._start_flow(ExtrusionFlow(comm, self.velocity.function_space, extrusion, plan_ranks))
 
     def unit_volume(self, channel: Channel) -> float:
         """Return the volume in m^3 of a unit of the mesh, with that of its mirror image if it has one."""
@@ -83,7 +83,7 @@ class LayoutSpace(ChipSpace):
         """
         nodes = self.nodes.round(COORDINATE_DECIMALS)
         _, columns = np.unique(nodes[:, 0] + 1j * nodes[:, 1], return_inverse=True)
-        super()._precondition_potential(two_levels(preconditioner, matrix, columns), matrix)
+        super()._precondition_potential(use_two_levels(preconditioner, matrix, columns), matrix)
 
     def in_case_coordinates(self, piece: meshio.Mesh) -> meshio.Mesh:
         """Add a piece's mirror image if the mesh is a half, and undo the turn and the scale of the drawing."""
@@ -93,10 +93,10 @@ class LayoutSpace(ChipSpace):
         # Vectors turn with the points, but are neither moved nor scaled.
         rotation = placement * [1, 1, 0] / self.height
         fields = {
-            name: in_the_case(values, rotation) if values.ndim == 2 else values
+            name: to_case_coordinates(values, rotation) if values.ndim == 2 else values
             for name, values in piece.point_data.items()
         }
-        return meshio.Mesh(in_the_case(piece.points, placement), piece.cells, fields)
+        return meshio.Mesh(to_case_coordinates(piece.points, placement), piece.cells, fields)
 
     def _with_mirror_image(self, piece: meshio.Mesh) -> meshio.Mesh:
         (block,) = piece.cells
@@ -106,7 +106,7 @@ class LayoutSpace(ChipSpace):
         for name, values in piece.point_data.items():
             if name == SENSOR:
                 # Frames count sensors from 1.
-                reflected = images_of(self._stand_ins)[values.astype(int) - 1] + 1.0
+                reflected = sensor_mirror_images(self._stand_ins)[values.astype(int) - 1] + 1.0
             elif values.ndim == 2:
                 reflected = values * _REFLECTION
             else:
@@ -118,4 +118,4 @@ class LayoutSpace(ChipSpace):
 def _ranks_by_strip(extrusion: Extrusion, rank_count: int) -> np.ndarray:
     """Return the rank of each cell of the coarse plan, so that each rank has a strip between two streamlines."""
     fine_cell_counts = np.bincount(extrusion.parents)
-    return Streams(extrusion.coarse, extrusion.tags(extrusion.coarse)).ranks(fine_cell_counts, rank_count)
+    return PotentialFlow(extrusion.coarse, extrusion.tags(extrusion.coarse)).ranks(fine_cell_counts, rank_count)

@@ -52,10 +52,10 @@ def plan_first_mesh(case: Case, target_error: float, options: FemOptions) -> Dom
     def refuse_if_too_large(rough: Forecast) -> None:
         plan_grid(MeshRequest(case, target_error, options, rough))
 
-    return plan_mesh(case, target_error, options, expect(case, case.end, refuse_if_too_large))
+    return plan_mesh(case, target_error, options, piloted_forecast(case, case.end, refuse_if_too_large))
 
 
-def expect(case: Case, end: float, before_pilot: Callable[[Forecast], None] | None = None) -> Forecast:
+def piloted_forecast(case: Case, end: float, before_pilot: Callable[[Forecast], None] | None = None) -> Forecast:
     """Return the forecast of a case up to the time `end` in s, corrected by pilot solves where it needs them.
 
     `before_pilot` sees the rough forecast before any pilot solve, and may raise an error to refuse the case. Choosing a

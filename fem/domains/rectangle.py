@@ -12,7 +12,7 @@ from ...meshes.exchange import read_mesh
 from ...meshes.rectangle.edges import subdivide
 from ...meshes.rectangle.generate import mesh_rectangle
 from ...meshes.rectangle.lattice import lattice
-from ...meshes.rectangle.sizing import Grid, check_size, size_grid
+from ...meshes.rectangle.sizing import Grid, check_unknown_count, size_grid
 from ...model.case import Case
 from ...model.geometry.channel import Channel
 from ...model.geometry.mesh import Mesh
@@ -20,7 +20,7 @@ from ..options import FemOptions
 from ..output.fields import FieldRecorder
 from ..output.recorder import FrameRecorder, FrameStore
 from .domain import Domain, MeshRequest
-from .space import Space
+from .space import RectangleSpace
 
 # The sizing rules are cautious, so a target error of this many tolerances mostly meets the tolerance. It is empirical.
 _TARGET_OVER_TOLERANCE = 3
@@ -93,12 +93,12 @@ class RectangleDomain(Domain[Mesh]):
 
     def check_verifiable(self, unknowns: int) -> None:
         """Refuse a solve that would be over the limit with each cell cut into four."""
-        check_size(4 * unknowns)
+        check_unknown_count(4 * unknowns)
 
-    def space(self, comm: MPI.Comm, mesh: Mesh | None, target_error: float, options: FemOptions) -> Space:
+    def space(self, comm: MPI.Comm, mesh: Mesh | None, target_error: float, options: FemOptions) -> RectangleSpace:
         """Return the space of the options' scheme. For an iterative solver, its unknowns follow the flow."""
         streamwise = options.solver_kind == "iterative"
-        return Space(comm, mesh, self.channel.height, options.degree, options.scheme, streamwise)
+        return RectangleSpace(comm, mesh, self.channel.height, options.degree, options.scheme, streamwise)
 
     def frame_recorder(self, times: Sequence[float], store: FrameStore) -> FrameRecorder:
         """Return a recorder that gathers each frame whole on rank 0."""
@@ -141,4 +141,4 @@ def read_rectangle_mesh(path: Path, case: Case, options: FemOptions) -> Mesh:
 
 
 def _check_vertex_count(vertices: int, case: Case, options: FemOptions) -> None:
-    check_size(vertices * options.degree**2 * len(case.inlets))
+    check_unknown_count(vertices * options.degree**2 * len(case.inlets))

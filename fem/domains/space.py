@@ -1,7 +1,7 @@
 """Meshes spread over the ranks, and the function spaces in which forms are assembled on them.
 
 `Assembly` turns compiled forms into this rank's rows. `SoluteSpace` adds what transport needs of any domain, and
-`Space` is the rectangle's. Those of chips are in `chip_space.py`.
+`RectangleSpace` is the rectangle's. Those of chips are in `chip_space.py`.
 """
 
 from abc import ABC, abstractmethod
@@ -20,7 +20,7 @@ from ...model.case import Case
 from ...model.geometry.channel import Channel
 from ...model.geometry.mesh import INLET, OUTLET, SENSORS, Mesh
 from ..compilation import CompiledSystem, abstract_domain, compiled_system
-from ..flow.regime import report
+from ..flow.regime import describe_flow
 
 #: For each tag that a form integrates over, the tags of the mesh's facets that it is to stand for.
 type FacetGroups = dict[int, Iterable[int]]
@@ -34,7 +34,7 @@ def on_sensor(sensor: int) -> FacetGroups:
     return {SENSORS: [SENSORS + sensor + 1]}
 
 
-def spread(
+def distribute_mesh(
     comm: MPI.Comm, whole: Mesh | None, cell_ranks: np.ndarray | None = None
 ) -> tuple[dolfinx.mesh.Mesh, dolfinx.mesh.MeshTags]:
     """Spread a mesh over the ranks, and return it as a dolfinx mesh with its facet tags.
@@ -95,14 +95,14 @@ class Assembly:
         self.functions = functions
         self.forms = forms
         self.inputs = inputs
-        self.owned: int = functions.dofmap.index_map.size_local
+        self.owned_count: int = functions.dofmap.index_map.size_local
         self.unknowns: int = functions.dofmap.index_map.size_global
         self.row_order: np.ndarray | None = None
 
     @property
     def _row_positions(self) -> slice | np.ndarray:
         """Where this rank's rows are in an array that is in dolfinx's order."""
-        return slice(self.owned) if self.row_order is None else self.row_order
+        return slice(self.owned_count) if self.row_order is None else self.row_order
 
     def facets(self, tag: int) -> np.ndarray:
         """Return this rank's facets with a tag, as dolfinx's assembler takes them: flat pairs of cell and side."""
@@ -121,9 +121,9 @@ class Assembly:
         spaces = [self.functions] * form.ufcx_form.rank
         return dolfinx.fem.create_form(form, spaces, self.mesh, subdomains, self.inputs, self.inputs)
 
-    def own(self, values: np.ndarray) -> np.ndarray:
+    def owned_rows(self, values: np.ndarray) -> np.ndarray:
         """Return a copy of this rank's rows of an array that is in dolfinx's order."""
-        return values[: self.owned].copy() if self.row_order is None else values[self.row_order]
+        return values[: self.owned_count].copy() if self.row_order is None else values[self.row_order]
 
     def fill(self, function: dolfinx.fem.Function, rows: np.ndarray) -> None:
         """Set a function from this rank's rows, and its ghost values from those of the other ranks."""
@@ -140,7 +140,7 @@ class Assembly:
         """Assemble a linear form, and return this rank's rows."""
         vector = dolfinx.fem.assemble_vector(self.bind(name, groups))
         vector.scatter_reverse(dolfinx.la.InsertMode.add)
-        return self.own(vector.array)
+        return self.owned_rows(vector.array)
 
     def column_sums(self, name: str) -> np.ndarray:
         """Assemble a bilinear form, and return the sums of the columns of this rank's unknowns, over all rows."""
@@ -148,7 +148,7 @@ class Assembly:
         sums = dolfinx.la.vector(matrix.index_map(1))
         sums.array[:] = np.bincount(matrix.indices, matrix.data, len(sums.array))
         sums.scatter_reverse(dolfinx.la.InsertMode.add)
-        return self.own(sums.array)
+        return self.owned_rows(sums.array)
 
     def matrix(self, name: str, groups: FacetGroups | None = None) -> sparse.csr_array:
         """Assemble a bilinear form, and return this rank's rows. Columns are numbered as the rows of all ranks are."""
@@ -157,19 +157,19 @@ class Assembly:
 
         column_numbers = dolfinx.la.vector(matrix.index_map(1), dtype=np.int64)
         first_row = matrix.index_map(1).local_range[0]
-        column_numbers.array[self._row_positions] = first_row + np.arange(self.owned)
+        column_numbers.array[self._row_positions] = first_row + np.arange(self.owned_count)
         column_numbers.scatter_forward()
 
-        starts = matrix.indptr[: self.owned + 1].astype(PETSc.IntType)
+        starts = matrix.indptr[: self.owned_count + 1].astype(PETSc.IntType)
         columns = column_numbers.array.astype(PETSc.IntType)[matrix.indices[: starts[-1]]]
-        rows = sparse.csr_array((matrix.data[: starts[-1]], columns, starts), (self.owned, self.unknowns))
+        rows = sparse.csr_array((matrix.data[: starts[-1]], columns, starts), (self.owned_count, self.unknowns))
         rows = rows.copy() if self.row_order is None else rows[self.row_order]
         rows.sort_indices()
         return rows
 
     def diagonal_entries(self, matrix: sparse.csr_array) -> np.ndarray:
         """Return a mask of the stored entries that lie on the diagonal, for a result of `matrix`."""
-        rows = np.repeat(np.arange(self.owned), np.diff(matrix.indptr))
+        rows = np.repeat(np.arange(self.owned_count), np.diff(matrix.indptr))
         return matrix.indices == rows + self.functions.dofmap.index_map.local_range[0]
 
 
@@ -259,7 +259,7 @@ class SoluteSpace(Assembly, ABC):
     @cached_property
     def nodes(self) -> np.ndarray:
         """Where this rank's unknowns are, as [row, coordinate] in chamber heights."""
-        return self.own(self.functions.tabulate_dof_coordinates())[:, : self.mesh.geometry.dim]
+        return self.owned_rows(self.functions.tabulate_dof_coordinates())[:, : self.mesh.geometry.dim]
 
     def points(self) -> np.ndarray:
         """Return where this rank's unknowns are, as [row, coordinate] in m."""
@@ -268,7 +268,7 @@ class SoluteSpace(Assembly, ABC):
     def global_rows(self) -> np.ndarray:
         """Return the row, among those of all ranks, of each node of this rank's cells, in dolfinx's order."""
         first_row = self.functions.dofmap.index_map.local_range[0]
-        return self.with_ghosts(first_row + np.arange(self.owned)).astype(np.int64)
+        return self.with_ghosts(first_row + np.arange(self.owned_count)).astype(np.int64)
 
     @property
     def is_sorted_downstream(self) -> bool:
@@ -282,12 +282,12 @@ class SoluteSpace(Assembly, ABC):
         """
         keys = [*self.functions.tabulate_dof_coordinates().T[::-1], downstream]
         sorted_nodes = np.lexsort(np.round(keys, COORDINATE_DECIMALS))
-        self.row_order = sorted_nodes[sorted_nodes < self.owned]
+        self.row_order = sorted_nodes[sorted_nodes < self.owned_count]
         if self.comm.size > 1:
             self.subdomain = self.global_rows()[sorted_nodes]
 
 
-class Space(SoluteSpace):
+class RectangleSpace(SoluteSpace):
     """A solute's space in the 2-D rectangle, whose forms hold Poiseuille's profile."""
 
     def __init__(
@@ -299,7 +299,7 @@ class Space(SoluteSpace):
         """
         scaled = mesh.in_units_of(height) if mesh else None
         cell_ranks = _ranks_by_stretch(scaled, comm.size) if scaled and streamwise and comm.size > 1 else None
-        local_mesh, tags = spread(comm, scaled, cell_ranks)
+        local_mesh, tags = distribute_mesh(comm, scaled, cell_ranks)
         compiled = compiled_system(local_mesh.topology.cell_name(), degree, scheme)
         super().__init__(comm, local_mesh, tags, compiled, height, scheme)
         self._speed = self._add_constant("speed")
@@ -318,7 +318,9 @@ class Space(SoluteSpace):
         """Return the closed forms of plane Poiseuille flow."""
         shear_rate = 6 * channel.mean_velocity / channel.height
         pressure_drop = 2 * shear_rate * channel.liquid.viscosity * channel.length / channel.height
-        return report(channel, "exact", channel.mean_velocity, pressure_drop, np.full(len(channel.spans), shear_rate))
+        return describe_flow(
+            channel, "exact", channel.mean_velocity, pressure_drop, np.full(len(channel.spans), shear_rate)
+        )
 
 
 def _ranks_by_stretch(mesh: Mesh, rank_count: int) -> np.ndarray:

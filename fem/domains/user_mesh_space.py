@@ -9,7 +9,7 @@ from ...model.geometry.mesh import Mesh
 from ...numerics.runtime.mpi import on_root
 from ..flow.velocity import MeshFlow
 from .chip_space import ChipSpace
-from .space import spread
+from .space import distribute_mesh
 
 
 class UserMeshSpace(ChipSpace):
@@ -18,7 +18,7 @@ class UserMeshSpace(ChipSpace):
     def __init__(
         self, comm: MPI.Comm, channel: Channel, user_mesh: Mesh, degree: int, scheme: str, target_error: float
     ) -> None:
-        mesh, tags = spread(comm, on_root(comm, lambda: user_mesh.in_units_of(channel.height)))
+        mesh, tags = distribute_mesh(comm, on_root(comm, lambda: user_mesh.in_units_of(channel.height)))
         order = user_mesh.order
         super().__init__(
             comm, channel, mesh, tags, geometry_order=order, degree=degree, scheme=scheme, target_error=target_error

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import spsolve
 
 from ...model.errors import InputError, SolveError
 from ...model.geometry.mesh import INLET, OUTLET
-from ...numerics.runtime.mpi import gather, total
+from ...numerics.runtime.mpi import gather, sum_over_ranks
 from ..domains.space import Assembly
 from ..stepping.linear_solver import as_petsc
 from .forms import compiled_flow
@@ -120,13 +120,13 @@ class SteadyFlow:
 
     def _state_rows(self) -> np.ndarray:
         """Return a copy of this rank's rows of `state`."""
-        return self._assembly.own(self.state.x.array)
+        return self._assembly.owned_rows(self.state.x.array)
 
     def _set_state(self, rows: np.ndarray) -> None:
         self._assembly.fill(self.state, rows)
 
     def _global_sum(self, values: np.ndarray) -> float:
-        return float(total(self._comm, np.array([values.sum()]))[0])
+        return float(sum_over_ranks(self._comm, np.array([values.sum()]))[0])
 
     def _mean_pressure(self, form_name: str) -> float:
         weights = self._assembly.vector(form_name)
@@ -141,20 +141,20 @@ class SteadyFlow:
         is_marked = np.zeros(len(self.state.x.array), bool)
         for axis in axes:
             is_marked[self._velocity_on(facets, axis)] = True
-        return is_marked[: self._assembly.owned]
+        return is_marked[: self._assembly.owned_count]
 
     def _developed_inflow(self, is_free: np.ndarray) -> np.ndarray:
         """Return this rank's rows of a state that has the fully developed profile on the inlet, and is 0 elsewhere.
 
         `is_free` marks the rows of the velocity's first component that lie on the inlet but on no wall.
         """
-        rows = np.zeros(self._assembly.owned)
+        rows = np.zeros(self._assembly.owned_count)
         rows[is_free] = self._inlet_speeds(is_free)
         # Turn each speed into a velocity along the inlet's normal, and scale them to a flow rate of 1.
         inflow_weights = self._assembly.vector("inflow")
         nodes = np.unique(self.velocity_unknowns.reshape(-1, self._dimensions), axis=0)
-        nodes = nodes[nodes[:, 0] < self._assembly.owned]
-        inward = total(self._comm, inflow_weights[nodes].sum(axis=0))
+        nodes = nodes[nodes[:, 0] < self._assembly.owned_count]
+        inward = sum_over_ranks(self._comm, inflow_weights[nodes].sum(axis=0))
         rows[nodes] = rows[nodes[:, :1]] * inward
         return rows / self._global_sum(rows * inflow_weights)
 

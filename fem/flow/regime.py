@@ -13,7 +13,7 @@ from ...model.geometry.mesh import Mesh
 from ...model.quantities import MICROLITRES_A_MINUTE
 
 #: Under this Reynolds number, inertia moves a wall's shear by far less than the tightest useful tolerance.
-CREEPING = 0.02
+CREEPING_REYNOLDS = 0.02
 
 # Past these Reynolds numbers a steady flow is refused. They are rules of thumb, and no analysis of stability.
 _TURBULENT_REYNOLDS = 2000.0  # on a straight duct's hydraulic diameter
@@ -82,7 +82,7 @@ def _hole_widths(mesh: Mesh) -> np.ndarray:
     return np.sort(widths)[:-1]
 
 
-def report(channel: Channel, model: str, speed: float, drop: float, shear: np.ndarray) -> dict[str, Any]:
+def describe_flow(channel: Channel, model: str, speed: float, drop: float, shear: np.ndarray) -> dict[str, Any]:
     """Return the keys in which a result describes its fastest flow.
 
     `model` names the equations, and `speed` is as for `check_steady`. `drop` is the pressure drop in Pa, and `shear`

@@ -13,16 +13,16 @@ from ...meshes.chip.extrusion import Extrusion
 from ...meshes.chip.quads import quadratic_basis, shape_functions
 from ...model.geometry import duct
 from ...model.geometry.channel import Channel
-from ...model.geometry.mesh import CEILING, CUBE, MIRROR
+from ...model.geometry.mesh import CEILING, CUBE_NODES, MIRROR
 from ...numerics.runtime.mpi import on_root
-from ..domains.space import spread
+from ..domains.space import distribute_mesh
 from .navier_stokes import SteadyFlow
 
 #: The axis that is normal to each plane of symmetry of an extrusion's lower half, by its tag.
 _LOWER_HALF_MIRRORS = {MIRROR: 1, CEILING: 2}
 
 
-class Stream(NamedTuple):
+class FlowField(NamedTuple):
     """A flow field, for a unit flow rate through the mesh and a unit viscosity, at every node of a quadratic field."""
 
     velocity: np.ndarray  # [node, component]
@@ -32,10 +32,10 @@ class Stream(NamedTuple):
     downstream: np.ndarray
 
 
-class Source(Protocol):
+class FlowSource(Protocol):
     """A way to get a chip's flow field. All ranks call it together."""
 
-    def stream(self, inertia: float) -> Stream | None:
+    def flow_field(self, inertia: float) -> FlowField | None:
         """Return the flow field at an inertia, as `SteadyFlow` takes it, or None if there is no steady flow."""
         ...
 
@@ -44,7 +44,7 @@ class Source(Protocol):
         return
 
 
-class DuctFlow(Source):
+class DuctFlow(FlowSource):
     """The exact profile of a straight duct. With `is_half`, the mesh holds one side of its centre line only."""
 
     def __init__(self, channel: Channel, velocity_space: dolfinx.fem.FunctionSpace, is_half: bool) -> None:
@@ -55,14 +55,14 @@ class DuctFlow(Source):
         duct_flow_rate = 2 if is_half else 1
         velocity = np.outer(duct.profile(across, above, width) * duct_flow_rate / width, [1, 0, 0])
         gradient = duct_flow_rate / duct.conductance(width)
-        self._stream = Stream(velocity, gradient * (length - along), gradient * length, along)
+        self._stream = FlowField(velocity, gradient * (length - along), gradient * length, along)
 
-    def stream(self, inertia: float) -> Stream:
+    def flow_field(self, inertia: float) -> FlowField:
         """Return the flow field, on which inertia has no effect."""
         return self._stream
 
 
-class MeshFlow(Source):
+class MeshFlow(FlowSource):
     """A flow that is solved on the solutes' mesh itself, as for a user mesh. `flow` is its `SteadyFlow`."""
 
     def __init__(self, comm: Any, velocity_space: dolfinx.fem.FunctionSpace, tags: Any, order: int) -> None:
@@ -73,7 +73,7 @@ class MeshFlow(Source):
         """Free the flow's factors."""
         self.flow.release()
 
-    def stream(self, inertia: float) -> Stream | None:
+    def flow_field(self, inertia: float) -> FlowField | None:
         """Solve for the flow field at an inertia. Return None if there is no steady flow."""
         if not self.flow.solve(inertia):
             return None
@@ -86,10 +86,10 @@ class MeshFlow(Source):
         pressures = np.empty(len(pressure.x.array))
         pressures[space.dofmap.list] = pressure.x.array[pressure.function_space.dofmap.list]
         velocities = velocity.x.array.reshape(len(pressures), -1).copy()
-        return Stream(velocities, pressures, self.flow.pressure_drop(), -pressures)
+        return FlowField(velocities, pressures, self.flow.pressure_drop(), -pressures)
 
 
-class PlanFlow(Source):
+class ExtrusionFlow(FlowSource):
     """A flow that is solved on the lower half of an extrusion, in fewer and thicker cells. `flow` is its `SteadyFlow`.
 
     `ranks` has the rank of each cell of the flow's plan, or is None on one rank. Each rank has the same columns of both
@@ -101,7 +101,7 @@ class PlanFlow(Source):
     ) -> None:
         layer_count = len(chip.flow_levels) - 1
         cell_ranks = None if ranks is None else ranks.repeat(layer_count)
-        mesh, tags = spread(comm, on_root(comm, chip.lower_half), cell_ranks)
+        mesh, tags = distribute_mesh(comm, on_root(comm, chip.flow_mesh), cell_ranks)
         self.flow = SteadyFlow(comm, mesh, tags, order=2, mirrors=_LOWER_HALF_MIRRORS)
         # dolfinx renumbers cells. This has its number on this rank for each of the extrusion's.
         local_cell = np.zeros(len(chip.coarse.cells) * layer_count, np.intp)
@@ -109,14 +109,14 @@ class PlanFlow(Source):
 
         # From here on, arrays have an entry for each node of the solutes' mesh. Each is looked up in one of its cells.
         first_use = np.unique(velocity_space.dofmap.list, return_index=True)[1]
-        cell, node_in_cell = np.divmod(first_use, len(CUBE))
+        cell, node_in_cell = np.divmod(first_use, len(CUBE_NODES))
         column, layer = np.divmod(velocity_space.mesh.topology.original_cell_index[cell], len(chip.levels) - 1)
-        height = np.interp(layer + CUBE[node_in_cell, 2] / 2, range(len(chip.levels)), chip.levels)
+        height = np.interp(layer + CUBE_NODES[node_in_cell, 2] / 2, range(len(chip.levels)), chip.levels)
         # A node in the upper half takes the flow at its mirror image.
         self._is_upper = height > 0.5
         flow_level = np.interp(np.minimum(height, 1 - height), chip.flow_levels, range(layer_count + 1))
         flow_layer = np.minimum(flow_level.astype(int), layer_count - 1)
-        in_plan = (shape_functions(CUBE[node_in_cell, :2] / 2)[:, None] @ chip.places[column])[:, 0]
+        in_plan = (shape_functions(CUBE_NODES[node_in_cell, :2] / 2)[:, None] @ chip.places[column])[:, 0]
         column_start = chip.parents[column] * layer_count
         # The flow's cell that holds the node, the node's place in that cell's unit cube, and the column's top cell.
         self._cells = local_cell[column_start + flow_layer]
@@ -127,20 +127,20 @@ class PlanFlow(Source):
         """Free the flow's factors."""
         self.flow.release()
 
-    def stream(self, inertia: float) -> Stream | None:
+    def flow_field(self, inertia: float) -> FlowField | None:
         """Solve for the flow field at an inertia. Return None if there is no steady flow."""
         # Half of the flow passes through the lower half.
         if not self.flow.solve(inertia / 2):
             return None
         state = self.flow.state.x.array / 2
         # Each of a cell's 27 nodes weighs the product of one polynomial along each axis: [node, node of the cell].
-        quadratic_weights = quadratic_basis(self._places)[:, range(3), CUBE].prod(axis=2)
+        quadratic_weights = quadratic_basis(self._places)[:, range(3), CUBE_NODES].prod(axis=2)
         velocity = (quadratic_weights[:, None] @ state[self.flow.velocity_unknowns[self._cells]])[:, 0]
         velocity[self._is_upper, 2] *= -1
 
         # The factors of the trilinear weights, as [node, corner, axis]. Corners 4 to 7 are a cell's upper ones.
-        linear_factors = np.where(CUBE[:8], self._places[:, None], 1 - self._places[:, None])
+        linear_factors = np.where(CUBE_NODES[:8], self._places[:, None], 1 - self._places[:, None])
         pressure = (linear_factors.prod(axis=2) * state[self.flow.pressure_unknowns[self._cells]]).sum(axis=1)
         midplane_corners = state[self.flow.pressure_unknowns[self._top_cells, 4:]]
         midplane_pressure = (linear_factors[:, 4:, :2].prod(axis=2) * midplane_corners).sum(axis=1)
-        return Stream(velocity, pressure, self.flow.pressure_drop() / 2, -midplane_pressure)
+        return FlowField(velocity, pressure, self.flow.pressure_drop() / 2, -midplane_pressure)

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ...model.errors import InputError, Interrupted
-from ...numerics.runtime.mpi import on_root, total
+from ...numerics.runtime.mpi import on_root, sum_over_ranks
 from ..job import Job
 from ..mesh_solver import MeshSolver
 from .checkpoint_file import Arrays, Checkpoint, Settings, write_checkpoint
@@ -92,7 +92,7 @@ class Checkpointer:
             self._caught_signal == signal.SIGINT,
             self._caught_signal == signal.SIGTERM,
         ]
-        due, interrupted, terminated = total(job.space.comm, np.array(reasons, float))
+        due, interrupted, terminated = sum_over_ranks(job.space.comm, np.array(reasons, float))
         if due or interrupted or terminated:
             self._save(job)
             self._last_saved = time.monotonic()
@@ -133,15 +133,15 @@ class Checkpointer:
             "settings": self._settings,
             "concentration": job.units[0],
             "other_units": job.units[1:].tolist(),
-            "done": run.done,
+            "done": run.outputs_done,
             "grade": self._target_error,
-            "time": float(run.pace.time),
-            "step": float(run.pace.step),
-            "order": int(run.pace.order),
-            "equal_steps": int(run.pace.equal_steps),
-            "steps": int(run.pace.steps),
+            "time": float(run.step_state.time),
+            "step": float(run.step_state.step),
+            "order": int(run.step_state.order),
+            "equal_steps": int(run.step_state.equal_steps),
+            "steps": int(run.step_state.steps),
             "lowest": min(comm.allgather((run.lowest, run.lowest_time))),
-            "deficit": total(comm, run.deficit).tolist(),
+            "deficit": sum_over_ranks(comm, run.deficit).tolist(),
             "mesh": self._domain.stored_name,
             "parts": comm.size,
         }
@@ -149,7 +149,7 @@ class Checkpointer:
 
 def _field_slices(job: Job) -> dict[str, slice]:
     """Return each field's part of a state, by its name in the file. The solutes come first, then the mobile species."""
-    return {f"field_{k}" if k else "bulk": part for k, part in enumerate(job.system.stack.parts)}
+    return {f"field_{k}" if k else "bulk": part for k, part in enumerate(job.system.stack.field_slices)}
 
 
 def _local_part(job: Job) -> Arrays:
@@ -170,10 +170,10 @@ def _summed_arrays(job: Job) -> Arrays:
     """Return what belongs to no node, summed over the ranks: the tallies, and the signals and steps so far."""
     comm, run = job.space.comm, job.run
     return {
-        "tallies": total(comm, np.ascontiguousarray(run.history[:, 0, job.system.entered :])),
-        "outputs": total(comm, run.outputs[0, : run.done]),
+        "tallies": sum_over_ranks(comm, np.ascontiguousarray(run.history[:, 0, job.system.entered :])),
+        "outputs": sum_over_ranks(comm, run.outputs[0, : run.outputs_done]),
         "spans": np.array(run.spans),
-        "signals": total(comm, np.array(run.signals)),
+        "signals": sum_over_ranks(comm, np.array(run.signals)),
     }
 
 
@@ -188,12 +188,12 @@ def _restore(job: Job, checkpoint: Checkpoint | None, path: Path) -> None:
     _restore_sums(job, checkpoint, scales)
 
     run = job.run
-    run.pace.time = header["time"]
-    run.pace.step = header["step"]
-    run.pace.order = header["order"]
-    run.pace.equal_steps = header["equal_steps"]
-    run.pace.steps = header["steps"]
-    run.done = header["done"]
+    run.step_state.time = header["time"]
+    run.step_state.step = header["step"]
+    run.step_state.order = header["order"]
+    run.step_state.equal_steps = header["equal_steps"]
+    run.step_state.steps = header["steps"]
+    run.outputs_done = header["done"]
     run.lowest, run.lowest_time = header["lowest"]
     _restore_steps(job, checkpoint, scales[0])
 
@@ -272,7 +272,7 @@ def _restore_steps(job: Job, checkpoint: Checkpoint | None, scale: float) -> Non
     run.spans.clear()
     run.signals.clear()
     for (end, length), differences in zip(spans, signals, strict=True):
-        run.note(end, length, scale * differences * rank_share)
+        run.add_step(end, length, scale * differences * rank_share)
 
 
 def _past_steps(arrays: Arrays, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

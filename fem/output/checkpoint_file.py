@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...formats.files import atomic
+from ...formats.files import atomic_write
 from ...model.errors import InputError
 
 #: The format that is written, and the latest that is read.
@@ -64,7 +64,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
 
 def write_checkpoint(path: Path, header: dict[str, Any], arrays: Arrays, later_parts: Iterable[Arrays]) -> None:
     """Write a checkpoint whole or not at all. `arrays` include part 0, and `later_parts` are taken one at a time."""
-    with atomic(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+    with atomic_write(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         _add_arrays(archive, {"header": json.dumps({"format": FORMAT, **header}), **arrays}, "")
         for number, part in enumerate(later_parts, 1):
             _add_arrays(archive, part, f"@{number}")

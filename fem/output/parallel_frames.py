@@ -61,7 +61,7 @@ class PieceRecorder(FrameRecorder):
 def _bulk_piece(job: Job, space: ChipSpace, state: np.ndarray, flow_rate: float) -> meshio.Mesh:
     """Return this rank's cells with the concentrations, the velocity and the pressure in SI, at a flow in m^3/s."""
     channel = job.case.channel
-    stream = space.flow_at(flow_rate).stream
+    stream = space.flow_at(flow_rate).flow_field
     speed = flow_rate / space.unit_volume(channel)
     unit_flow = np.column_stack((stream.pressure * channel.liquid.viscosity, stream.velocity * space.height))
     pressure, *velocity = [space.with_ghosts(speed * column) for column in space.from_velocity_nodes(unit_flow).T]
@@ -107,7 +107,7 @@ def _species_at(job: Job, state: np.ndarray, unknowns: np.ndarray, sensors: np.n
         rows, first = np.unique(wall.trace.indices[waiting], return_index=True)
         nodes = waiting[first]
         waiting = np.delete(waiting, first)
-        message = np.full(space.owned, -1.0)
+        message = np.full(space.owned_count, -1.0)
         message[rows] = wall.sensors[nodes]
         served = space.with_ghosts(message)[unknowns] == sensors
         for name, values in species.items():

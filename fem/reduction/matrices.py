@@ -11,7 +11,7 @@ from ...model.errors import SolveError
 from ...model.geometry.channel import Channel
 from ...numerics.transport import Anchor
 from ..domains.chip_space import ChipSpace
-from ..stepping.linear_solver import as_petsc, overlap
+from ..stepping.linear_solver import as_petsc, use_overlapping_schwarz
 from ..transport.assembly import Assembler
 
 # In m^2/s. It stands for an infinite diffusivity: with it, SUPG's term is lost in rounding.
@@ -92,5 +92,5 @@ class ReducibleChip(Assembler):
             solver.getPC().setType("lu")
             solver.getPC().setFactorSolverType("mumps")
         elif self._space.subdomain is not None:
-            overlap(solver.getPC(), self._space.subdomain)
+            use_overlapping_schwarz(solver.getPC(), self._space.subdomain)
         return solver

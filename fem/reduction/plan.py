@@ -13,7 +13,7 @@ import numpy as np
 from ...model.case import Case, Solute
 from ...model.geometry.channel import Channel
 from ...model.protocol import Inlet, Program
-from ...model.surrogate import Reach
+from ...model.surrogate import ValidRange
 from ...numerics.forecast.forecast import Forecast, film_coefficients
 from ...numerics.runtime.mpi import on_root
 from ..domains.domain import DomainMesh, MeshRequest
@@ -36,11 +36,11 @@ _COVERED_DIFFUSIVITY_RATIO = 4
 _NEGLIGIBLE_REYNOLDS = 0.1
 
 
-def anchor_rates(channel: Channel, valid_range: Reach, fewer: bool) -> np.ndarray:
+def anchor_rates(channel: Channel, valid_range: ValidRange, coarse: bool) -> np.ndarray:
     """Return the anchors' flow rates in m^3/s, in rising order.
 
-    Without inertia, one serves a decade. With it there are more, and they include the range's ends. A coarse reduction
-    then asks for one `fewer`, so that the error of blending shows.
+    Without inertia, one serves a decade. With it there are more, and they include the range's ends. A `coarse`
+    reduction then takes one fewer, so that the error of blending shows.
     """
     low, high = valid_range.flow_rates
     has_exact_flow = chip_domain_for(channel).has_exact_flow
@@ -50,7 +50,7 @@ def anchor_rates(channel: Channel, valid_range: Reach, fewer: bool) -> np.ndarra
         decades = max(1, int(np.ceil(np.log10(high / low) - 0.01)))
         return np.geomspace(low, high, 2 * decades + 1)[1::2]
     count = 1 + int(np.ceil(np.log(high / low) / np.log(_anchor_spacing(reynolds_number))))
-    if fewer and count > 2:
+    if coarse and count > 2:
         count -= 1
     return np.geomspace(low, high, count)
 
@@ -72,8 +72,8 @@ def error_share(channel: Channel, ratio: float, degree: int) -> float:
     return chip_domain_for(channel).reduction_error_share(ratio, degree)
 
 
-def reducible(
-    case: Case, valid_range: Reach, rates: np.ndarray, target_error: float, degree: int, comm: MPI.Comm
+def discretise_chip(
+    case: Case, valid_range: ValidRange, rates: np.ndarray, target_error: float, degree: int, comm: MPI.Comm
 ) -> ReducibleChip:
     """Mesh a case's chip for a valid range, and compute its flows at the anchors' `rates`, in m^3/s.
 
@@ -103,7 +103,7 @@ def _with_flows(channel: Channel, rates: np.ndarray, diffusivity: float) -> Chan
     return replace(channel, mean_velocity=velocity, diffusivity=diffusivity, program=program)
 
 
-def _generic_case(case: Case, valid_range: Reach) -> Case:
+def _generic_case(case: Case, valid_range: ValidRange) -> Case:
     """Return a case for which to size the mesh. It is in the middle of the range, and no two of its sensors are alike.
 
     Where the range is wider than the rules' margins, further flow rates and a second solute stand for the rest.

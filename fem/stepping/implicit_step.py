@@ -7,10 +7,10 @@ import numpy as np
 from ...model.errors import SolveError
 from ...numerics.kinetics import mass_action
 from ...numerics.kinetics.mass_action import Kinetics
-from ...numerics.runtime.mpi import total
+from ...numerics.runtime.mpi import sum_over_ranks
 from ...numerics.stepping import bdf, step_control
 from ...numerics.stepping.step_state import StepState
-from ..transport.block_system import Stack
+from ..transport.block_system import BlockSystem
 from . import newton
 from .linear_solver import LinearSolver
 
@@ -41,24 +41,24 @@ class CoupledSystem:
     """
 
     def __init__(
-        self, comm: Any, stack: Stack, linear: LinearSolver, network: Kinetics, signal: int, rate: bool = False
+        self, comm: Any, stack: BlockSystem, linear: LinearSolver, network: Kinetics, signal: int, rate: bool = False
     ) -> None:
         self.comm = comm
         self.stack = stack
         self.wall = stack.wall
         self.linear = linear
-        self.network = network
+        self.kinetics = network
         self.signal = signal
         self.rate = rate
         self.wall_unknowns = stack.wall_unknowns
         self.wall_shape = network.initial.shape
         nodes, species = self.wall_shape
-        fields = len(stack.parts)
-        solutes = len(linear.stacked.transports)
+        fields = len(stack.field_slices)
+        solutes = len(linear.matrices.transports)
 
         self.fields = slice(0, stack.size)
-        self.solutes = stack.parts[:solutes]
-        self.mobile = stack.parts[solutes:]
+        self.solutes = stack.field_slices[:solutes]
+        self.mobile = stack.field_slices[solutes:]
         self.bulk = slice(0, self.solutes[-1].stop)
         self.surface = slice(stack.size, stack.size + nodes * species)
         self.entered = self.surface.stop
@@ -78,7 +78,7 @@ class CoupledSystem:
             signal=signal,
             signal_is_rate=rate,
         )
-        self._frozen = mass_action.workspace(self.wall_shape, fields)
+        self._frozen = mass_action.new_condensed(self.wall_shape, fields)
         self._coupling = newton.Coupling(
             unknowns=self.wall_unknowns,
             areas=self.wall.areas,
@@ -98,14 +98,14 @@ class CoupledSystem:
         for part, level in zip(self.solutes, levels, strict=True):
             state[part] = level
         if not is_sensitivity:
-            self.species(state)[:] = self.network.initial
-            state[self.signals] = self.wall.means @ self.network.initial[:, self.signal]
+            self.species(state)[:] = self.kinetics.initial
+            state[self.signals] = self.wall.means @ self.kinetics.initial[:, self.signal]
         return state
 
     def load(self, levels: np.ndarray) -> np.ndarray:
         """Return the inlet's load on the fields, with the solutes at these levels and at the flow rate in use."""
         load = np.zeros(self.stack.size)
-        for part, transport, level in zip(self.solutes, self.linear.stacked.transports, levels, strict=True):
+        for part, transport, level in zip(self.solutes, self.linear.matrices.transports, levels, strict=True):
             load[part] = level * transport.load
         return load
 
@@ -115,7 +115,7 @@ class CoupledSystem:
         A node's other species are tallies, which have no sign to keep.
         """
         mobile_columns = slice(len(self.solutes), None)
-        resting = self.network.rest[:, mobile_columns]
+        resting = self.kinetics.rest[:, mobile_columns]
         mobile = (state[self.wall_unknowns[:, mobile_columns]] + resting) / (1 + _MOBILE_LENIENCY * resting)
         parts = state[self.bulk], self.species(state)[:, :signed_species], mobile
         return min(float(part.min(initial=0.0)) for part in parts)
@@ -130,7 +130,7 @@ class CoupledSystem:
 
     def _norm_over_ranks(self, squares: float) -> float:
         if self.comm.size > 1:
-            squares = float(total(self.comm, np.array([squares]))[0])
+            squares = float(sum_over_ranks(self.comm, np.array([squares]))[0])
         return squares**0.5
 
     def step(
@@ -148,7 +148,7 @@ class CoupledSystem:
         """
         if step_control.needs_jacobian(control, fresh):
             c = control.c
-            mass_action.linearise(self.network, self.species(state), state[self.wall_unknowns], c, self._frozen)
+            mass_action.linearise(self.kinetics, self.species(state), state[self.wall_unknowns], c, self._frozen)
             self.linear.update(c, c * self.wall.areas[:, None, None] * self._frozen.robin)
         return self._iterate(control, base, state, load, weights, _NONLINEAR)
 
@@ -157,7 +157,7 @@ class CoupledSystem:
     ) -> bool:
         """Take the same step for the derivative in `states[1]`, once `states[0]` is solved."""
         jacobian = np.empty_like(self._frozen.jacobian)
-        mass_action.jacobians(self.network, self.species(states[0]), states[0][self.wall_unknowns], jacobian)
+        mass_action.jacobians(self.kinetics, self.species(states[0]), states[0][self.wall_unknowns], jacobian)
         return self._iterate(control, base, states[1], load, weights, jacobian)
 
     def _iterate(
@@ -177,7 +177,7 @@ class CoupledSystem:
         linear.apply_mass(base[self.fields])
         newton.begin(wall, c, load, state, linear.rhs, linear.solution)
         for iteration in range(step_control.MAX_ITERATIONS):
-            newton.before_solve(wall, self.network, frozen, jacobian, c, u_base, u, state, linear.rhs)
+            newton.before_solve(wall, self.kinetics, frozen, jacobian, c, u_base, u, state, linear.rhs)
             change = np.inf
             if self._solve_linear():
                 change = self._norm_over_ranks(newton.after_solve(wall, frozen, linear.solution, u, state, weights))
@@ -186,7 +186,7 @@ class CoupledSystem:
                 break
         if verdict == step_control.FAILED:
             return False
-        newton.update_tallies(self.tallies, linear.stacked.ends, c, load, base, state)
+        newton.update_tallies(self.tallies, linear.matrices.balance_weights, c, load, base, state)
         return True
 
     def _solve_linear(self) -> bool:

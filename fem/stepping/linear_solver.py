@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ...model.errors import InputError, SolveError, warn
-from ..transport.block_system import Stack
+from ..transport.block_system import BlockSystem
 from .petsc_options import SMALL_SYSTEM, candidates, parse
 
 #: Our options have this prefix in PETSc's global database.
@@ -45,7 +45,7 @@ def as_petsc(rows: sparse.csr_array, comm: Any) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(sizes, csr=arrays, comm=comm)
 
 
-def overlap(preconditioner: PETSc.PC, subdomain: np.ndarray) -> None:
+def use_overlapping_schwarz(preconditioner: PETSc.PC, subdomain: np.ndarray) -> None:
     """Make a preconditioner additive Schwarz, in which this rank factorises the unknowns `subdomain`, in that order.
 
     They should be those of all the rank's cells, whoever owns them, by their numbers among all ranks'.
@@ -57,7 +57,7 @@ def overlap(preconditioner: PETSc.PC, subdomain: np.ndarray) -> None:
     preconditioner.setASMLocalSubdomains(1, [index_set])
 
 
-def two_levels(preconditioner: PETSc.PC, matrix: PETSc.Mat, groups: np.ndarray) -> PETSc.PC:
+def use_two_levels(preconditioner: PETSc.PC, matrix: PETSc.Mat, groups: np.ndarray) -> PETSc.PC:
     """Make a preconditioner solve exactly for what is constant on groups of rows, and smooth the rest.
 
     `groups` has the group of each of this rank's rows, counted from 0 on each rank. It returns the smoother's
@@ -105,7 +105,7 @@ class LinearSolver:
     def __init__(
         self,
         comm: Any,
-        stack: Stack,
+        block_system: BlockSystem,
         kind: str,
         petsc_options: str,
         dimensions: int = 2,
@@ -113,16 +113,18 @@ class LinearSolver:
     ) -> None:
         """Choose a solver of a `kind`, "auto", "direct" or "iterative", under the user's `petsc_options`.
 
-        Iterations count on unknowns that are sorted downstream. See `overlap` for the `subdomain`.
+        Iterations count on unknowns that are sorted downstream. See `use_overlapping_schwarz` for the `subdomain`.
         """
         self._comm = comm
-        self._stack = stack
-        field_count = len(stack.parts)
+        self._block_system = block_system
+        field_count = len(block_system.field_slices)
         self._subdomain = subdomain if field_count == 1 else None
         self._flow = -1
-        self.use(0)
+        self.use_flow(0)
         self._matrix = self._mass.duplicate()
-        self._global_wall_unknowns = (stack.wall_unknowns + self._matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
+        self._global_wall_unknowns = (block_system.wall_unknowns + self._matrix.getOwnershipRange()[0]).astype(
+            PETSc.IntType
+        )
 
         sizes = self._mass.getSizes()[0]
         local_size, global_size = sizes
@@ -152,20 +154,20 @@ class LinearSolver:
         self._last_c = np.inf
         # The cost of a complete factorisation outgrows that of a solve.
         factors_are_cheap = global_size < SMALL_SYSTEM or self._fallbacks
-        self.worthwhile = _CHEAP_FACTORS_GAIN if factors_are_cheap else _DEAR_FACTORS_GAIN
+        self.worthwhile_step_growth = _CHEAP_FACTORS_GAIN if factors_are_cheap else _DEAR_FACTORS_GAIN
 
     @property
     def _is_first_iterative_solver(self) -> bool:
         """Whether the solver is the first of our three, which is the only one with two fallbacks."""
         return len(self._fallbacks) > 1
 
-    def use(self, flow: int) -> None:
+    def use_flow(self, flow: int) -> None:
         """Take the matrices of another flow rate, by its place in `flow_rates`, from the next `update` on."""
         if flow != self._flow:
             self._flow = flow
-            self.stacked = self._stack.at(flow)
-            self._mass = as_petsc(self.stacked.mass, self._comm)
-            self._transport = as_petsc(self.stacked.operator, self._comm)
+            self.matrices = self._block_system.at(flow)
+            self._mass = as_petsc(self.matrices.mass, self._comm)
+            self._transport = as_petsc(self.matrices.operator, self._comm)
 
     def update(self, c: float, robin: np.ndarray) -> None:
         """Set the matrix to mass + c * transport, with `robin`, as [node, field, field], added at the wall nodes."""
@@ -217,7 +219,7 @@ class LinearSolver:
         add = PETSc.InsertMode.ADD_VALUES
         self._robin = robin
         if robin.shape[1] == 1:
-            self._diagonal[:] = np.bincount(self._stack.wall_unknowns[:, 0], robin[:, 0, 0], len(self._diagonal))
+            self._diagonal[:] = np.bincount(self._block_system.wall_unknowns[:, 0], robin[:, 0, 0], len(self._diagonal))
             self._matrix.setDiagonal(self._diagonal_vector, add)
             return
         if len(robin):
@@ -250,7 +252,7 @@ class LinearSolver:
                 database.setValue(name, value)
             self._ksp.setFromOptions()
             if self._subdomain is not None and self._is_first_iterative_solver:
-                overlap(self._ksp.getPC(), self._subdomain)
+                use_overlapping_schwarz(self._ksp.getPC(), self._subdomain)
             self._ksp.setUp()
             self._ksp.getPC().setUpOnBlocks()
             unused = [name for name in self._given_options if not PETSc.Options().used(_PREFIX + name)]

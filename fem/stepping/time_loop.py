@@ -12,7 +12,7 @@ import numpy as np
 
 from ...model.errors import SolveError
 from ...model.protocol import Timeline
-from ...numerics.runtime.mpi import total
+from ...numerics.runtime.mpi import sum_over_ranks
 from ...numerics.stepping import bdf, step_control
 from ...numerics.stepping.step_state import StepState
 from ...numerics.stepping.trace import TERMS
@@ -31,12 +31,12 @@ _MOST_POSITIVITY_ROUNDS = 8
 class Run:
     """A run in progress, with all that a checkpoint must hold. Times are in s, and other values are scaled."""
 
-    pace: StepState
+    step_state: StepState
     history: np.ndarray  # [row, copy, entry of the state]
     outputs: np.ndarray  # [copy, time, sensor]: this rank's share of the signals
     deficit: np.ndarray  # [sensor]: this rank's share of the negative concentration on it, integrated over time
     since: float  # if the signal is a rate, the deficit is instead the largest from this time on
-    done: int = 0  # how many output times are filled
+    outputs_done: int = 0  # how many output times are filled
     lowest: float = 0.0  # the lowest concentration so far on this rank
     lowest_time: float = 0.0  # when that was
     spans: list[tuple[float, float]] = field(default_factory=list)  # each step's end and length
@@ -45,14 +45,14 @@ class Run:
     @property
     def time(self) -> float:
         """The time that the run has reached, in s."""
-        return self.pace.time
+        return self.step_state.time
 
     @property
     def steps(self) -> int:
         """How many steps the run has taken."""
-        return self.pace.steps
+        return self.step_state.steps
 
-    def note(self, end: float, length: float, differences: np.ndarray) -> None:
+    def add_step(self, end: float, length: float, differences: np.ndarray) -> None:
         """Add a step to the trace. `differences` is the signals' BDF history, as [row, sensor]."""
         padded = np.zeros((TERMS, differences.shape[1]))
         padded[: len(differences)] = differences
@@ -61,8 +61,8 @@ class Run:
 
     def state_at(self, time: float) -> np.ndarray:
         """Return the state at a time within the last step."""
-        order = self.pace.order
-        step = self.pace.step or 1.0  # It is zero before the first step.
+        order = self.step_state.order
+        step = self.step_state.step or 1.0  # It is zero before the first step.
         weights = np.empty(order + 1)
         bdf.interpolation_weights(order, (time - self.time) / step, weights)
         return weights @ self.history[: order + 1, 0]
@@ -80,8 +80,8 @@ def start(system: CoupledSystem, control: StepState, times: np.ndarray, initial:
     outputs = np.zeros((copies, len(times), sensors))
     outputs_at_rest = int(np.searchsorted(times, 0.0, side="right"))
     outputs[0, :outputs_at_rest] = history[0, 0, system.signals]
-    run = Run(control, history, outputs, deficit=np.zeros(sensors), since=since, done=outputs_at_rest)
-    run.note(0.0, 0.0, history[:1, 0, system.signals])
+    run = Run(control, history, outputs, deficit=np.zeros(sensors), since=since, outputs_done=outputs_at_rest)
+    run.add_step(0.0, 0.0, history[:1, 0, system.signals])
     return run
 
 
@@ -101,14 +101,14 @@ def march(
     Raises SolveError if the steps stall.
     """
     yield
-    control = run.pace
+    control = run.step_state
     history = run.history.reshape(bdf.ROWS, -1)
     predicted = np.empty_like(run.history[0])
     base = np.empty_like(run.history[0])
     for start, stop, flow, targets, excess in zip(*timeline[:5], strict=True):
         if run.time >= stop:
             continue
-        system.linear.use(flow)
+        system.linear.use_flow(flow)
         loads = [system.load(copy_levels * targets) for copy_levels in levels]
         inlet_varies = excess.any()
         # A run that is resumed in the middle of a segment keeps its history.
@@ -118,7 +118,7 @@ def march(
             weights = weights_at(flow)
             if step_control.review_due(control):
                 errors = bdf.neighbour_errors(history, control.order, weights)
-                step_control.review(control, *total(system.comm, np.array(errors)).tolist())
+                step_control.review(control, *sum_over_ranks(system.comm, np.array(errors)).tolist())
             if not step_control.propose(control, history, stop, predicted.ravel(), base.ravel()):
                 raise SolveError(
                     f"The FEM solve stalled at {run.time:.6g} s, with a step of {control.step:.2g} s. "
@@ -164,7 +164,7 @@ def _iterate_until_positive(
 
 def _record_step(system: CoupledSystem, run: Run, times: np.ndarray) -> None:
     """Add the last step to the run's undershoot and trace, and fill the outputs that it has passed."""
-    time, step, order = run.pace.time, run.pace.step, run.pace.order
+    time, step, order = run.step_state.time, run.step_state.step, run.step_state.order
     shortfalls = np.empty_like(run.deficit)
     lowest = undershoot(system.tallies, system.reacting, run.history[0, 0], shortfalls)
     if lowest < run.lowest:
@@ -174,9 +174,9 @@ def _record_step(system: CoupledSystem, run: Run, times: np.ndarray) -> None:
     elif time >= run.since:
         np.maximum(run.deficit, shortfalls, out=run.deficit)
 
-    run.note(time, step, run.history[: order + 1, 0, system.signals])
-    if run.done < len(times) and times[run.done] <= time:
-        first = run.done
+    run.add_step(time, step, run.history[: order + 1, 0, system.signals])
+    if run.outputs_done < len(times) and times[run.outputs_done] <= time:
+        first = run.outputs_done
         for copy, outputs in enumerate(run.outputs):
             signal_history = np.ascontiguousarray(run.history[:, copy, system.signals])
-            run.done = bdf.sample(signal_history, order, time, step, times, first, outputs)
+            run.outputs_done = bdf.sample(signal_history, order, time, step, times, first, outputs)

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ...model.geometry.channel import Channel
-from ...numerics.runtime.mpi import total
+from ...numerics.runtime.mpi import sum_over_ranks
 from ...numerics.transport import Transport, Wall
 from ..compilation import add_surface_diffusion
 from ..domains.space import SoluteSpace, on_sensor
@@ -42,7 +42,7 @@ class Assembler:
             operator=operator,
             load=load,
             wall=self.wall,
-            uniform=np.ones(space.owned),
+            uniform=np.ones(space.owned_count),
             volume=space.vector("volume"),
             outflow=space.vector("outflow"),
             # Tested with w = 1, the inlet's terms are the flux that the scheme itself lets in.
@@ -83,7 +83,7 @@ class Assembler:
         matrix = dolfinx.fem.assemble_matrix(space.bind("surface_diffusion", on_sensor(sensor)))
         matrix.scatter_reverse()
         nodes = np.flatnonzero(wall.sensors == sensor)
-        unknowns = space.own(np.arange(space.owned))[wall.trace.indices[nodes]]
+        unknowns = space.owned_rows(np.arange(space.owned_count))[wall.trace.indices[nodes]]
 
         # The number of the wall node at each of dolfinx's columns, or -1 off this sensor.
         node_numbers = dolfinx.la.vector(matrix.index_map(1))
@@ -106,11 +106,11 @@ class Assembler:
             unknowns = np.flatnonzero(areas > _NEGLIGIBLE_AREA * areas.max(initial=0.0))
             unknowns_by_sensor.append(unknowns)
             areas_by_sensor.append(areas[unknowns])
-        sensor_areas = total(space.comm, np.array([areas.sum() for areas in areas_by_sensor]))
+        sensor_areas = sum_over_ranks(space.comm, np.array([areas.sum() for areas in areas_by_sensor]))
         sensors = np.concatenate([np.full(len(areas), sensor) for sensor, areas in enumerate(areas_by_sensor)])
         count = len(sensors)
         trace = sparse.csr_array(
-            (np.ones(count), np.concatenate(unknowns_by_sensor), np.arange(count + 1)), (count, space.owned)
+            (np.ones(count), np.concatenate(unknowns_by_sensor), np.arange(count + 1)), (count, space.owned_count)
         )
         return Wall(trace, np.concatenate(areas_by_sensor), sensors, space.for_all_sensors(sensor_areas))
 

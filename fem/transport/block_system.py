@@ -17,7 +17,7 @@ _MAX_CACHED_UNKNOWNS = 300_000
 
 
 @dataclass(frozen=True, eq=False)
-class Stacked:
+class BlockMatrices:
     """The block system's matrices at one flow rate, as this rank's rows.
 
     Both have one pattern, with room for the fields to meet at each wall node.
@@ -28,7 +28,7 @@ class Stacked:
     operator: sparse.csr_array
 
     @cached_property
-    def ends(self) -> np.ndarray:
+    def balance_weights(self) -> np.ndarray:
         """The weights of the mass balance, as [uniform / backflow / outflow, unknown of each solute in turn]."""
         return np.hstack([np.array([solute.uniform, solute.backflow, solute.outflow]) for solute in self.transports])
 
@@ -42,7 +42,7 @@ class _Entries(NamedTuple):
     operator: np.ndarray
 
 
-class Stack:
+class BlockSystem:
     """The block system: the numbering of all fields' unknowns, and their matrices at each flow rate.
 
     A rank holds its unknowns of each field in turn, the solutes first. All ranks call it together. `channels` has one
@@ -83,7 +83,7 @@ class Stack:
         counts = self._counts[comm.rank]
         self.size = int(counts.sum())
         self.unknowns = int(self._counts.sum())
-        self.parts = [slice(start, start + count) for start, count in zip(starts, counts, strict=True)]
+        self.field_slices = [slice(start, start + count) for start, count in zip(starts, counts, strict=True)]
 
         # The trace is nodal, which makes the eliminated species a term of the node alone.
         within_fields = [self.wall.trace.indices] * solute_count + [np.arange(node_count)] * mobile_count
@@ -91,7 +91,7 @@ class Stack:
         self._surface_diffusion = discretisation.surface_diffusion() if mobile_diffusivities else None
         self._cache = {0: self._matrices(transports)}
 
-    def at(self, flow: int) -> Stacked:
+    def at(self, flow: int) -> BlockMatrices:
         """Return the matrices at one flow rate, which is given by its place in the channel's `flow_rates`."""
         if flow not in self._cache:
             if len(self._cache) * self.unknowns > _MAX_CACHED_UNKNOWNS:
@@ -108,9 +108,9 @@ class Stack:
                 by_diffusivity[channel.diffusivity] = self._discretisation.transport(flow_rate, channel.diffusivity)
         return [by_diffusivity[channel.diffusivity] for channel in self._channels]
 
-    def _matrices(self, transports: list[Transport]) -> Stacked:
-        if len(self.parts) == 1:
-            return Stacked(transports, transports[0].mass, transports[0].operator)
+    def _matrices(self, transports: list[Transport]) -> BlockMatrices:
+        if len(self.field_slices) == 1:
+            return BlockMatrices(transports, transports[0].mass, transports[0].operator)
         entries = _Entries(*(np.concatenate(arrays) for arrays in zip(*self._blocks(transports), strict=True)))
         # As one complex matrix, both are sorted at once.
         places = (entries.rows.astype(PETSc.IntType), entries.columns.astype(PETSc.IntType))
@@ -119,7 +119,7 @@ class Stack:
         row_starts = both.indptr.astype(PETSc.IntType)
         mass = sparse.csr_array((both.data.real.copy(), indices, row_starts), both.shape)
         operator = sparse.csr_array((both.data.imag.copy(), indices, row_starts), both.shape)
-        return Stacked(transports, mass, operator)
+        return BlockMatrices(transports, mass, operator)
 
     def _blocks(self, transports: list[Transport]) -> list[_Entries]:
         """Return each field's entries, and zeros that leave room for the fields to meet at each wall node."""
@@ -143,7 +143,7 @@ class Stack:
 
     def _places(self, field: int, matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         """Return where the entries of one field's matrix go: rows on this rank, and columns among all."""
-        part = self.parts[field]
+        part = self.field_slices[field]
         rows = np.repeat(np.arange(part.start, part.stop), np.diff(matrix.indptr))
         # The matrix numbers only this field's unknowns, rank after rank, so each rank's columns shift by one amount.
         counts = self._counts[:, field]

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from ...model.geometry.chip import Layout, Shape
-from ...model.geometry.footprints import ON_THE_WALL, SLACK, liquid, polygon, size
+from ...model.geometry.footprints import ON_THE_WALL, SLACK, hydraulic_width, liquid_plan, polygon
 from .document import Table
 
 #: A polygon whose area is under this share of its perimeter squared is a line.
@@ -58,20 +58,20 @@ def check_layout(
         if pillar.intersection(outline).area < SLACK * pillar.area:
             place.fault(f"the pillar at {point_text(pillar.centroid.coords)} lies outside the chamber; move it in")
         for name, opening in openings.items():
-            if pillar.distance(opening) < SLACK * size(pillar):
+            if pillar.distance(opening) < SLACK * hydraulic_width(pillar):
                 place.fault(f"the pillar at {point_text(pillar.centroid.coords)} stands in the {name}; move it clear")
     if len(chamber.faults) > faults_before:
         return
 
     # Thickening the pillars closes gaps that are too narrow to pass any flow worth the name.
-    thickened = [pillar.buffer(SLACK * min(height, size(pillar))) for pillar in pillars]
-    if liquid(outline, thickened, inlet).distance(outlet.centroid) > SLACK * outlet.length:
+    thickened = [pillar.buffer(SLACK * min(height, hydraulic_width(pillar))) for pillar in pillars]
+    if liquid_plan(outline, thickened, inlet).distance(outlet.centroid) > SLACK * outlet.length:
         first = pillar_places[0]
         # A pillar from a drawing has its place at chamber.outline, and a listed one has a table of its own.
         key = first.key if first.table is chamber else "pillars"
         chamber.fault(key, "the pillars block the way to the outlet; leave a gap")
         return
-    _check_spots(layout, outline, liquid(outline, pillars, inlet), spot_places)
+    _check_spots(layout, outline, liquid_plan(outline, pillars, inlet), spot_places)
 
 
 def _check_spots(layout: Layout, outline: shapely.Polygon, wet: shapely.Polygon, places: list[Place]) -> None:
@@ -92,18 +92,20 @@ def _check_spots(layout: Layout, outline: shapely.Polygon, wet: shapely.Polygon,
             fault(sensor, "outside", f"reaches outside the chamber, which spans {extent}; move or shrink it")
         elif layout.stripes and _part_count(region.intersection(outline)) > 1:
             fault(sensor, "split", "would cross the chamber in several places; give it as a spot")
-        elif size(region.intersection(wet)) <= SLACK * size(region):
+        elif hydraulic_width(region.intersection(wet)) <= SLACK * hydraulic_width(region):
             fault(sensor, "dry", "lies where no liquid comes; move it, or the pillars round it")
     for first, second in zip(*shapely.STRtree(regions).query(regions, "intersects"), strict=True):
         if first < second and layout.spots[first].wall == layout.spots[second].wall:
             shared = regions[first].intersection(regions[second])
-            if size(shared) > 2 * SLACK * min(size(regions[first]), size(regions[second])):
+            if hydraulic_width(shared) > 2 * SLACK * min(
+                hydraulic_width(regions[first]), hydraulic_width(regions[second])
+            ):
                 fault(second, "overlap", f"overlaps sensor {first + 1}; move them apart")
 
 
 def _lies_within(region: shapely.Polygon, outline: shapely.Polygon) -> bool:
     # The first test is much the cheaper, and settles nearly all spots.
-    return outline.covers(region) or outline.buffer(ON_THE_WALL * size(region)).covers(region)
+    return outline.covers(region) or outline.buffer(ON_THE_WALL * hydraulic_width(region)).covers(region)
 
 
 def _part_count(region: shapely.Geometry) -> int:

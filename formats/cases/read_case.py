@@ -13,7 +13,7 @@ from ...model.network import Network
 from ...model.parameters import gain_unit, parameter_names
 from ...model.quantities import DENSITY, FLUX, RATIO
 from ..data.signal_units import resolve_unit
-from ..units import factor, is_unit_of, to_si
+from ..units import conversion_factor, is_unit_of, to_si
 from .document import Table, read_toml
 from .read_fit import read_fit
 from .read_protocol import SOLUTE_KEYS, read_inlet, read_molar_mass, read_solutes
@@ -127,7 +127,7 @@ def _readout(signal: Table, molar_mass: float | None, network: Network | None) -
     signal.allow(("unit", "gain", "offset"))
     unit = signal.get("unit", str, '"nA"') if signal.entries else None
     # Converting a unit to itself records a fault if it is unknown.
-    if unit is None or (unit != RATIO and not signal.attempt("unit", lambda: factor(unit, unit))):
+    if unit is None or (unit != RATIO and not signal.attempt("unit", lambda: conversion_factor(unit, unit))):
         return Readout(si_unit)
     if unit == RATIO or is_unit_of(unit, si_unit, molar_mass):
         for key in ("gain", "offset"):

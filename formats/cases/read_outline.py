@@ -8,7 +8,7 @@ import shapely
 
 from ...model.errors import warn
 from ...model.geometry.chip import Edge, Point, Shape
-from ...model.geometry.footprints import SLACK, polygon, size
+from ...model.geometry.footprints import SLACK, hydraulic_width, polygon
 from .document import Table
 from .layout_checks import Place, is_simple, point_text
 from .read_shapes import MAX_CORNERS, read_points
@@ -80,7 +80,7 @@ def _pillars_among(loops: list[Shape], sensors: list[Shape], listed: list[Shape]
     for loop in loops:
         region = polygon(loop)
         nearby_pillars = listed_tree.geometries[listed_tree.query(region)]
-        if any(region.hausdorff_distance(pillar) < _SAME_PILLAR * size(region) for pillar in nearby_pillars):
+        if any(region.hausdorff_distance(pillar) < _SAME_PILLAR * hydraulic_width(region) for pillar in nearby_pillars):
             continue
         touched = sensor_tree.geometries[sensor_tree.query(region, "intersects")]
         likeness = max((_likeness(region, sensor) for sensor in touched), default=0.0)

@@ -9,7 +9,6 @@ from ...model.geometry.chip import Liquid
 from ...model.protocol import Program
 from .document import Table
 from .read_protocol import read_steps
-from .read_rectangle import MAX_SENSORS as MAX_SENSORS
 from .read_rectangle import Chamber, read_rectangle
 
 MAX_FLOW_STEPS = 100

@@ -4,9 +4,9 @@ import numpy as np
 import shapely
 
 from ...model.geometry.channel import StandInChannel
-from ...model.geometry.chip import Chip, Layout, OwnMesh
-from ...model.geometry.footprints import size, wetted
-from ...model.geometry.mesh import INLET, OUTLET, SENSORS, Mesh, boundary
+from ...model.geometry.chip import Chip, Layout, UserMesh
+from ...model.geometry.footprints import hydraulic_width, wetted
+from ...model.geometry.mesh import INLET, OUTLET, SENSORS, Mesh, boundary_facets
 
 
 def inlet_width(layout: Layout) -> float:
@@ -23,7 +23,7 @@ def layout_channel(layout: Layout, height: float) -> StandInChannel:
     """
     liquid, spots = wetted(layout)
     opening = inlet_width(layout)
-    sizes = np.array([size(spot) for spot in spots])
+    sizes = np.array([hydraulic_width(spot) for spot in spots])
     if layout.duct:
         width = opening
         length = layout.outlet[0][0]
@@ -39,7 +39,7 @@ def layout_channel(layout: Layout, height: float) -> StandInChannel:
     )
 
 
-def mesh_channel(user_mesh: OwnMesh, depth: float) -> StandInChannel:
+def mesh_channel(user_mesh: UserMesh, depth: float) -> StandInChannel:
     """Return the channel of a user's mesh, with nothing flowing yet.
 
     The rectangle has the mesh's volume, and the gap of two plates with that volume and the walls' area. `depth` is
@@ -68,7 +68,7 @@ def mesh_channel(user_mesh: OwnMesh, depth: float) -> StandInChannel:
 
 def _volume(mesh: Mesh, facet_centres: np.ndarray) -> float:
     """Return the mesh's volume, by the divergence theorem."""
-    _, facet_cells = boundary(mesh.kind, mesh.cells)
+    _, facet_cells = boundary_facets(mesh.kind, mesh.cells)
     cell_centres = mesh.points[mesh.cells[facet_cells]].mean(axis=1)
     outward = np.sign(((facet_centres - cell_centres) * mesh.facet_normals).sum(axis=1))
     return float(outward @ (facet_centres * mesh.facet_normals).sum(axis=1)) / mesh.dimensions

@@ -10,7 +10,7 @@ from ...model.geometry.chip import Liquid
 from ...model.parameters import on_sensor, parameter_unit, parameter_value, surface_name
 from ...model.protocol import Inlet
 from ...model.quantities import CONCENTRATION, DENSITY, molar_unit
-from ..units import factor, is_unit_of
+from ..units import conversion_factor, is_unit_of
 from .read_case import FORMAT
 from .write_chip import chip_tables
 
@@ -34,7 +34,7 @@ class _Writer:
 
     def quantity(self, value: float, si_unit: str, usual_unit: str = "") -> str:
         unit = usual_unit if self.familiar and usual_unit else si_unit
-        return f"{value / (factor(unit, si_unit, self.case.molar_mass) or 1.0):.15g} {unit}"
+        return f"{value / (conversion_factor(unit, si_unit, self.case.molar_mass) or 1.0):.15g} {unit}"
 
     def parameter(self, name: str) -> str:
         case = self.case

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from ...model.geometry.channel import Channel
-from ...model.geometry.chip import OwnMesh, Point, Shape
+from ...model.geometry.chip import Point, Shape, UserMesh
 
 
 def chip_tables(channel: Channel, length: Callable[[float], str]) -> dict[str, Any]:
@@ -20,7 +20,7 @@ def chip_tables(channel: Channel, length: Callable[[float], str]) -> dict[str, A
 
     assert channel.chip
     form = channel.chip.form
-    if isinstance(form, OwnMesh):
+    if isinstance(form, UserMesh):
         depth = {"width": length(channel.width)} if form.mesh.dimensions == 2 else {}
         return {"chamber": {"mesh": form.path, "mesh_unit": form.unit, **depth}}
     chamber: dict[str, Any] = {"dimensions": 3, "height": length(channel.height)}

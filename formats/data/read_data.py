@@ -13,7 +13,7 @@ from .archives import UnpackingBudget, unpack
 from .read_options import ReadOptions
 from .readers import biacore, carterra, gator, octet, octet_fits, pairs, table, titration, unsupported
 from .readers.reader import Reader
-from .sample_sheet import listed
+from .sample_sheet import quoted_list
 from .selection import choose_curves
 from .source import NoCurvesError, Source
 from .tables.curves import read_sheets, without_set_aside
@@ -112,7 +112,7 @@ def _read_folder(name: str, files: list[Source], options: ReadOptions) -> Data:
     # A Gator's settings are read along with its channels.
     passed_over = [file_name for file_name in passed_over if file_name not in (gator.STEPS_FILE, gator.WELLS_FILE)]
     if passed_over:
-        notes.append(f"Passed over the files that hold no curves, or repeat them: {listed(passed_over)}.")
+        notes.append(f"Passed over the files that hold no curves, or repeat them: {quoted_list(passed_over)}.")
     return replace(data, source=name, notes=tuple(notes))
 
 

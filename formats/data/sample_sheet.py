@@ -63,7 +63,7 @@ class SampleSheet:
         return any(entry and entry.sample for entry in self.entries)
 
 
-def listed(names: Sequence[str]) -> str:
+def quoted_list(names: Sequence[str]) -> str:
     """Return names in quotes and with commas between them, for a message. A long list is cut short."""
     text = ", ".join(f"'{name}'" for name in names[:_MAX_LISTED])
     return f"{text}, ..." if len(names) > _MAX_LISTED else text
@@ -113,7 +113,7 @@ def read_sample_sheet(path: Path, run_names: list[str], reference_names: Collect
     warnings = []
     if unknown := _unknown_columns(headings, body, known={key_column, *columns.values()}):
         warnings.append(
-            f"{path}: the columns {listed(unknown)} are not understood, and have no effect. "
+            f"{path}: the columns {quoted_list(unknown)} are not understood, and have no effect. "
             f"A sheet may have: curve, {', '.join(_ROLE_HEADINGS)}."
         )
     return SampleSheet(entries, warnings)
@@ -245,7 +245,8 @@ def _match_rows(
             run_indices.append(None)
         elif len(matches) != 1 or matches[0] in run_indices:
             raise InputError(
-                f"{path}: line {row.line}: '{key}' must name just one run, and once. The runs are: {listed(run_names)}."
+                f"{path}: line {row.line}: '{key}' must name just one run, and once. "
+                f"The runs are: {quoted_list(run_names)}."
             )
         else:
             run_indices.append(matches[0])

@@ -5,8 +5,8 @@ import numpy as np
 from ...model.case import Case
 from ...model.errors import InputError
 from ...model.quantities import DENSITY, FLUX, RATIO
-from ...model.readout import SignalUnit, levelled
-from ..units import factor
+from ...model.readout import SignalUnit, on_one_gain
+from ..units import conversion_factor
 
 
 def resolve_unit(case: Case, unit: str | None = None) -> SignalUnit:
@@ -22,19 +22,19 @@ def resolve_unit(case: Case, unit: str | None = None) -> SignalUnit:
         ratio.implied_gain(case)  # raises if the signal starts at zero
         return ratio
     # Any molar mass serves to test a unit's dimensions.
-    if case.network.rate and factor(unit, DENSITY, molar_mass=1.0):
+    if case.network.rate and conversion_factor(unit, DENSITY, molar_mass=1.0):
         raise InputError(f"surface.signal is a rate, and {unit} is a density; use a unit like {case.signal_unit} or nA")
-    if not case.network.rate and factor(unit, FLUX, molar_mass=1.0):
+    if not case.network.rate and conversion_factor(unit, FLUX, molar_mass=1.0):
         raise InputError(f'{unit} is a rate, and surface.signal is a density; write it like signal = {{ rate = "W" }}')
-    size_in_si = factor(unit, case.signal_unit, case.molar_mass)
-    if size_in_si is None and factor(unit, case.signal_unit, molar_mass=1.0):
+    size_in_si = conversion_factor(unit, case.signal_unit, case.molar_mass)
+    if size_in_si is None and conversion_factor(unit, case.signal_unit, molar_mass=1.0):
         raise InputError(f'a signal in {unit} needs the analyte\'s mass; add analyte.molar_mass = "50 kDa"')
     per_density = 1 / size_in_si if size_in_si else size_in_si
-    per_readout = None if readout_unit == RATIO else factor(readout_unit, unit)
+    per_readout = None if readout_unit == RATIO else conversion_factor(readout_unit, unit)
     return SignalUnit(unit, per_density, per_readout)
 
 
-def shown_signal(case: Case, signals: np.ndarray) -> tuple[np.ndarray, str]:
+def in_instrument_unit(case: Case, signals: np.ndarray) -> tuple[np.ndarray, str]:
     """Convert simulated signals, as [time, sensor] in SI, to the instrument's unit, and return them with that unit.
 
     If the case does not give the instrument's gain, they stay as they are, in the case's SI unit.
@@ -42,4 +42,4 @@ def shown_signal(case: Case, signals: np.ndarray) -> tuple[np.ndarray, str]:
     gain, offset = resolve_unit(case).gain_and_offset(case)
     if gain is None:
         return signals, case.signal_unit
-    return gain * levelled(case, case.readout.unit, signals) + offset, case.readout.unit
+    return gain * on_one_gain(case, case.readout.unit, signals) + offset, case.readout.unit

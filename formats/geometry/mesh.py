@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ...model.errors import InputError, warn
-from ...model.geometry.chip import OwnMesh
+from ...model.geometry.chip import UserMesh
 from ...model.geometry.mesh import (
     CEILING,
     CORNERS,
@@ -20,8 +20,8 @@ from ...model.geometry.mesh import (
     SENSORS,
     WALL,
     Mesh,
-    boundary,
-    row_numbers,
+    boundary_facets,
+    number_rows,
 )
 from .mesh_files import CELLS, SAVE_ALL, MeshFile, read_mesh_file
 
@@ -35,7 +35,7 @@ _FLAT_CELL = 1e-12
 _FLAT_INLET = 1e-3
 
 
-def read_user_mesh(path: Path, unit: str, scale: float) -> OwnMesh:
+def read_user_mesh(path: Path, unit: str, scale: float) -> UserMesh:
     """Read and check a chip's mesh, and return it in m. `scale` is the size in m of the file's `unit`."""
     source = read_mesh_file(path)
     try:
@@ -43,7 +43,7 @@ def read_user_mesh(path: Path, unit: str, scale: float) -> OwnMesh:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     with path.open("rb") as file:
-        return OwnMesh(str(path.absolute()), unit, hashlib.file_digest(file, "sha256").hexdigest(), mesh)
+        return UserMesh(str(path.absolute()), unit, hashlib.file_digest(file, "sha256").hexdigest(), mesh)
 
 
 def _near(points: np.ndarray, entities: np.ndarray) -> str:
@@ -74,7 +74,7 @@ def _cells(source: MeshFile, dimensions: int) -> tuple[str, np.ndarray]:
             "hexahedra, of one kind and of first or complete second order, and put the liquid in a physical group."
         )
     # MSH 2.2 lists a cell once for each group that holds it.
-    _, first_listings = np.unique(row_numbers(cells)[0], return_index=True)
+    _, first_listings = np.unique(number_rows(cells)[0], return_index=True)
     return kind, cells[np.sort(first_listings)]
 
 
@@ -89,7 +89,7 @@ def _convert(source: MeshFile, scale: float, path: Path) -> Mesh:
     points = points[:, :dimensions]
     _check_cell_shapes(kind, points, cells)
     _check_connections(kind, points, cells)
-    facets = boundary(kind, cells)[0]
+    facets = boundary_facets(kind, cells)[0]
     tags = _boundary_tags(source, points, facets, path)
     # Points that no cell uses are dropped, and the rest numbered anew.
     used = np.unique(cells)
@@ -121,7 +121,7 @@ def _check_cell_shapes(kind: str, points: np.ndarray, cells: np.ndarray) -> None
 
 def _check_connections(kind: str, points: np.ndarray, cells: np.ndarray) -> None:
     """Refuse a facet that over two cells share, and cells that are not all joined by facets."""
-    (facet_numbers,) = row_numbers(cells[:, FACETS[kind]].reshape(-1, len(FACETS[kind][0])))
+    (facet_numbers,) = number_rows(cells[:, FACETS[kind]].reshape(-1, len(FACETS[kind][0])))
     facet_cells = np.arange(len(facet_numbers)) // len(FACETS[kind])
     crowded = np.bincount(facet_numbers)[facet_numbers] > 2
     if crowded.any():
@@ -202,7 +202,7 @@ def _boundary_tags(source: MeshFile, points: np.ndarray, facets: np.ndarray, pat
 
 def _places_on_boundary(facets: np.ndarray, groups: list[np.ndarray]) -> list[np.ndarray]:
     """For each element of each group, return its index among the boundary's `facets`, or -1 if it is none of them."""
-    boundary_numbers, *group_numbers = row_numbers(facets, *groups)
+    boundary_numbers, *group_numbers = number_rows(facets, *groups)
     highest = max(numbers.max() for numbers in (boundary_numbers, *group_numbers))
     places = np.full(highest + 1, -1)
     places[boundary_numbers] = np.arange(len(facets))

@@ -18,10 +18,10 @@ import numpy as np
 
 from ...model.case import Case
 from ...model.errors import InputError
-from ...model.geometry.chip import Layout, OwnMesh
-from ...model.surrogate import Reach, Reduction, Surrogate
+from ...model.geometry.chip import Layout, UserMesh
+from ...model.surrogate import Reduction, Surrogate, ValidRange
 from ..cases.write_chip import chip_tables
-from ..files import atomic
+from ..files import atomic_write
 from ..version import VERSION
 
 #: The format that is written, which is also the newest that is read.
@@ -64,7 +64,7 @@ def chamber_keys(case: Case) -> dict[str, Any]:
             key = f"{table_name}.{name}"
             keys[key] = _canonical(value, key)
     form = channel.chip.form
-    if isinstance(form, OwnMesh):
+    if isinstance(form, UserMesh):
         keys["chamber.mesh"] = form.digest
     if not (isinstance(form, Layout) and form.is_straight):
         # Only in a straight duct does the flow's shape owe nothing to inertia.
@@ -104,7 +104,7 @@ def write_surrogate(path: Path, surrogate: Surrogate) -> None:
         "format": FORMAT,
         "version": VERSION,
         "chamber": surrogate.chamber,
-        **asdict(surrogate.reach),
+        **asdict(surrogate.valid_range),
         "grade": surrogate.target_error,
         "share": surrogate.error_share,
     }
@@ -112,7 +112,7 @@ def write_surrogate(path: Path, surrogate: Surrogate) -> None:
     if surrogate.fine:
         for prefix, reduction in (("fine", surrogate.fine), ("coarse", surrogate.coarse)):
             arrays |= {f"{prefix}_{name}": value for name, value in vars(reduction).items()}
-    with atomic(path) as scratch, scratch.open("wb") as file:
+    with atomic_write(path) as scratch, scratch.open("wb") as file:
         np.savez(file, **arrays)
 
 
@@ -132,7 +132,7 @@ def read_surrogate(path: Path, header_only: bool = False) -> Surrogate:
             )
         slowest, fastest = header["flow_rates"]
         least, most = header["diffusivities"]
-        valid_range = Reach((float(slowest), float(fastest)), (float(least), float(most)), bool(header["still"]))
+        valid_range = ValidRange((float(slowest), float(fastest)), (float(least), float(most)), bool(header["still"]))
         chamber = dict(header["chamber"])
         is_rectangle = chamber.get("chamber.dimensions") == 2
         fine = coarse = None

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...model.geometry.mesh import INLET, SQUARE, WALL
+from ...model.geometry.mesh import INLET, SQUARE_NODES, WALL
 from .extrusion import INNER
 from .quads import CENTRE_NODE, CORNER_NODES, SIDE_NODES, Quads, number_nodes, shape_functions
 from .sizing import Sizes
@@ -50,13 +50,13 @@ class LayeredPlan:
         self.parents = np.arange(len(plan.cells))
         self._plan = plan
         self._corners = plan.cells[:, CORNER_NODES]
-        # `SQUARE` counts in half sides, from 0 to 2.
-        self._corner_places = np.tile(SQUARE[CORNER_NODES] / 2, (len(plan.cells), 1, 1))
+        # `SQUARE_NODES` counts in half sides, from 0 to 2.
+        self._corner_places = np.tile(SQUARE_NODES[CORNER_NODES] / 2, (len(plan.cells), 1, 1))
 
     @property
     def places(self) -> np.ndarray:
         """Where each cell's nine nodes lie in its parent's unit square, as [cell, node, coordinate]."""
-        x, y = SQUARE.T / 2
+        x, y = SQUARE_NODES.T / 2
         return _bilinear_weights(x, y) @ self._corner_places
 
     def quads(self) -> Quads:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from ...model.geometry.chip import Layout, Shape
-from ...model.geometry.footprints import ON_THE_WALL, SLACK, liquid, polygon, size
+from ...model.geometry.footprints import ON_THE_WALL, SLACK, hydraulic_width, liquid_plan, polygon
 
 #: A circle that touches another line is drawn this share of its diameter clear of it. No cell could fill the cusp.
 _CLEARANCE = 5e-4
@@ -51,7 +51,7 @@ class Drawing:
         return np.array([self.inlet, self.outlet])
 
 
-def draw(layout: Layout, height: float, chemistries: np.ndarray) -> Drawing:
+def draw_layout(layout: Layout, height: float, chemistries: np.ndarray) -> Drawing:
     """Return the drawing of a layout, in a chamber of this `height` in m.
 
     `chemistries` has a number for each sensor. Only sensors with the same number may mirror each other.
@@ -66,7 +66,7 @@ def draw(layout: Layout, height: float, chemistries: np.ndarray) -> Drawing:
     for k in range(first_spot, len(shapes)):
         if not shapes[k].diameter:  # a polygon, since only circles have a diameter
             regions[k] = _snapped_to_outline(regions[k], regions[0])
-    tolerance = SLACK * min(1.0, float(np.ptp(inlet[:, 1])), *map(size, regions))
+    tolerance = SLACK * min(1.0, float(np.ptp(inlet[:, 1])), *map(hydraulic_width, regions))
     spot_walls = np.array([spot.wall == "ceiling" for spot in layout.spots], int)
 
     mirror_images = None
@@ -88,7 +88,7 @@ def draw(layout: Layout, height: float, chemistries: np.ndarray) -> Drawing:
     # The lines cut the plane into patches, each of which lies wholly in or out of every region.
     patches = shapely.get_parts(shapely.polygonize(shapely.get_parts(shapely.union_all(lines))))
     probes = shapely.point_on_surface(patches)
-    is_kept = shapely.contains(liquid(regions[0], list(regions[1:first_spot]), inlet), probes)
+    is_kept = shapely.contains(liquid_plan(regions[0], list(regions[1:first_spot]), inlet), probes)
     if is_half:
         is_kept &= shapely.get_y(probes) > 0
     patch_numbers, spot_numbers = shapely.STRtree(regions[first_spot:]).query(probes[is_kept], "within")
@@ -149,7 +149,7 @@ def _with_clearance(shapes: list[Shape]) -> list[Shape]:
 def _snapped_to_outline(spot: shapely.Polygon, outline: shapely.Polygon) -> shapely.Polygon:
     """Move a spot's corners that nearly lie on the outline onto its edges, and then onto its corners."""
     corners = shapely.points(spot.exterior.coords)
-    tolerance = ON_THE_WALL * size(spot)
+    tolerance = ON_THE_WALL * hydraulic_width(spot)
     for target in (outline.exterior, shapely.multipoints(outline.exterior.coords)):
         nearest = shapely.get_point(shapely.shortest_line(target, corners), 0)
         corners = np.where(shapely.distance(nearest, corners) < tolerance, nearest, corners)

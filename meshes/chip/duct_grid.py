@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from ...numerics.grading import graded
+from ...numerics.grading import graded_nodes
 from ..rectangle.generate import grid_cells
 from .drawing import Drawing
 from .quads import Quads, from_corners
@@ -117,5 +117,5 @@ def _grid_lines(
                 largest = min(largest, sizes.largest / 2)
         growth = (_GROWTH_ON_SENSORS if sensor_size < np.inf else _GROWTH_ELSEWHERE) * sizes.coarseness
         left, right = ((first, growth) if first < np.inf else None for first in first_sizes[k : k + 2])
-        lines.append(graded(start, end, left, right, largest)[1:])
+        lines.append(graded_nodes(start, end, left, right, largest)[1:])
     return np.concatenate(lines)

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...model.geometry.mesh import CEILING, CUBE, FLOOR, INLET, MIRROR, OUTLET, SENSORS, SQUARE, WALL, Mesh
+from ...model.geometry.mesh import CEILING, CUBE_NODES, FLOOR, INLET, MIRROR, OUTLET, SENSORS, SQUARE_NODES, WALL, Mesh
 from .quads import Quads
 
 #: The tag of a plan's side that lies between two cells.
 INNER = 0
 #: For each node of a hexahedron, the node of the plan's cell that it stands over.
-_NODE_IN_PLAN = (CUBE[:, None, :2] == SQUARE).all(axis=2).argmax(axis=1)
+_NODE_IN_PLAN = (CUBE_NODES[:, None, :2] == SQUARE_NODES).all(axis=2).argmax(axis=1)
 #: A hexahedron's nodes with its first two directions swapped. That turns a mirrored cell the right way out again.
-_MIRRORED_NODES = (CUBE[:, None] == CUBE[:, [1, 0, 2]]).all(axis=2).argmax(axis=1)
+_MIRRORED_NODES = (CUBE_NODES[:, None] == CUBE_NODES[:, [1, 0, 2]]).all(axis=2).argmax(axis=1)
 #: A point this near y = 0 lies on the plane of symmetry, but for rounding.
 _ON_AXIS = 1e-9
 #: A side this near the line of an opening, as a share of the opening's width, lies on it. Drawing may move corners.
@@ -23,7 +23,7 @@ _ON_OPENING = 3e-3
 class Extrusion:
     """A chip's two meshes of hexahedra: a fine one for the solutes, and a coarser one for the flow.
 
-    The names of the fields, and of those of `Quads`, are keys in checkpoints.
+    Checkpoints store the fields, and those of `Quads`, in their order here. See `fem/domains/layout.py`.
     """
 
     plan: Quads  # the solutes' plan
@@ -35,13 +35,12 @@ class Extrusion:
     ends: np.ndarray  # [inlet / outlet, end, coordinate]
     placement: np.ndarray  # [2, 3]: a point p of a plan is `placement @ (p, 1)` in the case, in m
     #: [sensor]: the sensor itself if any of it is meshed, or else its mirror image. Empty unless the mesh is a half.
-    #: It is the drawing's `drawn_as`.
-    twins: np.ndarray
+    drawn_as: np.ndarray
 
     @property
     def is_half(self) -> bool:
         """Whether the chip mirrors itself in y = 0, so that only y > 0 is meshed."""
-        return bool(self.twins.size)
+        return bool(self.drawn_as.size)
 
     def unknowns(self, degree: int = 2) -> int:
         """Return one solute's number of unknowns. It is exact for quadratics: `degree` counts only across the gap."""
@@ -51,34 +50,34 @@ class Extrusion:
         """Return the tag of each side of either of the two plans, with `INNER` for those off the boundary."""
         return side_tags(plan, self.ends, self.is_half)
 
-    def solid(self) -> Mesh:
+    def solute_mesh(self) -> Mesh:
         """Return the solutes' mesh. Its cells are numbered column by column, from the floor up."""
         face_tags = np.where(self.plan.sensors < 0, [FLOOR, CEILING], SENSORS + 1 + self.plan.sensors)
         return _extrude(self.plan, self.tags(self.plan), self.levels, face_tags)
 
-    def lower_half(self) -> Mesh:
+    def flow_mesh(self) -> Mesh:
         """Return the flow's mesh. It ends at the middle plane, which mirrors the flow and has the ceiling's tag."""
         face_tags = np.tile([FLOOR, CEILING], (len(self.coarse.cells), 1))
         return _extrude(self.coarse, self.tags(self.coarse), self.flow_levels, face_tags)
 
     def whole(self) -> Mesh:
         """Return the solutes' mesh with both halves, in m and in the case's coordinates."""
-        mesh = self.solid()
+        mesh = self.solute_mesh()
         if self.is_half:
-            mesh = _with_mirror_image(mesh, images_of(self.twins))
-        points = in_the_case(mesh.points, self.placement)
+            mesh = _with_mirror_image(mesh, sensor_mirror_images(self.drawn_as))
+        points = to_case_coordinates(mesh.points, self.placement)
         return Mesh(mesh.kind, points, mesh.cells, mesh.facets, mesh.tags.astype(np.int32))
 
 
-def images_of(drawn_as: np.ndarray) -> np.ndarray:
-    """Return for each sensor of a half chip the one that mirrors it, from `Extrusion.twins`."""
+def sensor_mirror_images(drawn_as: np.ndarray) -> np.ndarray:
+    """Return for each sensor of a half chip the one that mirrors it, from `Extrusion.drawn_as`."""
     images = drawn_as.copy()
     undrawn = np.flatnonzero(drawn_as != np.arange(len(drawn_as)))
     images[drawn_as[undrawn]] = undrawn
     return images
 
 
-def in_the_case(points: np.ndarray, placement: np.ndarray) -> np.ndarray:
+def to_case_coordinates(points: np.ndarray, placement: np.ndarray) -> np.ndarray:
     """Turn points, as [point, coordinate], from the drawing's coordinates into the case's, in m.
 
     A third coordinate is the height, and is only scaled.
@@ -117,7 +116,9 @@ def _extrude(plan: Quads, tags: np.ndarray, levels: np.ndarray, face_tags: np.nd
     per_column = len(heights)
     layer_starts = np.arange(0, per_column - 1, 2)[:, None]
     points = np.column_stack((np.repeat(plan.points, per_column, axis=0), np.tile(heights, len(plan.points))))
-    cells = (per_column * plan.cells[:, None, _NODE_IN_PLAN] + layer_starts + CUBE[:, 2]).reshape(-1, len(CUBE))
+    cells = (per_column * plan.cells[:, None, _NODE_IN_PLAN] + layer_starts + CUBE_NODES[:, 2]).reshape(
+        -1, len(CUBE_NODES)
+    )
 
     is_outer = tags != INNER
     outer_ends = plan.sides.ends[is_outer]

@@ -16,7 +16,7 @@ from . import paving
 from .curves import Curve, check_sample_count, curves_of, nodes_along
 from .drawing import Drawing
 from .extrusion import side_tags
-from .potential_flow import Streams
+from .potential_flow import PotentialFlow
 from .quads import Quads
 from .size_field import SizeField, boundary_sources
 from .sizing import Sizes
@@ -94,7 +94,7 @@ def _wake_sources(drawing: Drawing, plan: Quads, sizes: Sizes, field: SizeField)
     if len(sizes.on_sensor) < 2:
         return np.empty((0, 3))
     tags = side_tags(plan, drawing.openings, drawing.is_half)
-    sources = Streams(plan, tags).wakes(_WAKE_SIZE_FACTOR * sizes.on_sensor)
+    sources = PotentialFlow(plan, tags).wakes(_WAKE_SIZE_FACTOR * sizes.on_sensor)
     return sources[field(sources[:, :2]) > _WAKE_TOLERANCE * sources[:, 2]]
 
 

@@ -40,5 +40,5 @@ def mesh_chip(drawing: Drawing, sizes: Sizes, always_pave: bool = False) -> Extr
         flow_levels=sizes.flow_levels,
         ends=drawing.openings,
         placement=drawing.placement,
-        twins=drawing.drawn_as,
+        drawn_as=drawing.drawn_as,
     )

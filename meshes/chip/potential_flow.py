@@ -16,7 +16,7 @@ _ALWAYS_ALLOWED_STRIPS = 2  # however few cells there are
 _STREAM_FUNCTION_DIGITS = 6  # rounding to these makes the cells of one row of a grid tie
 
 
-class Streams:
+class PotentialFlow:
     """Potential flow through a plan, solved with linear triangles between the cells' corners.
 
     `tags` has one for each of the plan's sides. At each corner, `stream_function` runs from 0 on one side wall to 1 on

@@ -1,6 +1,6 @@
 """Plans of second-order quadrilaterals, whose sides may be curved.
 
-A cell has nine nodes, in the order of `SQUARE`: four corners, the middles of four sides, and the centre.
+A cell has nine nodes, in the order of `SQUARE_NODES`: four corners, the middles of four sides, and the centre.
 """
 
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.geometry.mesh import FACETS, SQUARE, row_numbers
+from ...model.geometry.mesh import FACETS, SQUARE_NODES, number_rows
 
 # Places among a cell's nodes.
 CORNER_NODES = [0, 1, 3, 2]  # in their order round it
@@ -50,7 +50,7 @@ class Quads:
         """The ends of each side, and the cells on it."""
         # Each cell lists its four sides, so an inner side is listed twice.
         ends = self.cells[:, FACETS["quadrilateral"]].reshape(-1, 2)
-        (numbers,) = row_numbers(ends)
+        (numbers,) = number_rows(ends)
         first = np.unique(numbers, return_index=True)[1]
         last = len(ends) - 1 - np.unique(numbers[::-1], return_index=True)[1]
         return Sides(ends[first], np.column_stack((first // 4, np.where(last > first, last // 4, -1))))
@@ -71,8 +71,8 @@ def quadratic_basis(x: np.ndarray) -> np.ndarray:
 
 def shape_functions(places: np.ndarray) -> np.ndarray:
     """Return the weight of each of a cell's nine nodes, as [..., node], at places [..., coordinate] in its square."""
-    in_x = quadratic_basis(places[..., 0])[..., SQUARE[:, 0]]
-    in_y = quadratic_basis(places[..., 1])[..., SQUARE[:, 1]]
+    in_x = quadratic_basis(places[..., 0])[..., SQUARE_NODES[:, 0]]
+    in_y = quadratic_basis(places[..., 1])[..., SQUARE_NODES[:, 1]]
     return in_x * in_y
 
 
@@ -92,8 +92,8 @@ def jacobian_ratio(nodes: np.ndarray) -> np.ndarray:
 def number_nodes(corners: np.ndarray) -> np.ndarray:
     """Return cells as [cell, 9], from their corners in order round them. The new nodes are numbered after those."""
     side_ends = np.stack((corners, np.roll(corners, -1, axis=1)), axis=-1).reshape(-1, 2)
-    (side_numbers,) = row_numbers(side_ends)
-    cells = np.empty((len(corners), len(SQUARE)), np.int64)
+    (side_numbers,) = number_rows(side_ends)
+    cells = np.empty((len(corners), len(SQUARE_NODES)), np.int64)
     cells[:, CORNER_NODES] = corners
     cells[:, SIDE_NODES] = corners.max() + 1 + side_numbers.reshape(-1, 4)
     cells[:, CENTRE_NODE] = cells[:, :CENTRE_NODE].max() + 1 + np.arange(len(cells))

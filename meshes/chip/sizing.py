@@ -16,7 +16,7 @@ from ...model.case import Case
 from ...model.geometry.channel import Channel, StandInChannel
 from ...model.geometry.chip import Layout
 from ...numerics.forecast.forecast import Forecast
-from ...numerics.grading import graded
+from ...numerics.grading import graded_nodes
 from .. import length_scales
 
 # From the target error to the slack and the coarseness.
@@ -128,7 +128,7 @@ def size_chip(case: Case, expected: Forecast, target_error: float, refine: float
         at_wall=_WALL_CELL_SHARE * coarseness * min(1.0, narrowest_opening / 2),
         largest=float(finest([need.largest for need in needs])) / inertia_refinement,
         smallest_feature=float(min(narrowest_opening, sensor_widths.min() / channel.height)),
-        # `graded` applies `refine` itself, so the first layer is given without it.
+        # `graded_nodes` applies `refine` itself, so the first layer is given without it.
         levels=_solute_levels(layout, first_layer * refine, slack, refine),
         flow_levels=_flow_levels(narrowest_opening, slack, refine * inertia_refinement),
     )
@@ -148,14 +148,14 @@ def _solute_levels(layout: Layout, first_layer: float, slack: float, refine: flo
     floor = grading if "floor" in sensing_walls else None
     ceiling = grading if "ceiling" in sensing_walls else None
     # The layers matter most. Their count rises steadily, so that the coarse solve has fewer.
-    return graded(0.0, 1.0, floor, ceiling, _THICKEST_LAYER, refine * slack**_LAYER_COUNT_POWER)
+    return graded_nodes(0.0, 1.0, floor, ceiling, _THICKEST_LAYER, refine * slack**_LAYER_COUNT_POWER)
 
 
 def _flow_levels(narrowest_opening: float, slack: float, refine: float) -> np.ndarray:
     # In a channel higher than it is wide, the floor's effect on the flow fades within a width.
     first_layer = min(_FIRST_FLOW_LAYER, _FIRST_FLOW_LAYER_OPENING_SHARE * narrowest_opening)
     floor = (first_layer, _FLOW_LAYER_GROWTH)
-    return graded(0.0, 0.5, floor, None, _THICKEST_FLOW_LAYER, refine * slack**_FLOW_LAYER_COUNT_POWER)
+    return graded_nodes(0.0, 0.5, floor, None, _THICKEST_FLOW_LAYER, refine * slack**_FLOW_LAYER_COUNT_POWER)
 
 
 def _needs(

@@ -12,8 +12,8 @@ import numpy as np
 from ...model.errors import SolveError
 from ...model.geometry.channel import Channel
 from ...model.geometry.mesh import CEILING, FLOOR, INLET, OUTLET, SENSORS, Mesh
-from ...numerics.grading import pieces
-from ...numerics.runtime.signals import launcher_variables, sparing_the_host
+from ...numerics.grading import floor_segments
+from ...numerics.runtime.signals import launcher_variables, preserving_process_state
 from . import transfinite
 from .sizing import Grid
 
@@ -37,7 +37,7 @@ def _outline(channel: Channel, grid: Grid) -> list[tuple[int, np.ndarray]]:
         return np.column_stack(np.broadcast_arrays(along, above, 0.0))
 
     floor = []
-    for start, end, sensor in pieces(channel):
+    for start, end, sensor in floor_segments(channel):
         within = (grid.along >= start) & (grid.along <= end)
         floor.append((SENSORS + sensor if sensor else FLOOR, nodes(grid.along[within], 0.0)))
     return [
@@ -74,7 +74,7 @@ def run_gmsh(program: ModuleType, inputs: list[np.ndarray]) -> list[np.ndarray]:
 
 def _fill_in_this_process(program: ModuleType, inputs: list[np.ndarray]) -> list[np.ndarray]:
     try:
-        with sparing_the_host():
+        with preserving_process_state():
             transfinite.start()
         return program.fill(*inputs)
     except Exception as error:  # Gmsh raises no type of its own

@@ -19,7 +19,7 @@ from ...model.case import Case
 from ...model.errors import InputError
 from ...model.geometry.channel import Channel
 from ...numerics.forecast.forecast import Forecast
-from ...numerics.grading import Window, graded, pieces
+from ...numerics.grading import Window, floor_segments, graded_nodes
 from .. import length_scales
 from . import frame_sizing
 from .frame_sizing import Front
@@ -145,7 +145,7 @@ class _Sizes(NamedTuple):
     windows: list[Window]
 
 
-def check_size(unknowns: float) -> None:
+def check_unknown_count(unknowns: float) -> None:
     """Raise InputError if a solve on the rectangle would have more than `MAX_UNKNOWNS`."""
     if unknowns > MAX_UNKNOWNS:
         raise InputError(
@@ -169,12 +169,12 @@ def size_grid(
     windows = [window for need in needs for window in need.windows]
 
     lines = [np.zeros(1)]
-    for (start, end, sensor), sizes in zip(pieces(channel), segments, strict=True):
+    for (start, end, sensor), sizes in zip(floor_segments(channel), segments, strict=True):
         left = (sizes.first, sizes.first_growth)
         ends_at_an_edge = end < channel.length or sensor
         right = (sizes.last, sizes.last_growth) if ends_at_an_edge else None
-        lines.append(graded(start, end, left, right, sizes.longest, refine, windows)[1:])
-    above = graded(0, channel.height, (rows.first, rows.growth), None, rows.thickest, refine)
+        lines.append(graded_nodes(start, end, left, right, sizes.longest, refine, windows)[1:])
+    above = graded_nodes(0, channel.height, (rows.first, rows.growth), None, rows.thickest, refine)
     return Grid(np.concatenate(lines), above)
 
 
@@ -199,7 +199,7 @@ def _sizes(demand: _Demand, expected: Forecast, target_error: float) -> _Sizes:
     rows = _row_sizes(steady, scales, edges.first_row, thickest_for_fronts)
 
     segments = []
-    for start, end, sensor in pieces(steady):
+    for start, end, sensor in floor_segments(steady):
         if sensor:
             first = edges.first_leading if sensor == 1 else edges.leading
             growth = edges.slow_growth

@@ -77,7 +77,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class OwnMesh:
+class UserMesh:
     """A chip as a mesh that the user made, with its points in m.
 
     `unit` is the length unit of the file at `path`. The file's `digest` stands for the mesh in comparisons.
@@ -97,7 +97,7 @@ class Chip:
     perimeter. `inlet_area` turns a mean velocity into a flow rate.
     """
 
-    form: Layout | OwnMesh
+    form: Layout | UserMesh
     areas: tuple[float, ...] = field(compare=False)
     sizes: tuple[float, ...] = field(compare=False)
     inlet_area: float = field(compare=False)

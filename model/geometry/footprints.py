@@ -16,7 +16,7 @@ def polygon(shape: Shape) -> shapely.Polygon:
     return shapely.Polygon(shape.ring())
 
 
-def size(region: shapely.Geometry) -> float:
+def hydraulic_width(region: shapely.Geometry) -> float:
     """Return a region's width, as four times its area over its perimeter.
 
     That is a circle's diameter, a square's side, and twice a thin stripe's width.
@@ -24,7 +24,7 @@ def size(region: shapely.Geometry) -> float:
     return 4 * region.area / region.length if region.length else 0.0
 
 
-def liquid(outline: shapely.Polygon, pillars: list[shapely.Polygon], inlet: np.ndarray) -> shapely.Polygon:
+def liquid_plan(outline: shapely.Polygon, pillars: list[shapely.Polygon], inlet: np.ndarray) -> shapely.Polygon:
     """Return the part of the outline, between the pillars, that the inlet feeds."""
     parts = shapely.get_parts(outline.difference(shapely.union_all(pillars)))
     return min(parts, key=shapely.Point(inlet.mean(axis=0)).distance, default=shapely.Polygon())
@@ -32,5 +32,5 @@ def liquid(outline: shapely.Polygon, pillars: list[shapely.Polygon], inlet: np.n
 
 def wetted(layout: Layout) -> tuple[shapely.Polygon, np.ndarray]:
     """Return the liquid's plan, and the part of each sensor that lies in it."""
-    region = liquid(shapely.Polygon(layout.outline), list(map(polygon, layout.pillars)), np.array(layout.inlet))
+    region = liquid_plan(shapely.Polygon(layout.outline), list(map(polygon, layout.pillars)), np.array(layout.inlet))
     return region, shapely.intersection([polygon(spot.shape) for spot in layout.spots], region)

@@ -31,8 +31,8 @@ def _node_positions(digits: str) -> np.ndarray:
 
 
 #: Where the nodes of a second-order square and cube lie, as [node, coordinate] in halves of a side.
-SQUARE = _node_positions("00 20 02 22 10 01 21 12 11")
-CUBE = _node_positions(
+SQUARE_NODES = _node_positions("00 20 02 22 10 01 21 12 11")
+CUBE_NODES = _node_positions(
     "000 200 020 220 002 202 022 222 100 010 001 210 201 120 021 221 102 012 212 122 110 101 011 211 121 112 111"
 )
 
@@ -114,7 +114,7 @@ def boundary_tags(sensor_count: int) -> dict[str, int]:
     return walls | {f"sensor_{number}": SENSORS + number for number in range(1, sensor_count + 1)}
 
 
-def row_numbers(*tables: np.ndarray) -> list[np.ndarray]:
+def number_rows(*tables: np.ndarray) -> list[np.ndarray]:
     """Number the rows of some tables of nodes, so that rows with the same nodes, in any order, get the same number.
 
     Each table is [row, node], and all are equally wide. The result has an array of numbers for each table.
@@ -127,9 +127,9 @@ def row_numbers(*tables: np.ndarray) -> list[np.ndarray]:
     return np.split(numbers, np.cumsum([len(table) for table in tables[:-1]], dtype=int))
 
 
-def boundary(kind: str, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def boundary_facets(kind: str, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Find the facets that belong to only one cell. Return them as [facet, corner], and the number of that cell."""
     facets = cells[:, FACETS[kind]].reshape(-1, len(FACETS[kind][0]))
-    (numbers,) = row_numbers(facets)
+    (numbers,) = number_rows(facets)
     unshared = np.flatnonzero(np.bincount(numbers)[numbers] == 1)
     return facets[unshared], unshared // len(FACETS[kind])

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...model.protocol import Timeline
 from ..kinetics.dense import copy, invert
-from ..kinetics.mass_action import Condensed, Kinetics, condense, expand, jacobians, linearise, rates, workspace
+from ..kinetics.mass_action import Condensed, Kinetics, condense, expand, jacobians, linearise, new_condensed, rates
 from ..runtime.jit import compiled
 
 # The steps. A segment is the time between two switches. These values are empirical: they trade the run's time against
@@ -97,7 +97,7 @@ def run_chain(
         arriving_peak=np.tile(transport.initial_concentration, (sensor_count, 1)),
         wall_peak=transport.initial_concentration.copy(),
     )
-    linearised = workspace(initial.shape, solute_count)
+    linearised = new_condensed(initial.shape, solute_count)
     _run(kinetics, transport, timeline, levels, columns, first_reading, linearised, extremes)
     return extremes
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from ...model.case import Case
 from ...model.geometry.channel import Channel
-from ...model.response import STARVED, swings
+from ...model.response import STARVED, signal_ranges
 from ..kinetics.columns import columns_of, scaled_kinetics
 from .film_chain import ChainColumns, ChainTransport, Extremes, run_chain
 
@@ -70,9 +70,9 @@ class Forecast:
 
     #: [sensor, column]: the range (maximum less minimum) of each species, and then of the signal. For a signal that is
     #: a rate, it is the largest rate times the response time.
-    swing: np.ndarray
+    ranges: np.ndarray
     #: [sensor, column]: the largest absolute value of the same columns.
-    size: np.ndarray
+    magnitudes: np.ndarray
     #: [solute]: the highest concentration in the chamber. It is never zero.
     concentration: np.ndarray
     #: [solute]: the largest slope of the uptake in the concentration at the wall, in m/s. The Damkohler number is this
@@ -85,7 +85,7 @@ class Forecast:
     #: The logarithm of the largest signal range over the smallest, as far as starving causes it.
     depletion: float
     #: Whether the inlet has a rise time.
-    gradual: bool = False
+    has_rise_time: bool = False
     #: The time in which a species would cross its range if the solute were there at once.
     filling_time: float = np.inf
 
@@ -103,8 +103,8 @@ class Forecast:
         `values` are that run's signals, as [time, sensor].
         """
         values = np.vstack((case.resting_signals, values))
-        observed_ranges = swings(values)
-        ratio = observed_ranges / self.swing[:, -1]
+        observed_ranges = signal_ranges(values)
+        ratio = observed_ranges / self.ranges[:, -1]
         if case.network.rate:
             # The forecast holds a rate's range times the response time.
             ratio = ratio * self.response_time
@@ -123,11 +123,11 @@ class Forecast:
             observed_depletion = min(observed_depletion, self.depletion + shortfall)
         least_depletion = 0.0 if case.chip else self.depletion
         depletion = max(least_depletion, float(observed_depletion))
-        return replace(self, swing=self.swing * ratio[:, None], depletion=depletion)
+        return replace(self, ranges=self.ranges * ratio[:, None], depletion=depletion)
 
-    def like(self, rough: "Forecast", corrected: "Forecast") -> "Forecast":
+    def corrected_like(self, rough: "Forecast", corrected: "Forecast") -> "Forecast":
         """Return this forecast with the correction that turned a similar case's `rough` one into `corrected`."""
-        return replace(self, swing=self.swing * corrected.swing / rough.swing, depletion=corrected.depletion)
+        return replace(self, ranges=self.ranges * corrected.ranges / rough.ranges, depletion=corrected.depletion)
 
     def levels(self, case: Case, sensitivity: bool) -> np.ndarray:
         """Return each solute's inlet concentration over its `concentration` here, as [copy, solute].
@@ -146,7 +146,7 @@ class Forecast:
         `length` is the solver's unit of length, in m.
         """
         mobile_columns = [case.network.species.index(name) for name in case.network.mobile]
-        mobile_units = self.swing[:, mobile_columns].max(axis=0, initial=self.concentration[0] * length)
+        mobile_units = self.ranges[:, mobile_columns].max(axis=0, initial=self.concentration[0] * length)
         return np.append(self.concentration, mobile_units)
 
 
@@ -187,14 +187,14 @@ def forecast(case: Case, end: float) -> Forecast:
 
     peak_concentration = np.maximum(extremes.wall_peak, levels)
     return Forecast(
-        swing=ranges,
-        size=magnitudes,
+        ranges=ranges,
+        magnitudes=magnitudes,
         concentration=np.where(peak_concentration > 0, peak_concentration, _NOMINAL_CONCENTRATION),
         capture_velocity=extremes.max_capture.max(axis=0),
         saturation=_saturation(extremes),
         response_time=response_time,
         depletion=_depletion(case, ranges[:, -1], extremes),
-        gradual=case.rise_time > 0,
+        has_rise_time=case.rise_time > 0,
         filling_time=filling_time,
     )
 
@@ -223,9 +223,9 @@ def _saturation(extremes: Extremes) -> np.ndarray:
     return np.where(captures, fall, 0.0).max(axis=0)
 
 
-def _depletion(case: Case, signal_ranges: np.ndarray, extremes: Extremes) -> float:
+def _depletion(case: Case, ranges: np.ndarray, extremes: Extremes) -> float:
     """Return `Forecast.depletion`."""
-    ratio = signal_ranges.max() / signal_ranges.min()
+    ratio = ranges.max() / ranges.min()
     if case.network.sensors:
         # A sensor with another chemistry can be quiet without being starved, so look at what reaches it.
         entering = extremes.arriving_peak[0] > 0
@@ -312,7 +312,7 @@ def arrival_time(steady: Channel, distance: float) -> float:
     return float(min(by_flow, by_diffusion))
 
 
-def earliness(case: Case, expected: Forecast) -> float:
+def filling_over_arrival_time(case: Case, expected: Forecast) -> float:
     """Return the surface's filling time over the time in which a front reaches the far end of the last sensor.
 
     Far under 1, a surface fills from the first faint part of a front, and empties only after its last.
@@ -326,9 +326,9 @@ def surface_weights(expected: Forecast, budget: float) -> np.ndarray:
 
     The columns are those of the forecast's ranges, and `budget` is the allowed error as a share of them.
     """
-    allowed = budget * expected.swing / expected.strictness**_SURFACE_STRICTNESS_POWER
+    allowed = budget * expected.ranges / expected.strictness**_SURFACE_STRICTNESS_POWER
     allowed[:, :-1] *= _SPECIES_ALLOWANCE
-    return 1 / np.maximum(allowed, _MIN_SURFACE_ERROR * expected.size)
+    return 1 / np.maximum(allowed, _MIN_SURFACE_ERROR * expected.magnitudes)
 
 
 def bulk_weight(steady: Channel, expected: Forecast, budget: float) -> float:

@@ -13,7 +13,7 @@ from .mass_action import Kinetics
 _SIGNAL = "(signal)"
 
 
-def taken(solute: str) -> str:
+def uptake_tally(solute: str) -> str:
     """Return the name of the tally that counts what the sensors have taken up of a solute."""
     return f"({solute} taken)"
 
@@ -43,11 +43,11 @@ class Columns:
     sources: np.ndarray
 
     @property
-    def own(self) -> tuple[str, ...]:
+    def local(self) -> tuple[str, ...]:
         """The names of the local columns."""
         return self.fixed + self.tallies
 
-    def spread(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def split_local_and_mobile(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Sort values into those of the local columns and those of the mobile species.
 
         The last axis of `values` holds the network's species and then its signal. Other tallies get zero.
@@ -84,7 +84,7 @@ def _columns(
         signal = _SIGNAL
         tallies[_SIGNAL] = weights
     for solute in counted:
-        tallies[taken(solute)] = ((solute, -1.0),)
+        tallies[uptake_tally(solute)] = ((solute, -1.0),)
     names = [*fixed, *tallies, *solutes, *mobile]
 
     directions = [direction for reaction in reactions for direction in reaction.directions]
@@ -136,7 +136,9 @@ def scaled_kinetics(
     column_units[local_count : local_count + solute_count] *= length
     changes = columns.changes * (density_unit / column_units[:-1])
 
-    local, mobile = columns.spread(np.array([[*variant.initial, variant.resting_signal] for variant in networks]))
+    local, mobile = columns.split_local_and_mobile(
+        np.array([[*variant.initial, variant.resting_signal] for variant in networks])
+    )
     rest = np.zeros((len(networks), len(units)))
     rest[:, solute_count:] = mobile / units[solute_count:]
     return Kinetics(

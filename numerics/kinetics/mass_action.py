@@ -40,7 +40,7 @@ class Condensed(NamedTuple):
     jacobian: np.ndarray  # scratch space for `jacobians`
 
 
-def workspace(shape: tuple[int, ...], fields: int) -> Condensed:
+def new_condensed(shape: tuple[int, ...], fields: int) -> Condensed:
     """Allocate a `Condensed` for local species of this shape, (nodes, species), and for so many fields."""
     nodes, species = shape
     return Condensed(

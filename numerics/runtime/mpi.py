@@ -43,7 +43,7 @@ def _raise_if_failed(failure: tuple[str, str] | None) -> None:
         raise _ERRORS[name](message)
 
 
-def total(comm: Any, values: np.ndarray) -> np.ndarray:
+def sum_over_ranks(comm: Any, values: np.ndarray) -> np.ndarray:
     """Return the sum of `values` over the ranks, as a new array on every rank."""
     if comm.size == 1:
         return values.copy()

@@ -37,7 +37,7 @@ def forget_launcher() -> None:
 
 
 @contextmanager
-def sparing_the_host() -> Iterator[None]:
+def preserving_process_state() -> Iterator[None]:
     """Undo what MPI, PETSc or Gmsh do to signal handlers, the locale and search paths as they start in this block.
 
     They do it in C, where Python does not see it. Python's `signal` could restore neither a handler that C code
@@ -64,12 +64,12 @@ def sparing_the_host() -> Iterator[None]:
                     os.unsetenv(name)
 
 
-def loading(*modules: str) -> AbstractContextManager[None]:
-    """Return `sparing_the_host` for a block that imports these modules, unless all of them are loaded already."""
-    return nullcontext() if all(name in sys.modules for name in modules) else sparing_the_host()
+def preserving_process_state_on_import(*modules: str) -> AbstractContextManager[None]:
+    """Return `preserving_process_state` for a block that imports these modules, unless all are loaded."""
+    return nullcontext() if all(name in sys.modules for name in modules) else preserving_process_state()
 
 
-def with_own_directory[T](work: Callable[[], T]) -> T:
+def with_private_directory[T](work: Callable[[], T]) -> T:
     """Return the result of `work`, which changes directory. Where Linux allows it, other threads keep theirs."""
 
     def in_private_directory() -> T:

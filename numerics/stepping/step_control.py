@@ -53,7 +53,7 @@ _BEST_FRESH_RATE, _BEST_RATE = 0.05, 1e-3
 _RATE_AGEING = 1.5
 
 
-def new_pace(budget: float, response_time: float, max_order: int, worthwhile_gain: float) -> StepState:
+def new_step_state(budget: float, response_time: float, max_order: int, worthwhile_gain: float) -> StepState:
     """Return the step state of a run at time 0.
 
     Its signals could cross their range in `response_time`, in s, and each step may err by the share `budget` of that

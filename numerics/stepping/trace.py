@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...model.response import swings
+from ...model.response import signal_ranges
 from .bdf import MAX_ORDER
 
 #: How many terms the polynomial of a step can have.
@@ -32,7 +32,7 @@ class Trace:
             values = self.differences[step, row - 1] + values * ((offset + row - 1) / row)
         return values
 
-    def moments(self) -> np.ndarray:
+    def judged_times(self) -> np.ndarray:
         """Return the times at which to judge the run: the middle and the end of each step, from `since` on.
 
         Steps crowd wherever a signal is fast, so these miss no rise.
@@ -41,15 +41,15 @@ class Trace:
         return times[times >= self.since]
 
 
-def gap(judged: Trace, compared: Trace, output_times: np.ndarray) -> np.ndarray:
+def relative_difference(judged: Trace, compared: Trace, output_times: np.ndarray) -> np.ndarray:
     """Return each sensor's largest difference between two runs, as a share of its signal range in the `judged` one.
 
     The `output_times` may show less of the range than the whole run has, so they are also judged by themselves.
     """
-    times = np.concatenate((output_times, judged.moments()))
+    times = np.concatenate((output_times, judged.judged_times()))
     values = judged.at(times)
     differences = np.maximum(np.abs(values - compared.at(times)) - _ROUNDING * np.abs(values), 0.0)
     outputs = slice(len(output_times))
-    over_the_run = differences.max(axis=0) / swings(values)
-    at_the_outputs = differences[outputs].max(axis=0) / swings(values[outputs])
+    over_the_run = differences.max(axis=0) / signal_ranges(values)
+    at_the_outputs = differences[outputs].max(axis=0) / signal_ranges(values[outputs])
     return np.maximum(over_the_run, at_the_outputs)

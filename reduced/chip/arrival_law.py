@@ -24,7 +24,7 @@ import numpy as np
 from scipy import sparse, special
 
 from ...numerics.transport import Transport
-from .matrices import factorised
+from .matrices import factorise
 
 #: The powers among which the early one is chosen. Both ends' powers are kept within their range.
 _POWERS = np.linspace(0.02, 0.9, 45)
@@ -66,7 +66,7 @@ class _LaplaceExponent(NamedTuple):
 
 def fit_arrival_laws(fine: Transport, weights: sparse.csr_array) -> LawParameters:
     """Fit a law at each wall node of `fine`, and average their parameters with `weights` [coarse node, fine node]."""
-    solve = factorised(fine.operator)
+    solve = factorise(fine.operator)
     field = fine.uniform
     moments = []
     for k in (1, 2, 3):
@@ -93,7 +93,7 @@ def _early_powers(fine: Transport, mean: np.ndarray, variance: np.ndarray) -> np
     least_distance = np.full(len(mean), np.inf)
     shifts = np.geomspace(_MATCHED_EXPONENT / mean.max(), _SHIFT_MARGIN * _MATCHED_EXPONENT / mean.min(), _TRIAL_SHIFTS)
     for s in shifts:
-        transform = fine.wall.trace @ factorised(fine.operator + fine.mass * s)(fine.load.copy())
+        transform = fine.wall.trace @ factorise(fine.operator + fine.mass * s)(fine.load.copy())
         mesh_exponent = -np.log(np.maximum(transform, _LEAST_TRANSFORM))
         distance = np.abs(mesh_exponent - _MATCHED_EXPONENT)
         is_nearer = distance < least_distance
@@ -117,17 +117,18 @@ def _laplace_exponent(s: np.ndarray, mean: np.ndarray, variance: np.ndarray, pow
 class ArrivalLaw:
     """How a switch of the inlet reaches a chip's wall nodes, as an `engine.arrivals.Passage`.
 
-    Its places are the nodes' numbers. `soonest` and `sharpness` mean the same as in the rectangle's `FreeField`.
+    Its places are the nodes' numbers. `earliest_arrival` and `sharpness` mean the same as in the rectangle's
+    `FreeField`.
     """
 
     parameters: LawParameters
     rise_time: float  # the time constant in s with which the inlet follows a switch
     power_shift: float = 0.0  # is added to both powers, to show how much a result rests on them
-    gone: float = 1e-12  # the least share of the inlet level that counts
+    negligible_share: float = 1e-12  # the least share of the inlet level that counts
 
     def __post_init__(self) -> None:
         mean, variance = self.parameters.mean, self.parameters.variance
-        self.soonest = float((mean / (1 + variance / mean**2)).min() / _HEAD_START)
+        self.earliest_arrival = float((mean / (1 + variance / mean**2)).min() / _HEAD_START)
         # A quarter of a front's delay over its width, as for the rectangle's free field.
         self.sharpness = max(1.0, float((mean / np.sqrt(variance)).max() / 4))
 

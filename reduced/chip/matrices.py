@@ -2,7 +2,7 @@
 
 A reduction is handed its fine model as a SciPy sparse array, as a `BlockTridiagonal` (the 2-D rectangle) or as a
 `BlockSparse` (a chip's stored reduction). The two classes have only as much of SciPy's interface as the reductions use,
-and `factorised` solves with any of the three.
+and `factorise` solves with any of the three.
 """
 
 from collections.abc import Callable
@@ -78,7 +78,7 @@ class BlockSparse:
         return product.reshape(columns.shape)
 
 
-def factorised(matrix: Matrix) -> Solve:
+def factorise(matrix: Matrix) -> Solve:
     """Factorise a matrix on one rank, by block elimination or else by SuperLU, and return a function that solves."""
     if isinstance(matrix, BlockSparse):
         return _factorise_block_sparse(matrix)

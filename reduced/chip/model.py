@@ -17,11 +17,11 @@ import numpy as np
 
 from ...model.case import Case
 from ...model.response import Response
-from ...model.solver import as_response, check_same_flow, output_times, read_at
+from ...model.solver import as_response, check_same_flow, output_times, with_first_reading
 from ...model.surrogate import Reduction, Surrogate
-from ...numerics.forecast.forecast import Forecast, earliness, forecast
-from ...numerics.stepping.trace import Trace, gap
-from ..engine.integrate import integrate, thinned, traced
+from ...numerics.forecast.forecast import Forecast, filling_over_arrival_time, forecast
+from ...numerics.stepping.trace import Trace, relative_difference
+from ..engine.integrate import integrate, integrate_with_trace, with_fewer_outputs
 from ..selection import Choice, Hierarchy, choose_order
 from .systems import ChipOrder, build_system
 
@@ -78,7 +78,7 @@ class ProjectedChip:
 
         # A late arrival alone, as in still liquid, is no reason for the arrival law.
         fills = case.channel.flow_rates[0] != 0 and self._rough_forecast.saturation.max() > _FILLING_SATURATION
-        filling_over_arrival = earliness(case, self._rough_forecast) if fills else np.inf
+        filling_over_arrival = filling_over_arrival_time(case, self._rough_forecast) if fills else np.inf
         attempts = []
         if filling_over_arrival > _TOO_EARLY_FOR_THE_MESH or not self._arrival_law_applies():
             attempts.append(self._attempt(tolerance, surrogate, uses_arrival_law=False))
@@ -105,7 +105,9 @@ class ProjectedChip:
             # The search for an order has already made this very run.
             signals = choice.trace.at(times)[None]
         else:
-            expected = forecast(read_at(case, times), times[-1]).like(self._rough_forecast, self._forecast)
+            expected = forecast(with_first_reading(case, times), times[-1]).corrected_like(
+                self._rough_forecast, self._forecast
+            )
             signals = integrate(system, case, times, choice.budget, sensitivity, expected, arrivals)
         info = {
             "nodes_per_sensor": system.sinks.shape[-2],
@@ -158,7 +160,7 @@ class _WakeHierarchy(Hierarchy[ChipOrder]):
         self, case: Case, surrogate: Surrogate, expected: Forecast, tolerance: float, uses_arrival_law: bool
     ) -> None:
         assert surrogate.fine and surrogate.coarse
-        self._thinned_case = thinned(case)
+        self._thinned_case = with_fewer_outputs(case)
         super().__init__(ORDERS, int(np.log10(_LOOSEST_TOLERANCE / tolerance)), tolerance, self._thinned_case.times)
         self.expected = expected
         self._case = case
@@ -172,12 +174,14 @@ class _WakeHierarchy(Hierarchy[ChipOrder]):
         if self._power_shift is None:
             return 0.0
         shifts = (-_POWER_UNCERTAINTY, _POWER_UNCERTAINTY)
-        changes = [gap(trace, self._run(self._fine, order, budget, shift), self.times) for shift in shifts]
+        changes = [
+            relative_difference(trace, self._run(self._fine, order, budget, shift), self.times) for shift in shifts
+        ]
         return np.max(changes, axis=0)
 
     def mesh_error(self, order: ChipOrder, budget: float, trace: Trace) -> np.ndarray:
         coarse_trace = self._run(self._coarse, order, budget, self._power_shift)
-        return self._error_share * gap(trace, coarse_trace, self.times)
+        return self._error_share * relative_difference(trace, coarse_trace, self.times)
 
     def allowance(self, fixed_error: np.ndarray, mesh_error: np.ndarray) -> np.ndarray:
         # The mesh may use up the whole tolerance, and no order would make up for that.
@@ -190,4 +194,4 @@ class _WakeHierarchy(Hierarchy[ChipOrder]):
     def _run(self, reduction: Reduction, order: ChipOrder, budget: float, power_shift: float | None) -> Trace:
         case = self._case
         system, arrivals = build_system(reduction, case.channels, order, case, case.end, power_shift)
-        return traced(system, self._thinned_case, self.expected, budget, arrivals)
+        return integrate_with_trace(system, self._thinned_case, self.expected, budget, arrivals)

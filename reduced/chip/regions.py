@@ -21,10 +21,10 @@ from scipy.spatial import KDTree
 
 from ...model.geometry.channel import Channel
 from ...model.solver import Progress
-from ...model.surrogate import Reach, Reduction
+from ...model.surrogate import Reduction, ValidRange
 from ...numerics.forecast.forecast import film_coefficients
-from ...numerics.runtime.mpi import Halo, total
-from ...numerics.transport import Anchored, Reducible
+from ...numerics.runtime.mpi import Halo, sum_over_ranks
+from ...numerics.transport import AnchoredTransport, Reducible
 from ..projection import Scales
 from .snapshots import FIELDS_PER_ROUND, steady_channel, training_fields, training_schedule
 
@@ -86,7 +86,7 @@ class _Regions:
                 rows, columns, indices = self._blocks[row_region, column_region]
                 block = sparse.csr_array((entries[indices.data], indices.indices, indices.indptr), indices.shape)
                 products[k] = vectors[rows].T @ (block @ vectors[columns])
-        return total(self._comm, products)
+        return sum_over_ranks(self._comm, products)
 
     def _split_pattern(self, pattern: sparse.csr_array) -> dict[tuple[int, int], _Block]:
         """Return a block for each pair of regions that touch on this rank."""
@@ -117,7 +117,7 @@ class _Basis(NamedTuple):
 def reduce_regions(
     fine: Reducible,
     channel: Channel,
-    valid_range: Reach,
+    valid_range: ValidRange,
     anchor_rates: np.ndarray,
     rounds: int,
     truncation_tolerance: float,
@@ -152,17 +152,24 @@ def reduce_regions(
     return _project_anchors(fine, anchored, regions, basis, progress)
 
 
-def _assemble_anchors(fine: Reducible, anchor_rates: np.ndarray, diffusivity: float, progress: Progress) -> Anchored:
+def _assemble_anchors(
+    fine: Reducible, anchor_rates: np.ndarray, diffusivity: float, progress: Progress
+) -> AnchoredTransport:
     """Assemble an anchor with no stabilisation, which stands for a rate of 0, and then one for each rate."""
     anchors = [fine.anchor(anchor_rates[0], np.inf)]
     for flow_rate in anchor_rates:
         progress(_ASSEMBLY_SHARE * len(anchors) / (len(anchor_rates) + 1))
         anchors.append(fine.anchor(flow_rate, diffusivity))
-    return Anchored(anchors, np.append(0.0, anchor_rates), diffusivity)
+    return AnchoredTransport(anchors, np.append(0.0, anchor_rates), diffusivity)
 
 
 def _energy_grams(
-    fine: Reducible, anchored: Anchored, regions: _Regions, snapshots: np.ndarray, channel: Channel, valid_range: Reach
+    fine: Reducible,
+    anchored: AnchoredTransport,
+    regions: _Regions,
+    snapshots: np.ndarray,
+    channel: Channel,
+    valid_range: ValidRange,
 ) -> np.ndarray:
     """Return the snapshots' inner products in energy, as [region, snapshot, snapshot].
 
@@ -171,7 +178,7 @@ def _energy_grams(
     flow_rate, diffusivity = valid_range.middle
     steady = steady_channel(channel, flow_rate, diffusivity)
     mass, advection, diffusion, _ = anchored.anchors[0]
-    energy = flow_rate * advection.data + diffusivity * diffusion.data + Scales.of(steady).flush * mass.data
+    energy = flow_rate * advection.data + diffusivity * diffusion.data + Scales.of(steady).flushing_rate * mass.data
     diagonal_pairs = np.arange(regions.count).repeat(2).reshape(-1, 2)
     grams = regions.project(energy, regions.halo.extended(snapshots), diagonal_pairs)
     units = film_coefficients(steady) / fine.length * fine.wall.sensor_areas
@@ -206,7 +213,7 @@ def _regional_basis(regions: _Regions, snapshots: np.ndarray, grams: np.ndarray,
 
 
 def _project_anchors(
-    fine: Reducible, anchored: Anchored, regions: _Regions, basis: _Basis, progress: Progress
+    fine: Reducible, anchored: AnchoredTransport, regions: _Regions, basis: _Basis, progress: Progress
 ) -> Reduction:
     """Project every anchor on the basis, and gather the wall from all ranks."""
     comm, wall, anchors = fine.comm, fine.wall, anchored.anchors
@@ -237,7 +244,7 @@ def _project_anchors(
         mass=mass,
         carrying=advection,
         spreading=diffusion,
-        outflow=total(comm, outflow).reshape(len(anchors), -1),
+        outflow=sum_over_ranks(comm, outflow).reshape(len(anchors), -1),
         uniform=np.outer(basis.constant_norms, np.eye(states)[0]).ravel(),
         trace=_gathered(fine, basis.vectors[wall_unknowns]),
         regions=_gathered(fine, regions.of_unknown[wall_unknowns]),

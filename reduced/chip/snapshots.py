@@ -27,10 +27,10 @@ from scipy import sparse
 from scipy.stats import qmc
 
 from ...model.geometry.channel import Channel
-from ...model.surrogate import Reach, Span
+from ...model.surrogate import Span, ValidRange
 from ...numerics.forecast.forecast import film_coefficients
-from ...numerics.runtime.mpi import total
-from ...numerics.transport import Anchor, Anchored, Reducible
+from ...numerics.runtime.mpi import sum_over_ranks
+from ...numerics.transport import Anchor, AnchoredTransport, Reducible
 from ..projection import Scales
 
 #: How many fields each round's matrix gives.
@@ -74,7 +74,7 @@ def steady_channel(channel: Channel, flow_rate: float, diffusivity: float) -> Ch
     return replace(channel.regimes[0], mean_velocity=velocity, diffusivity=diffusivity)
 
 
-def training_schedule(flowing_rounds: int, valid_range: Reach) -> list[Round]:
+def training_schedule(flowing_rounds: int, valid_range: ValidRange) -> list[Round]:
     """List the rounds. Those in a flow are steady and transient in turn, starting with a steady one.
 
     If the range includes still liquid, rounds in it are spread among them. Each takes over the wakes of the last steady
@@ -90,7 +90,12 @@ def training_schedule(flowing_rounds: int, valid_range: Reach) -> list[Round]:
 
 
 def training_fields(
-    fine: Reducible, anchored: Anchored, channel: Channel, valid_range: Reach, flowing_rounds: int, accuracy: float
+    fine: Reducible,
+    anchored: AnchoredTransport,
+    channel: Channel,
+    valid_range: ValidRange,
+    flowing_rounds: int,
+    accuracy: float,
 ) -> Iterator[np.ndarray]:
     """Yield `FIELDS_PER_ROUND` fields for each round of the schedule, each scaled by its weight.
 
@@ -113,8 +118,8 @@ def training_fields(
             flow_rate, shift_draw = 0.0, kind.still_shift
         steady = steady_channel(channel, flow_rate, diffusivity)
         scales = Scales.of(steady)
-        slowest = min(scales.settle, scales.flush)
-        shift = 0.0 if kind.is_steady else slowest * (_FASTEST_SHIFT * scales.settle / slowest) ** shift_draw
+        slowest = min(scales.settling_rate, scales.flushing_rate)
+        shift = 0.0 if kind.is_steady else slowest * (_FASTEST_SHIFT * scales.settling_rate / slowest) ** shift_draw
 
         films = film_coefficients(steady)[fine.wall.sensors] / fine.length
         robin = sensors.robin_coefficients(films, uptake_draw)
@@ -143,7 +148,7 @@ def training_fields(
 
         weight = 1.0 if flow_rate else _STILL_WEIGHT
         for field in fields:
-            yield field / (1 + shift / scales.settle) * weight
+            yield field / (1 + shift / scales.settling_rate) * weight
 
 
 def _sample_span(span: Span, draw: float) -> float:
@@ -166,7 +171,7 @@ class _RoundMatrices(NamedTuple):
 class _Matrices:
     """Assembles each round's matrices. All anchors share a sparsity pattern, so their entries blend as arrays."""
 
-    def __init__(self, fine: Reducible, anchored: Anchored) -> None:
+    def __init__(self, fine: Reducible, anchored: AnchoredTransport) -> None:
         pattern = anchored.anchors[0].mass
         self._pattern = pattern
         self._wall_areas = fine.wall.areas
@@ -230,6 +235,6 @@ class _RandomSensors:
     def _standardised(self, values: np.ndarray) -> np.ndarray:
         """Take each sensor's mean from `values` [wall node, column], and divide by their root mean square distance."""
         comm, wall = self._fine.comm, self._fine.wall
-        centred = values - total(comm, wall.means @ values)[wall.sensors]
-        spread = np.sqrt(total(comm, wall.means @ (centred**2).sum(axis=1)))
+        centred = values - sum_over_ranks(comm, wall.means @ values)[wall.sensors]
+        spread = np.sqrt(sum_over_ranks(comm, wall.means @ (centred**2).sum(axis=1)))
         return centred / (spread[wall.sensors, None] + 1e-300)

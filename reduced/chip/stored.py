@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ...model.surrogate import Reduction
-from ...numerics.transport import Anchor, Anchored, Transport, Wall
+from ...numerics.transport import Anchor, AnchoredTransport, Transport, Wall
 from .matrices import BlockSparse
 
 
@@ -31,7 +31,7 @@ class StoredDiscretisation:
             )
             for k in range(len(reduction.rates))
         ]
-        self._anchored = Anchored(anchors, reduction.rates, reduction.diffusivity)
+        self._anchored = AnchoredTransport(anchors, reduction.rates, reduction.diffusivity)
 
         # Nodes are stored rank after rank. Each sees only the states of its own region.
         by_sensor = np.argsort(reduction.sensors, kind="stable")

@@ -22,7 +22,7 @@ from ...model.surrogate import Reduction
 from ...numerics.forecast.forecast import film_coefficients
 from ...numerics.transport import Transport, Wall
 from ..engine import wakes
-from ..engine.arrivals import NONE, Arrivals, Course, tabulated
+from ..engine.arrivals import NO_ARRIVALS, Arrivals, UnitProtocol, tabulate_arrivals
 from ..projection import Scales
 from . import wall_modes
 from .arrival_law import ArrivalLaw, fit_arrival_laws
@@ -56,14 +56,16 @@ def build_system(
     """Return the system at `order` for the case's own diffusivities, and what its inlet brings up to `end` in s.
 
     `channels` are those of the case for which the solver was made, and fix the nodes and the numbers of states. If
-    `power_shift` is None, the system carries the inlet's field itself and the arrivals are `NONE`. Otherwise they come
-    from the arrival law, with its powers raised by that much.
+    `power_shift` is None, the system carries the inlet's field itself and the arrivals are `NO_ARRIVALS`. Otherwise
+    they come from the arrival law, with its powers raised by that much.
     """
     solute_diffusivities = (case.channel.diffusivity, *(solute.transport for solute in case.solutes))
     surface_diffusivities = tuple(case.network.mobile.values())
-    arrivals = NONE
+    arrivals = NO_ARRIVALS
     if power_shift is not None:
-        arrivals = _law_arrivals(reduction, channels, order, solute_diffusivities, Course.of(case, end), power_shift)
+        arrivals = _law_arrivals(
+            reduction, channels, order, solute_diffusivities, UnitProtocol.of(case, end), power_shift
+        )
     return _joined_system(reduction, channels, order, solute_diffusivities, surface_diffusivities), arrivals
 
 
@@ -82,7 +84,7 @@ def _joined_system(
     ]
     for diffusivity in surface_diffusivities:
         diffusion = diffusivity * _surface_diffusion(reduction, channels, order)
-        fields.append(wakes.mobile(diffusion, len(channels[0].flow_rates)))
+        fields.append(wakes.mobile_species(diffusion, len(channels[0].flow_rates)))
     return wakes.joined(fields, _coarse_wall(reduction, channels, order).wall, reduction.length)
 
 
@@ -101,7 +103,7 @@ def _solute_field(
     films = np.array([film_coefficients(steady) for steady in channel.regimes]) / reduction.length
     flows = _flows(reduction, channel, diffusivity, order.bandwidth_factor)
     wall = _coarse_wall(reduction, channels, order).wall
-    return wakes.solute(flows, wall, films, order.truncation_tolerance, template)
+    return wakes.reduce_solute(flows, wall, films, order.truncation_tolerance, template)
 
 
 @lru_cache(maxsize=32)
@@ -117,7 +119,7 @@ def _law_arrivals(
     channels: tuple[Channel, ...],
     order: ChipOrder,
     solute_diffusivities: tuple[float, ...],
-    course: Course,
+    course: UnitProtocol,
     power_shift: float,
 ) -> Arrivals:
     """Tabulate what the inlet brings to the order's wall nodes, by the arrival law."""
@@ -128,7 +130,7 @@ def _law_arrivals(
         transport = fine.transport(channels[0].flow_rates[flow], solute_diffusivities[solute])
         return ArrivalLaw(fit_arrival_laws(transport, weights), course.rise_time, power_shift)
 
-    return tabulated(arrival_law, course, np.arange(weights.shape[0]))
+    return tabulate_arrivals(arrival_law, course, np.arange(weights.shape[0]))
 
 
 @lru_cache(maxsize=32)

@@ -22,7 +22,7 @@ from scipy import linalg, sparse
 
 from ...numerics.transport import Wall
 from ..projection import Flow
-from .matrices import factorised
+from .matrices import factorise
 
 #: The shifts s in (A + s M) x = f, in flushing rates, at which the depletion and the inlet's front are solved for.
 _DEPLETION_SHIFT = 0.1
@@ -61,12 +61,14 @@ def wall_features(flows: Sequence[Flow]) -> np.ndarray:
     depths = []
     features = []
     for fine, scales in flows:
-        wakes = factorised(fine.operator + fine.mass * (_DEPLETION_SHIFT * scales.flush))(uniform_sinks.copy())
+        wakes = factorise(fine.operator + fine.mass * (_DEPLETION_SHIFT * scales.flushing_rate))(uniform_sinks.copy())
         by_itself = np.concatenate(
             [wall.trace[start:stop] @ wakes[:, sensor] for sensor, (start, stop) in enumerate(pairwise(first_nodes))]
         )
         by_all = wall.trace @ wakes.sum(axis=1)
-        front = wall.trace @ factorised(fine.operator + fine.mass * (_FRONT_SHIFT * scales.flush))(fine.load.copy())
+        front = wall.trace @ factorise(fine.operator + fine.mass * (_FRONT_SHIFT * scales.flushing_rate))(
+            fine.load.copy()
+        )
         sensor_mean = (wall.means @ by_all)[wall.sensors]
         depth = by_all / sensor_mean
         depths.append(depth)
@@ -189,7 +191,7 @@ def coarse_surface_diffusion(wall: Wall, stiffness: sparse.csr_array, shapes: Se
         shift = _DIFFUSION_SHIFT * block.diagonal().sum() / areas.sum()
         loads = areas[:, None] * sensor_shapes
         coarse_areas = loads.sum(axis=0)
-        inverse = (loads / coarse_areas).T @ factorised(block + sparse.diags_array(shift * areas))(loads)
+        inverse = (loads / coarse_areas).T @ factorise(block + sparse.diags_array(shift * areas))(loads)
         decay_times, modes = linalg.eigh(inverse * coarse_areas[:, None], np.diag(coarse_areas))
         # Copies of a node differ in nothing, and any rate may even them out.
         rates = np.maximum(1 / np.maximum(decay_times, _SHORTEST_DECAY * decay_times[-1]) - shift, 0.0)

@@ -19,7 +19,8 @@ from ...numerics.runtime.jit import compiled
 _SOLUTE, _TABLE, _FROM, _UNTIL, _WEIGHT = range(5)
 #: A table's rows for each doubling of the age, at a sharpness of 1. They trade its size against its accuracy.
 _ROWS_PER_OCTAVE = 64
-#: A front has passed once what is left of it is under this many times its passage's `gone`. The margin is empirical.
+#: A front has passed once what is left of it is under this many times its passage's `negligible_share`. The margin is
+#: empirical.
 _GONE_MARGIN = 10
 #: When the flow changes, this share of the inlet's level may still be on its way, and is dropped. It is empirical too.
 _NEGLIGIBLE_SHARE = 1e-4
@@ -39,22 +40,22 @@ class Arrivals(NamedTuple):
 
 
 #: For a system that carries the inlet's field itself.
-NONE = Arrivals(np.zeros((0, 2, 0)), np.zeros(1, np.int64), np.zeros((0, 5)), 1.0, 0)
+NO_ARRIVALS = Arrivals(np.zeros((0, 2, 0)), np.zeros(1, np.int64), np.zeros((0, 5)), 1.0, 0)
 
 
 class Passage(Protocol):
     """How a switch of the inlet reaches the wall under one steady flow."""
 
-    soonest: float  # in s: before this age, next to nothing has arrived
+    earliest_arrival: float  # in s: before this age, next to nothing has arrived
     sharpness: float  # 1 or more: how crowded a table's rows must be
-    gone: float  # the least share of a switch that counts
+    negligible_share: float  # the least share of a switch that counts
 
     def decay(self, places: np.ndarray, ages: np.ndarray) -> np.ndarray:
         """Return what is left of a level of 1 after the inlet is switched to 0, as [age, value / slope, place]."""
         ...
 
 
-class Course(NamedTuple):
+class UnitProtocol(NamedTuple):
     """A run's protocol without its concentrations, so that runs which differ only in those can share their tables."""
 
     inlets: tuple[Inlet, ...]
@@ -63,16 +64,16 @@ class Course(NamedTuple):
     end: float
 
     @classmethod
-    def of(cls, case: Case, end: float) -> "Course":
+    def of(cls, case: Case, end: float) -> "UnitProtocol":
         """Return a case's protocol, up to its own end or to `end`, in s, if that is later."""
         inlets = tuple(replace(inlet, concentration=1.0) for inlet in case.inlets)
         return cls(inlets, case.program, case.rise_time, max(end, case.end))
 
 
-def tabulated(passage_of: Callable[[int, int], Passage], course: Course, places: np.ndarray) -> Arrivals:
+def tabulate_arrivals(passage_of: Callable[[int, int], Passage], course: UnitProtocol, places: np.ndarray) -> Arrivals:
     """Tabulate the arrivals at the wall nodes' `places`. `passage_of(solute, flow)` takes the numbers of those two.
 
-    The result is `NONE` if the flow changes while a front is on its way.
+    The result is `NO_ARRIVALS` if the flow changes while a front is on its way.
     """
     line = timeline(*course)
     jumps = -np.diff(line.targets, axis=0, prepend=[[inlet.initial for inlet in course.inlets]])
@@ -90,11 +91,11 @@ def tabulated(passage_of: Callable[[int, int], Passage], course: Course, places:
             until = line.starts[at_other_flows[0]]
             left = np.abs(jump * passages[table].decay(places, np.array([until - start]))[0, 0]).max()
             level = line.targets[at_other_flows[0] - 1, solute]
-            if left > _GONE_MARGIN * passages[table].gone + _NEGLIGIBLE_SHARE * level:
-                return NONE
+            if left > _GONE_MARGIN * passages[table].negligible_share + _NEGLIGIBLE_SHARE * level:
+                return NO_ARRIVALS
         terms.append((solute, table, start, until, jump))
 
-    first_age = float(min([course.end, *(passage.soonest for passage in passages)]))
+    first_age = float(min([course.end, *(passage.earliest_arrival for passage in passages)]))
     rows = round(_ROWS_PER_OCTAVE * max([1.0, *(passage.sharpness for passage in passages)]))
     octave_ends = first_age * 2.0 ** np.arange(1 + np.ceil(np.log2(course.end / first_age)))
     tables = [_table(passage, places, octave_ends, rows) for passage in passages]
@@ -109,7 +110,7 @@ def tabulated(passage_of: Callable[[int, int], Passage], course: Course, places:
 
 def _table(passage: Passage, places: np.ndarray, octave_ends: np.ndarray, rows: int) -> np.ndarray:
     """Tabulate a passage up to the end of the first octave by which its front has passed."""
-    lasting = np.abs(passage.decay(places, octave_ends)[:, 0]).max(axis=1) > _GONE_MARGIN * passage.gone
+    lasting = np.abs(passage.decay(places, octave_ends)[:, 0]).max(axis=1) > _GONE_MARGIN * passage.negligible_share
     octaves = min(len(octave_ends), int(lasting.cumprod().sum()) + 1)
     positions = np.arange(rows * octaves + 1) / rows
     ages = np.interp(positions, np.arange(len(octave_ends) + 1), np.append(0.0, octave_ends))

@@ -49,7 +49,7 @@ def one_compartment(thickness: Sequence[float], coefficient: Sequence[float]) ->
     )
 
 
-def on_the_wall(like: Blocks, diffusion: np.ndarray) -> Blocks:
+def mobile_species(like: Blocks, diffusion: np.ndarray) -> Blocks:
     """Return the system of a mobile species, on the nodes and for the flows of the system `like`.
 
     Its states are its values u at the nodes, and du/dt = -diffusion u - R. `diffusion` is [block, node, node], in 1/s.

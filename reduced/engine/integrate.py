@@ -11,15 +11,15 @@ import numpy as np
 
 from ...model.case import Case
 from ...model.geometry.channel import Channel
-from ...model.solver import read_at
+from ...model.solver import with_first_reading
 from ...numerics.forecast.forecast import Forecast, bulk_weight, forecast, surface_weights
 from ...numerics.kinetics.columns import Columns, columns_of, scaled_kinetics
 from ...numerics.kinetics.mass_action import Kinetics
 from ...numerics.stepping import bdf
-from ...numerics.stepping.step_control import new_pace
-from ...numerics.stepping.trace import TERMS, Trace, gap
+from ...numerics.stepping.step_control import new_step_state
+from ...numerics.stepping.trace import TERMS, Trace, relative_difference
 from .algebra import System
-from .arrivals import NONE, Arrivals
+from .arrivals import NO_ARRIVALS, Arrivals
 from .time_loop import END_ROW, LENGTH_ROW, Equations, march
 
 #: The gain in step length that pays for a new factorisation. The value is empirical.
@@ -69,7 +69,7 @@ class Integrator:
         expected: Forecast,
         budget: float,
         sensitivity: bool = False,
-        arrivals: Arrivals = NONE,
+        arrivals: Arrivals = NO_ARRIVALS,
     ) -> None:
         self._case = case
         self._budget = budget
@@ -96,7 +96,7 @@ class Integrator:
         The steps start afresh, as they do after a switch, so a state needs no history and may have been altered. Times
         up to the state's own get its signals. Raises SolveError if the steps stall.
         """
-        control = new_pace(self._budget, self._response_time, bdf.MAX_ORDER, _WORTHWHILE_GAIN)
+        control = new_step_state(self._budget, self._response_time, bdf.MAX_ORDER, _WORTHWHILE_GAIN)
         control.time = state.time
         timeline = self._case.timeline(times[-1])
         values, signals, steps = march(
@@ -116,17 +116,19 @@ def integrate(
     budget: float,
     sensitivity: bool,
     expected: Forecast | None = None,
-    arrivals: Arrivals = NONE,
+    arrivals: Arrivals = NO_ARRIVALS,
 ) -> np.ndarray:
     """Run a case from its start, and return the signals at `times` in SI, as [copy, time, sensor].
 
     The other arguments are those of `Integrator`. Without `expected`, a forecast is made here.
     """
-    expected = expected or forecast(read_at(case, times), times[-1])
+    expected = expected or forecast(with_first_reading(case, times), times[-1])
     return _whole_run(system, case, times, expected, budget, sensitivity, arrivals, keep_steps=False).signals
 
 
-def traced(system: System, case: Case, expected: Forecast, budget: float, arrivals: Arrivals = NONE) -> Trace:
+def integrate_with_trace(
+    system: System, case: Case, expected: Forecast, budget: float, arrivals: Arrivals = NO_ARRIVALS
+) -> Trace:
     """Return the run that `integrate` makes at the case's own times, with every step kept."""
     trace = _whole_run(system, case, case.times, expected, budget, False, arrivals, keep_steps=True).trace
     assert trace is not None
@@ -160,18 +162,18 @@ def choose_steps(run: Callable[[float], Trace], times: np.ndarray, tolerance: fl
     """
     budget = _STEP_SHARE * tolerance
     trace = run(budget)
-    error = gap(trace, run(_COARSE_BUDGET * budget), times) / _GAP_PER_ERROR
+    error = relative_difference(trace, run(_COARSE_BUDGET * budget), times) / _GAP_PER_ERROR
     for _ in range(_MOST_TIGHTENINGS):
         if error.max() <= _STEPS_SHARE * tolerance:
             break
         budget /= _COARSE_BUDGET
         coarse_trace = trace
         trace = run(budget)
-        error = gap(trace, coarse_trace, times) / _GAP_PER_ERROR
+        error = relative_difference(trace, coarse_trace, times) / _GAP_PER_ERROR
     return budget, trace, error
 
 
-def thinned(case: Case) -> Case:
+def with_fewer_outputs(case: Case) -> Case:
     """Return the case with no more outputs than it takes to measure an error. The steps show the whole run anyway.
 
     A signal that is a rate keeps its outputs.
@@ -201,7 +203,7 @@ def _error_weights(
 ) -> np.ndarray:
     """Return weights, as [flow, entry of a state], under which a step's error may have a norm of 1."""
     node_weights = surface_weights(expected, budget)[system.sensors] * np.sqrt(system.shares)[:, None]
-    local, mobile = columns.spread(node_weights)
+    local, mobile = columns.split_local_and_mobile(node_weights)
     solutes = len(columns.solutes)
     wall_fields = np.zeros((len(local), len(units)))
     wall_fields[:, solutes:] = mobile * units[solutes:]

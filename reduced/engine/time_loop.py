@@ -115,7 +115,7 @@ def march(
     )
     solution = _views(equations, vectors, 0)
     sensitivity = _views(equations, vectors, 1) if copies == 2 else solution
-    frozen = mass_action.workspace((nodes, species), fields)
+    frozen = mass_action.new_condensed((nodes, species), fields)
     factors = new_factors(equations.system)
     signals = np.zeros((copies, len(times), sensors))
     done = int(np.searchsorted(times, control.time, side="right"))

@@ -13,8 +13,8 @@ import numpy as np
 
 from ...model.errors import SolveError
 from ...numerics.transport import Matrix, Transport, Wall
-from ..chip.matrices import Solve, factorised
-from ..projection import Scales, frequencies_over, principal
+from ..chip.matrices import Solve, factorise
+from ..projection import Scales, log_spaced_frequencies, principal_components
 
 # These constants are empirical. They trade the number of states and links against the model's accuracy.
 #: A wake is not read where it is under this share of the truncation tolerance.
@@ -76,11 +76,11 @@ class _FrequencyResponses:
         #: For each flow, its frequencies with their solvers. The first is the steady one.
         self._solvers: list[list[tuple[float, Solve]]] = []
         for fine, scales in flows:
-            lowest = _LOWEST_FREQUENCY * min(scales.settle, scales.flush)
-            highest = _HIGHEST_FREQUENCY * scales.haste * scales.settle
-            solvers = [(0.0, factorised(fine.operator))]
-            for frequency in frequencies_over(lowest, highest):
-                solvers.append((frequency, factorised(fine.operator + fine.mass * (_SHIFT_DIRECTION * frequency))))
+            lowest = _LOWEST_FREQUENCY * min(scales.settling_rate, scales.flushing_rate)
+            highest = _HIGHEST_FREQUENCY * scales.bandwidth_factor * scales.settling_rate
+            solvers = [(0.0, factorise(fine.operator))]
+            for frequency in log_spaced_frequencies(lowest, highest):
+                solvers.append((frequency, factorise(fine.operator + fine.mass * (_SHIFT_DIRECTION * frequency))))
             self._solvers.append(solvers)
 
     def snapshots(self, sources: Sequence[np.ndarray], derivatives: int = 0) -> np.ndarray:
@@ -117,11 +117,13 @@ class _FrequencyResponses:
     @staticmethod
     def _weight(frequency: float, scales: Scales) -> float:
         """Return a response's weight. Sensors integrate, and so see little of high frequencies."""
-        corner = scales.settle if scales.still else min(scales.settle, _FLUSH_CORNER * scales.flush)
-        return (1 + frequency / (scales.haste * corner)) ** _WEIGHT_POWER
+        corner = (
+            scales.settling_rate if scales.is_still else min(scales.settling_rate, _FLUSH_CORNER * scales.flushing_rate)
+        )
+        return (1 + frequency / (scales.bandwidth_factor * corner)) ** _WEIGHT_POWER
 
 
-def solute(
+def reduce_solute(
     flows: Sequence[tuple[Transport, Scales]],
     wall: Wall,
     films: np.ndarray,
@@ -138,7 +140,7 @@ def solute(
     first, scales = flows[0]
     sensors = len(wall.sensor_areas)
     responses = _FrequencyResponses(flows)
-    metric = first.operator + first.mass * scales.flush
+    metric = first.operator + first.mass * scales.flushing_rate
     uptakes = films[0] * wall.sensor_areas
     mode_tolerance = truncation_tolerance / _SPARE_MODES
 
@@ -148,7 +150,7 @@ def solute(
     for k in range(sensors):
         loads = _node_loads(wall, k)
         snapshots = responses.snapshots([film * loads for film in films[:, k]])
-        modes, energies = principal(snapshots, metric, uptakes[k], mode_tolerance)
+        modes, energies = principal_components(snapshots, metric, uptakes[k], mode_tolerance)
         wake_modes.append(modes)
         needed = max(needed, int(np.sum(energies > truncation_tolerance**2)))
         strengths = np.sqrt(wall.means @ ((wall.trace @ modes) ** 2).sum(axis=1))
@@ -170,8 +172,12 @@ def solute(
         at_the_nodes = (wall.trace @ basis).reshape(sensors, -1, basis.shape[1])
         probes |= {(reader, k): at_the_nodes[reader].copy() for reader, source in links if source == k}
 
-    snapshots = responses.snapshots([fine.load[:, None] for fine, _ in flows], 1 + round(np.log2(scales.haste)))
-    modes, energies = principal(snapshots, metric, first.load @ first.uniform + uptakes.sum(), mode_tolerance)
+    snapshots = responses.snapshots(
+        [fine.load[:, None] for fine, _ in flows], 1 + round(np.log2(scales.bandwidth_factor))
+    )
+    modes, energies = principal_components(
+        snapshots, metric, first.load @ first.uniform + uptakes.sum(), mode_tolerance
+    )
     inlet_states = like.supply.shape[-1] if like else 1 + int(np.sum(energies > truncation_tolerance**2))
     basis = _basis(first, modes, inlet_states)
     supply, load = zip(*(_projected(fine, basis, fine.load[:, None]) for fine, _ in flows), strict=True)
@@ -212,7 +218,7 @@ def _projected(fine: Transport, basis: np.ndarray, loads: Matrix) -> tuple[np.nd
     return transport, np.linalg.solve(mass, basis.T @ loads).T
 
 
-def mobile(diffusion: np.ndarray, flows: int) -> Field:
+def mobile_species(diffusion: np.ndarray, flows: int) -> Field:
     """Return the field of a mobile species, for so many flows.
 
     Its states are its values u at the nodes, and du/dt = -diffusion u - R. `diffusion` is [sensor, node, node], in 1/s.

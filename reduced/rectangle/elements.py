@@ -24,7 +24,7 @@ from numpy.polynomial import legendre
 from scipy import linalg, sparse
 
 from ...model.geometry.channel import Channel
-from ...numerics.grading import graded
+from ...numerics.grading import graded_nodes
 from ...numerics.transport import Transport, Wall
 from ..chip.matrices import BlockTridiagonal
 
@@ -121,7 +121,7 @@ def gap_modes(first_row: float, nodes: int) -> GapModes:
     The rows are fine enough for so many wall `nodes` on a sensor.
     """
     coarseness = (3 / nodes) ** _ROW_REFINEMENT
-    breaks = graded(0.0, 1.0, (first_row, _ROW_GROWTH * coarseness), None, _THICKEST_ROW * coarseness)
+    breaks = graded_nodes(0.0, 1.0, (first_row, _ROW_GROWTH * coarseness), None, _THICKEST_ROW * coarseness)
     knots = np.concatenate(([0.0] * _SPLINE_DEGREE, breaks, [1.0] * _SPLINE_DEGREE))
 
     # This Gauss rule is exact for two splines times the parabolic velocity.

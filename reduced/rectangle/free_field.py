@@ -28,7 +28,7 @@ from scipy import special
 
 from ...model.geometry.channel import Channel
 from ...numerics.forecast.forecast import arrival_time
-from ...numerics.grading import graded
+from ...numerics.grading import graded_nodes
 
 #: The Gauss rule that gives each panel's frequencies.
 _POINTS, _WEIGHTS = legendre.leggauss(16)
@@ -54,7 +54,7 @@ _WATCHED_PLACES = 12
 _NEAREST_PLACE = 0.02
 #: Next to nothing reaches a place before its arrival time divided by this.
 _HEAD_START = 30
-#: Panels end at a frequency of this over `FreeField.soonest`, or once there are `_MOST_PANELS` of them.
+#: Panels end at a frequency of this over `FreeField.earliest_arrival`, or once there are `_MOST_PANELS` of them.
 _HIGHEST_FREQUENCY = 300
 _MOST_PANELS = 400
 #: A panel is too rough, and is halved, if its last two Legendre coefficients reach this many times the cutoff.
@@ -108,7 +108,7 @@ class FreeField:
 
     Attributes:
         gone: The cutoff, which is the least share of the inlet level that counts.
-        soonest: The time in s before which next to nothing arrives.
+        earliest_arrival: The time in s before which next to nothing arrives.
         sharpness: About a quarter of a front's distance over its width, and at least 1.
     """
 
@@ -117,8 +117,8 @@ class FreeField:
         nearest = max(steady.spans[0][0], _NEAREST_PLACE * steady.sensor_lengths[0])
         farthest = steady.spans[-1][1]
         self._rise_time = rise_time
-        self.gone = max(_FINEST_CUTOFF, _COARSEST_CUTOFF * 0.1**detail)
-        self.soonest = arrival_time(steady, nearest) / _HEAD_START
+        self.negligible_share = max(_FINEST_CUTOFF, _COARSEST_CUTOFF * 0.1**detail)
+        self.earliest_arrival = arrival_time(steady, nearest) / _HEAD_START
         # By Taylor and Aris, a front between plates spreads with the diffusivity D (1 + Pe^2 / 210). Its variance
         # is twice that times its age, and taking a quarter of the ratio turns that 2 into 32.
         self.sharpness = max(1.0, np.sqrt(farthest / height / (1 / peclet + peclet / 210) / 32))
@@ -126,7 +126,7 @@ class FreeField:
         # The field is symmetric about half the height, so only the lower half is solved.
         diffusion_layer = np.cbrt(nearest / height / (6 * peclet))
         thickest = _THICKEST_ELEMENT * max(1.0, _SMOOTH_PECLET / peclet)
-        breaks = graded(0.0, 0.5, (_FIRST_ELEMENT * diffusion_layer, _ELEMENT_GROWTH), None, thickest)
+        breaks = graded_nodes(0.0, 0.5, (_FIRST_ELEMENT * diffusion_layer, _ELEMENT_GROWTH), None, thickest)
         gap = _spectral_elements(breaks, _LOWEST_DEGREE + detail)
 
         places = np.geomspace(nearest, farthest, _WATCHED_PLACES) / height
@@ -167,19 +167,23 @@ class FreeField:
         panels: list[_Panel] = []
         low, width = 0.0, first_width
         is_still_trusted = np.ones(len(places), bool)
-        while is_still_trusted.any() and low < _HIGHEST_FREQUENCY / self.soonest and len(panels) < _MOST_PANELS:
+        while (
+            is_still_trusted.any() and low < _HIGHEST_FREQUENCY / self.earliest_arrival and len(panels) < _MOST_PANELS
+        ):
             panel = _solve_panel(gap, speed, gamma, steady.length / steady.height, low, low + width)
             transfer = panel.transfer(places)
             coefficients = np.abs(_TO_LEGENDRE @ transfer)
             series_error = coefficients[-2:].max(axis=0)
-            is_rough = (series_error > _ROUGH_CUTOFFS * self.gone) & (coefficients.max(axis=0) > _SIGNIFICANT)
+            is_rough = (series_error > _ROUGH_CUTOFFS * self.negligible_share) & (
+                coefficients.max(axis=0) > _SIGNIFICANT
+            )
             if (is_still_trusted & is_rough).any() and width > low / _NARROWEST_DIVISOR:
                 width /= 2
                 continue
             panels.append(panel)
             is_still_trusted &= self._is_trusted(transfer)[-1]
             low += width
-            if (series_error[is_still_trusted] < self.gone).all() or width > low / _WIDE_DIVISOR:
+            if (series_error[is_still_trusted] < self.negligible_share).all() or width > low / _WIDE_DIVISOR:
                 width *= 2
             width = min(low, width)
         return panels
@@ -191,7 +195,7 @@ class FreeField:
         """
         sizes = np.abs(transfer)
         is_noise = (np.diff(sizes, axis=0, prepend=sizes[:1]) > 0) & (sizes < _NOISE_LEVEL)
-        return np.logical_and.accumulate(~is_noise & (sizes > self.gone), axis=0)
+        return np.logical_and.accumulate(~is_noise & (sizes > self.negligible_share), axis=0)
 
 
 cached_free_field = lru_cache(maxsize=16)(FreeField)

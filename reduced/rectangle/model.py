@@ -21,9 +21,9 @@ from ...model.errors import SolveError, warn
 from ...model.response import Response
 from ...model.solver import as_response, check_same_flow, output_times
 from ...model.tolerance import DEFAULT_TOLERANCE
-from ...numerics.forecast.forecast import earliness, forecast
+from ...numerics.forecast.forecast import filling_over_arrival_time, forecast
 from ...numerics.stepping.trace import Trace
-from ..engine.integrate import integrate, thinned, traced
+from ..engine.integrate import integrate, integrate_with_trace, with_fewer_outputs
 from ..projection import Scales
 from ..selection import Choice, Hierarchy, choose_order, shortfall_message
 from .systems import Layout, ModeOrder, SliceOrder, build_system
@@ -67,7 +67,7 @@ _EARLY_FILLING = 0.3
 _MILD_DEPLETION = 2
 
 
-class Projected:
+class ProjectedRectangle:
     """The projected model of a case in the 2-D rectangle, as a `Solver`.
 
     It takes the lowest order, and the longest steps, whose measured error on `case` is under `tolerance`, and warns if
@@ -76,7 +76,7 @@ class Projected:
 
     def __init__(self, case: Case, tolerance: float = DEFAULT_TOLERANCE) -> None:
         self._case = case
-        self._thinned_case = thinned(case)
+        self._thinned_case = with_fewer_outputs(case)
         self._forecast = forecast(case, case.end)
         self._layout = Layout(case.channels, _youngest_layer_age(case, self._forecast.response_time))
         self._choice = self._choose(tolerance)
@@ -111,7 +111,7 @@ class Projected:
         """Try modes, then slices if those fall short, and return the choice with the smaller error."""
         case, layout, times = self._case, self._layout, self._thinned_case.times
         sees_front = _sees_a_front(case, self._forecast.response_time)
-        filling_over_arrival = earliness(case, self._forecast)
+        filling_over_arrival = filling_over_arrival_time(case, self._forecast)
 
         choices: list[Choice[ModeOrder] | Choice[SliceOrder]] = []
         if not (sees_front and filling_over_arrival < _TOO_EARLY_FOR_MODES):
@@ -126,7 +126,7 @@ class Projected:
 
     def _run(self, order: ModeOrder | SliceOrder, budget: float) -> Trace:
         blocks, arrivals = build_system(self._layout, order, self._case, self._case.end)
-        return traced(blocks, self._thinned_case, self._forecast, budget, arrivals)
+        return integrate_with_trace(blocks, self._thinned_case, self._forecast, budget, arrivals)
 
 
 #: Solves a case at an order, with the given error allowed in one time step.
@@ -207,7 +207,7 @@ def _sees_a_front(case: Case, response_time: float) -> bool:
         has_front = inlet.switches.size > 0 if is_injected else case.sensor_count > 1
         if has_front:
             fastest_flow = channel.regimes[0]
-            transport_time = max(fastest_flow.transit_time, 1 / Scales.of(fastest_flow).settle)
+            transport_time = max(fastest_flow.transit_time, 1 / Scales.of(fastest_flow).settling_rate)
             if response_time <= _FRONT_TIMES * transport_time:
                 return True
     return False

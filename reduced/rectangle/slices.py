@@ -22,7 +22,7 @@ from numpy.polynomial import legendre
 from scipy import sparse
 
 from ...model.geometry.channel import Channel
-from ...numerics.grading import graded, pieces
+from ...numerics.grading import floor_segments, graded_nodes
 from ...numerics.transport import Wall
 from ..engine.blocks import Blocks
 from .elements import DEGREE, GapModes, assemble_transport, axial_operators, gap_modes
@@ -129,7 +129,7 @@ def _cut_slices(
     last_sensor_end = channel.spans[-1][1]
     edges = [np.zeros(1)]
     sensors = []
-    for start, end, sensor in pieces(channel):
+    for start, end, sensor in floor_segments(channel):
         longest = max(end - start, shortest) / count if start < last_sensor_end else np.inf
         if sensor:
             first_slice, last_slice = leading_slice, trailing_slice
@@ -140,7 +140,7 @@ def _cut_slices(
         # The chamber's ends need no grading.
         left = (first_slice, _GROWTH) if start > 0 or sensor else None
         right = (last_slice, _GROWTH) if end < channel.length else None
-        edges.append(graded(start, end, left, right, longest)[1:])
+        edges.append(graded_nodes(start, end, left, right, longest)[1:])
         sensors += [sensor] * len(edges[-1])
     return np.concatenate(edges) / channel.height, np.array(sensors)
 

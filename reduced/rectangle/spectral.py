@@ -23,7 +23,7 @@ from numpy.polynomial import legendre
 from scipy import sparse, special
 
 from ...model.geometry.channel import Channel
-from ...numerics.grading import graded, pieces
+from ...numerics.grading import floor_segments, graded_nodes
 from ...numerics.transport import Transport, Wall
 from .elements import DEGREE, assemble_transport, gap_modes
 
@@ -46,7 +46,7 @@ _FIRST_ROW_IN_CELLS = 3
 _EXTRA_QUADRATURE_POINTS = 24
 
 
-class Spectral:
+class SpectralDiscretisation:
     """The rectangle's `Discretisation`, with a few wall nodes on each sensor that crowd toward its leading edge.
 
     Args:
@@ -143,13 +143,13 @@ def _cells(
     last_sensor_end = channel.spans[-1][1]
     edges = [np.zeros(1)]
     sensors = []
-    for start, end, sensor in pieces(channel):
+    for start, end, sensor in floor_segments(channel):
         # Bare floor starts at a sensor's trailing edge and ends at a leading one. The chamber's ends need no grading.
         first_cell, last_cell = (leading_cell, trailing_cell) if sensor else (trailing_cell, 2 * leading_cell)
         left = (first_cell, _GROWTH_DOWNSTREAM) if sensor or start > 0 else None
         right = (last_cell, _GROWTH_UPSTREAM) if end < channel.length else None
         longest = _LONGEST_CELL * max(end - start, shortest) / nodes if start < last_sensor_end else np.inf
-        edges.append(graded(start, end, left, right, longest)[1:])
+        edges.append(graded_nodes(start, end, left, right, longest)[1:])
         sensors += [sensor] * len(edges[-1])
     return np.concatenate(edges) / channel.height, np.array(sensors)
 

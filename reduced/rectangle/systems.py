@@ -16,12 +16,12 @@ from scipy import sparse
 from ...model.case import Case
 from ...model.geometry.channel import Channel
 from ...numerics.runtime.cache import digest_of_sources, remembered
-from ..engine.arrivals import NONE, Arrivals, Course, tabulated
-from ..engine.blocks import Blocks, joined, on_the_wall
-from ..projection import Scales, reduce
+from ..engine.arrivals import NO_ARRIVALS, Arrivals, UnitProtocol, tabulate_arrivals
+from ..engine.blocks import Blocks, joined, mobile_species
+from ..projection import Scales, reduce_transport
 from .free_field import FreeField, cached_free_field
 from .slices import Slices
-from .spectral import Spectral
+from .spectral import SpectralDiscretisation
 
 
 class ModeOrder(NamedTuple):
@@ -61,16 +61,16 @@ class Layout(NamedTuple):
 def build_system(layout: Layout, order: ModeOrder | SliceOrder, case: Case, end: float) -> tuple[Blocks, Arrivals]:
     """Return the system at `order` for the case's own diffusivities, and what its inlet brings up to `end` in s.
 
-    The arrivals are `NONE` if the system carries the inlet's field itself.
+    The arrivals are `NO_ARRIVALS` if the system carries the inlet's field itself.
     """
     solute_diffusivities = tuple(channel.diffusivity for channel in case.channels)
     surface_diffusivities = tuple(case.network.mobile.values())
     if isinstance(order, ModeOrder):
-        return _mode_system(layout, order, solute_diffusivities, surface_diffusivities), NONE
+        return _mode_system(layout, order, solute_diffusivities, surface_diffusivities), NO_ARRIVALS
     blocks = _slice_system(layout, order.slices, solute_diffusivities, surface_diffusivities)
     if order.free_field_detail is None:
-        return blocks, NONE
-    course = Course.of(case, end)
+        return blocks, NO_ARRIVALS
+    course = UnitProtocol.of(case, end)
     return blocks, _free_field_arrivals(layout, order.slices, order.free_field_detail, case.channels, course)
 
 
@@ -80,7 +80,7 @@ def _mode_system(
 ) -> Blocks:
     """Join each solute's modes, and each mobile species' values at the wall nodes, in one system."""
     fields = [
-        project(layout, order, channel, diffusivity)
+        solute_modes(layout, order, channel, diffusivity)
         for channel, diffusivity in zip(layout.channels, solute_diffusivities, strict=True)
     ]
     if surface_diffusivities:
@@ -89,19 +89,19 @@ def _mode_system(
         laplacian = sparse.csr_array(fine.surface_diffusion() / fine.wall.areas[:, None])
         starts = range(0, laplacian.shape[0], nodes)
         by_sensor = np.array([laplacian[k : k + nodes, k : k + nodes].toarray() for k in starts])
-        fields += [on_the_wall(fields[0], diffusivity * by_sensor) for diffusivity in surface_diffusivities]
+        fields += [mobile_species(fields[0], diffusivity * by_sensor) for diffusivity in surface_diffusivities]
     return joined(fields)
 
 
 @lru_cache(maxsize=64)
-def project(layout: Layout, order: ModeOrder, channel: Channel, diffusivity: float) -> Blocks:
+def solute_modes(layout: Layout, order: ModeOrder, channel: Channel, diffusivity: float) -> Blocks:
     """Return the modes of one solute, whose `channel` is one of the layout's, at a `diffusivity` in m^2/s.
 
     Whatever the diffusivity, the grid and the number of states are those for the channel's own, so that the result
     varies smoothly under a fit. Only the reduction at the channel's own diffusivity is kept on disk.
     """
     if diffusivity != channel.diffusivity:
-        states = project(layout, order, channel, channel.diffusivity).uniform.shape[-1]
+        states = solute_modes(layout, order, channel, channel.diffusivity).uniform.shape[-1]
         return _reduce_solute(layout, order, channel, diffusivity, states)
 
     def reduce_to_bytes() -> bytes:
@@ -127,12 +127,14 @@ def _reduce_solute(
         (fine.transport(flow_rate, diffusivity), Scales.of(steady, layout.youngest_age, order.bandwidth_factor))
         for flow_rate, steady in zip(channel.flow_rates, channel.regimes, strict=True)
     ]
-    return reduce(flows, order.truncation_tolerance, fine.cuts, states, starts_full=layout.youngest_age < np.inf)
+    return reduce_transport(
+        flows, order.truncation_tolerance, fine.cuts, states, starts_full=layout.youngest_age < np.inf
+    )
 
 
 @lru_cache(maxsize=4)
-def _spectral(layout: Layout, nodes: int) -> Spectral:
-    return Spectral(layout.regimes, nodes, layout.thinnest_layer)
+def _spectral(layout: Layout, nodes: int) -> SpectralDiscretisation:
+    return SpectralDiscretisation(layout.regimes, nodes, layout.thinnest_layer)
 
 
 @lru_cache(maxsize=4)
@@ -154,7 +156,7 @@ def _slices(layout: Layout, count: int) -> Slices:
 
 @lru_cache(maxsize=8)
 def _free_field_arrivals(
-    layout: Layout, count: int, detail: int, channels: tuple[Channel, ...], course: Course
+    layout: Layout, count: int, detail: int, channels: tuple[Channel, ...], course: UnitProtocol
 ) -> Arrivals:
     """Tabulate what the inlet would bring to the slices' wall nodes if nothing bound."""
 
@@ -162,4 +164,4 @@ def _free_field_arrivals(
         channel = channels[solute]
         return cached_free_field(channel.regimes[flow], channel.flow_rates[flow], course.rise_time, detail)
 
-    return tabulated(free_field, course, _slices(layout, count).node_positions)
+    return tabulate_arrivals(free_field, course, _slices(layout, count).node_positions)

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from spr import holds
+from spr import covers
 from support import PAPER, WIDE, document, everything, make_case
 
 import flowsense as fs
-from flowsense.formats.data.signal_units import shown_signal
+from flowsense.formats.data.signal_units import in_instrument_unit
 from flowsense.formats.stored.results import write_response
 from flowsense.model.parameters import parameter_value, with_parameters
 from flowsense.workbench.commands import campaign
@@ -63,14 +63,14 @@ def test_a_blank_is_known_under_a_competitors_signal():
 def test_everything_at_once_is_estimated():
     case = fs.load_case(everything())
     found = fs.estimate(case, fs.simulate(case, tolerance=3e-3).with_noise(40, seed=0), tolerance=1e-2)
-    assert holds(found.interval, case.concentration) and found.standard_error < 0.02 * case.concentration
+    assert covers(found.interval, case.concentration) and found.standard_error < 0.02 * case.concentration
 
 
 def test_each_sensors_ratio_is_to_its_own_first_value():
     surface = {"preset": "ics", "sensor_2": {"initial": {"S": "4e7 molecule/cm^2"}}}
     case = make_case(PAPER, surface=surface, signal={"unit": "ratio"})
     values = fs.simulate(case, "projected").values
-    assert values[0, 1] > 2 * values[0, 0] and shown_signal(case, values)[0] == pytest.approx(values / values[0])
+    assert values[0, 1] > 2 * values[0, 0] and in_instrument_unit(case, values)[0] == pytest.approx(values / values[0])
     for data in ((case.times, values / values[0]), fs.Response(case.times, values)):
         assert fs.estimate(case, data).concentration == pytest.approx(case.concentration, rel=2e-3)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import optimize, stats
-from spr import RU, TIMES, film, holds, sensorgram, standards
+from spr import RU, TIMES, covers, film_case, sensorgram, standards
 
 import flowsense as fs
 from flowsense.estimation.calibration import calibrator
@@ -31,10 +31,10 @@ def test_a_profile_follows_a_curved_valley_and_leaves_a_flat_end_open():
 def test_weak_standards_bound_the_capacity_only_from_below(levels, noise, seed):
     """For the second, the linear interval would have two ends."""
     data = standards(levels, noise, np.random.default_rng(seed))
-    found = fs.calibrate(film(), data, fit=KINETICS, starts=1)
+    found = fs.calibrate(film_case(), data, fit=KINETICS, starts=1)
     low, high = found.parameters["B"].interval
     assert high is None and "B" in found.undetermined and "not identifiable" in found.warnings[-1]
-    assert holds(found.parameters["kd"].interval, 1e-2) and "kd" not in found.undetermined
+    assert covers(found.parameters["kd"].interval, 1e-2) and "kd" not in found.undetermined
 
     def residuals(logs, capacity):
         ka, kd = np.exp(logs) * [1e7 / capacity, 1e-2]
@@ -52,14 +52,14 @@ def test_intervals_widen_for_drift():
         data = {
             name: values + rng.normal(0, 0.3, 211) + rng.normal(0, 0.8) * TIMES / 420 for name, values in clean.items()
         }
-        found = fs.calibrate(film(kd=1e-4), data | {"time [s]": TIMES}, fit=["ka", "kd"], starts=1)
-        covered += [holds(found.parameters["ka"].interval, 100), holds(found.parameters["kd"].interval, 1e-4)]
+        found = fs.calibrate(film_case(kd=1e-4), data | {"time [s]": TIMES}, fit=["ka", "kd"], starts=1)
+        covered += [covers(found.parameters["ka"].interval, 100), covers(found.parameters["kd"].interval, 1e-4)]
     assert sum(covered) >= 17
 
 
 def test_a_second_calibration_carries_the_firsts_uncertainty():
     rng = np.random.default_rng(0)
-    first = fs.calibrate(film(), standards((3, 10, 30), 0.3, rng), fit=KINETICS, starts=1)
+    first = fs.calibrate(film_case(), standards((3, 10, 30), 0.3, rng), fit=KINETICS, starts=1)
     data = standards((10,), 0.01, rng, capacity=80)
     second = fs.calibrate(first.case, data, fit=["B"], starts=1)
     assert second.case.uncertainty.parameters == ("B", "ka", "kd")
@@ -71,11 +71,11 @@ def test_a_second_calibration_carries_the_firsts_uncertainty():
     low, high = second.parameters["B"].interval
     assert np.log(high / low) == pytest.approx(3.92 * np.sqrt(after[1, 1]), rel=0.15)
     assert low < 80 * RU < high
-    assert holds(fs.estimate(second.case, (TIMES, sensorgram(1e-6, capacity=80))).interval, 1e-3)
+    assert covers(fs.estimate(second.case, (TIMES, sensorgram(1e-6, capacity=80))).interval, 1e-3)
 
 
 def test_a_calibrations_uncertainty_can_open_an_estimates_end():
-    case = fs.calibrate(film(), standards((10,), 0.3, np.random.default_rng(0)), fit=["B"], starts=1).case
+    case = fs.calibrate(film_case(), standards((10,), 0.3, np.random.default_rng(0)), fit=["B"], starts=1).case
     data = TIMES[30:60], sensorgram(3e-5)[30:60]
     assert fs.estimate(replace(case, uncertainty=None), data).interval[0] > 3e-3
     unsure = replace(case, uncertainty=replace(case.uncertainty, log_covariance=((0.2**2,),)))
@@ -85,7 +85,7 @@ def test_a_calibrations_uncertainty_can_open_an_estimates_end():
 def test_scattered_starts_leave_a_false_valley(monkeypatch):
     monkeypatch.setattr(calibrator, "_is_doubtful", lambda *_: False)
     data = standards((60, 250, 1000), 0.1, np.random.default_rng(0), "nm", ka=6e3, kd=2e-4)
-    case = film(ka=3e5, kd=0.03, signal={"unit": "nm"})
+    case = film_case(ka=3e5, kd=0.03, signal={"unit": "nm"})
     one, many = (fs.calibrate(case, data, fit=["ka", "kd"], starts=starts) for starts in (1, 6))
     assert one.rms_residual > 1 and many.parameters["ka"].value == pytest.approx(6, rel=0.05)
 
@@ -94,7 +94,7 @@ def test_scattered_starts_leave_a_false_valley(monkeypatch):
 def test_a_doubtful_fit_searches_again(start):
     truth = {"ka": 1e6, "kd": 0.05, "transport": 1}
     found = fs.calibrate(
-        film(**truth | start), standards((30, 300), 0.1, np.random.default_rng(0), **truth), fit=KINETICS, starts=1
+        film_case(**truth | start), standards((30, 300), 0.1, np.random.default_rng(0), **truth), fit=KINETICS, starts=1
     )
     assert [fitted.value for fitted in found.parameters.values()] == pytest.approx([1e3, 0.05, 100 * RU], rel=0.01)
     assert not found.warnings
@@ -105,7 +105,7 @@ def test_the_gain_takes_the_datas_sign_however_poor_the_start(sign):
     """From these constants the model falls in the wash while the data stay, and a gain of the wrong sign fits best."""
     data = standards((60, 250, 1000), 0.1, np.random.default_rng(0), "nm", ka=6e3, kd=2e-4)
     data = {name: column if name == "time [s]" else sign * column / 100 for name, column in data.items()}
-    found = fs.calibrate(film(ka=1e8, kd=1, signal={"unit": "nm"}), data, fit=["ka", "kd"], starts=1)
+    found = fs.calibrate(film_case(ka=1e8, kd=1, signal={"unit": "nm"}), data, fit=["ka", "kd"], starts=1)
     assert [fitted.value for fitted in found.parameters.values()] == pytest.approx(
         [6, 2e-4, sign * 0.01 / RU], rel=0.05
     )
@@ -118,7 +118,8 @@ def test_an_estimate_far_outside_a_weak_calibration_warns_of_it(seed):
     rng, truth = np.random.default_rng(seed), {"ka": 1e6}
     fit = [*KINETICS, "transport_coefficient"]
     weak, sound = (
-        fs.calibrate(film(**truth), standards(levels, 0.3, rng, **truth), fit=fit) for levels in ((0.1, 0.3), (5, 80))
+        fs.calibrate(film_case(**truth), standards(levels, 0.3, rng, **truth), fit=fit)
+        for levels in ((0.1, 0.3), (5, 80))
     )
     data = standards((50,), 0.3, rng, **truth)
     assert "calibration hardly fixes" in fs.estimate(weak.case, data).warnings[0]

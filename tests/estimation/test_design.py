@@ -2,7 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from spr import RU, TIMES, film, sensorgram, standards
+from spr import RU, TIMES, film_case, sensorgram, standards
 from support import PAPER, WASH, as_released, command_json, langmuir, make_case
 
 import flowsense as fs
@@ -99,7 +99,7 @@ def test_buffer_does_not_count_toward_the_volume():
 
 @pytest.mark.parametrize(
     "case",
-    [film(), film(offsets=["baseline", "bulk", "drift"], mask="5 s"), film(signal={"unit": "nm"})],
+    [film_case(), film_case(offsets=["baseline", "bulk", "drift"], mask="5 s"), film_case(signal={"unit": "nm"})],
     ids=["plain", "offsets", "unknown gain"],
 )
 def test_design_predicts_what_estimate_reports(case):
@@ -118,7 +118,9 @@ def test_design_predicts_what_estimate_reports(case):
 
 
 def test_design_allows_for_a_calibration():
-    case = fs.calibrate(film(), standards((3, 30), 1.0, np.random.default_rng(0)), fit=["ka", "kd", "B"], starts=1).case
+    case = fs.calibrate(
+        film_case(), standards((3, 30), 1.0, np.random.default_rng(0)), fit=["ka", "kd", "B"], starts=1
+    ).case
     found = fs.design(case, snr_db=50, samples=210, interval="2 s", replicates=2000)
     data = fs.simulate(case, "projected")
     sample = fs.estimate(case, (TIMES[1:], data.values[1:] / RU), noise=found.noise / RU)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from spr import holds
+from spr import covers
 from support import command
 
 import flowsense as fs
@@ -48,7 +48,7 @@ def test_both_sides_of_a_hook_are_listed(transport, level):
     assert (found.status, found.concentration, found.standard_error) == ("ambiguous", None, None)
     weak, strong = found.solutions
     assert (weak.concentration, strong.concentration) == pytest.approx((5e-5, 5e-3), rel=0.02)
-    assert holds(weak.interval, 5e-5) and holds(strong.interval, 5e-3)
+    assert covers(weak.interval, 5e-5) and covers(strong.interval, 5e-3)
     assert found.interval == (weak.interval[0], strong.interval[1])
     assert "dilution of 1 in 3" in found.statement and found.warnings
 

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from spr import TIMES, film, sensorgram, standards
+from spr import TIMES, film_case, sensorgram, standards
 from support import WASH, make_case
 
 import flowsense as fs
@@ -25,13 +25,13 @@ NOISE = np.random.default_rng(0).normal(0, 0.05, len(TIMES))
     ],
 )
 def test_the_likely_cause_is_named(values, blames):
-    assert blames in fs.estimate(film(), (TIMES, values + NOISE)).warnings[0]
+    assert blames in fs.estimate(film_case(), (TIMES, values + NOISE)).warnings[0]
 
 
 @pytest.mark.parametrize("noise", [0.1, 10])
 def test_a_misfit_is_judged_against_the_signal_and_not_the_noise(noise):
     ripple = np.sin(TIMES / 20) * np.sqrt(2) * CLEAN.max()
-    slight, gross = (fs.estimate(film(), (TIMES, CLEAN + size * ripple + noise * NOISE)) for size in (0.005, 0.04))
+    slight, gross = (fs.estimate(film_case(), (TIMES, CLEAN + size * ripple + noise * NOISE)) for size in (0.005, 0.04))
     assert not slight.warnings
     assert float(re.search(r"misses by ([\d.]+)% of the signal", gross.warnings[0])[1]) == pytest.approx(4, abs=0.5)
 
@@ -46,7 +46,8 @@ def test_raw_baselines_change_nothing():
     data = standards((10, 100), 0.03, np.random.default_rng(0))
     moved = data | {"10 nM [RU]": data["10 nM [RU]"] + 2e4 + 3e3 * TIMES}
     near, raw = (
-        fs.calibrate(film(offsets=["baseline", "drift"]), curves, fit=["ka", "B"], starts=1) for curves in (data, moved)
+        fs.calibrate(film_case(offsets=["baseline", "drift"]), curves, fit=["ka", "B"], starts=1)
+        for curves in (data, moved)
     )
     assert raw.undetermined == raw.warnings == ()
     assert raw.parameters["ka"].interval == pytest.approx(near.parameters["ka"].interval, rel=1e-4)
@@ -56,7 +57,7 @@ def test_raw_baselines_change_nothing():
 
 
 def test_too_small_a_stated_noise_does_not_narrow_the_interval():
-    learnt, stated = (fs.estimate(film(), (TIMES, CLEAN + NOISE), noise=noise) for noise in (None, 0.005))
+    learnt, stated = (fs.estimate(film_case(), (TIMES, CLEAN + NOISE), noise=noise) for noise in (None, 0.005))
     assert "stated noise" in stated.warnings[0]
     assert stated.interval == pytest.approx(learnt.interval, rel=1e-9)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from spr import TIMES, film, holds, sensorgram
+from spr import TIMES, covers, film_case, sensorgram
 
 import flowsense as fs
 from benchmarks.studies.intervals import share, trials
@@ -16,7 +16,7 @@ RAMP = TIMES / TIMES[-1]
 def estimates(clean, slow, count, case=None, times=TIMES, **options):
     rng = np.random.default_rng(0)
     runs = [clean + rng.normal(0, 0.3, len(times)) + slow(rng) for _ in range(count)]
-    return fs.estimate_each(case or film(), (times, np.column_stack(runs)), **options)
+    return fs.estimate_each(case or film_case(), (times, np.column_stack(runs)), **options)
 
 
 def test_likelihoods_and_covariances_match_dense_algebra():
@@ -54,7 +54,7 @@ def test_likelihoods_and_covariances_match_dense_algebra():
     ids=["drift", "walk"],
 )
 def test_intervals_and_blanks_hold_under_slow_noise(slow):
-    assert sum(holds(estimate.interval, 1e-5) for estimate in estimates(CLEAN, slow, 30)) >= 26
+    assert sum(covers(estimate.interval, 1e-5) for estimate in estimates(CLEAN, slow, 30)) >= 26
     assert sum(estimate.status == "measured" for estimate in estimates(0, slow, 20)) <= 2
 
 
@@ -70,7 +70,7 @@ def test_white_noise_pays_little_and_is_not_warned_of():
 
 def test_a_free_drift_removes_the_bias_and_keeps_the_interval_tight():
     left, freed = (estimates(CLEAN, lambda rng: 3 * RAMP, 1, offsets=offsets)[0] for offsets in ([], ["drift"]))
-    assert "add drift to --offsets" in left.warnings[0] and holds(left.interval, 1e-5)
+    assert "add drift to --offsets" in left.warnings[0] and covers(left.interval, 1e-5)
     assert freed.concentration == pytest.approx(1e-5, rel=0.015) and not freed.warnings
     assert freed.standard_error < left.standard_error / 5
 
@@ -94,9 +94,9 @@ def test_a_baseline_shows_a_drift_that_the_injection_alone_would_hide():
     for start in (0, -300):
         times = np.arange(start, 120.0)
         clean = sensorgram(1e-8, kd=1e-4, times=times) + 0.004 * (times - start)
-        found += estimates(clean, lambda rng: 0, 1, film(kd=1e-4), times, offsets=["baseline"])
-    assert any("drift would look" in note for note in found[0].notes) and not holds(found[0].interval, 1e-5)
-    assert not any("drift would look" in note for note in found[1].notes) and holds(found[1].interval, 1e-5)
+        found += estimates(clean, lambda rng: 0, 1, film_case(kd=1e-4), times, offsets=["baseline"])
+    assert any("drift would look" in note for note in found[0].notes) and not covers(found[0].interval, 1e-5)
+    assert not any("drift would look" in note for note in found[1].notes) and covers(found[1].interval, 1e-5)
 
 
 def test_random_assays():
@@ -109,9 +109,9 @@ def test_random_assays():
 
 def test_readings_rounded_to_a_constant_do_not_pass_for_exact():
     data = TIMES, np.round(sensorgram(5e-11))
-    assert "do not vary" in fs.estimate(film(), data).warnings[0]
-    stated = fs.estimate(film(), data, noise=1)
-    assert not stated.warnings and holds(stated.interval, 5e-8)
+    assert "do not vary" in fs.estimate(film_case(), data).warnings[0]
+    stated = fs.estimate(film_case(), data, noise=1)
+    assert not stated.warnings and covers(stated.interval, 5e-8)
 
 
 def test_an_interval_is_found_when_a_new_solve_deepens_its_minimum():

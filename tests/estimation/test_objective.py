@@ -5,25 +5,25 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import optimize
-from spr import RU, TIMES, film, sensorgram
+from spr import RU, TIMES, film_case, sensorgram
 
 from flowsense.estimation.calibration.calibrator import find_best_fit
 from flowsense.estimation.calibration.continuation import Continuation
 from flowsense.estimation.calibration.objective import make_objective
-from flowsense.estimation.data.run import Run, in_sequence
+from flowsense.estimation.data.run import Run, with_origins
 from flowsense.formats.data.signal_units import resolve_unit
 from flowsense.model.response import Curve
 from flowsense.workbench.solvers.registry import solver_factory
 
 SOLVER = solver_factory("projected", 1e-3)
 SETUPS = {
-    "shared": film(),
-    "unknown gain": film(signal={"unit": "nA"}),
-    "carried over": film(carry_over=True),
-    "local density": film(local=["B"]),
-    "local density, no transport limit": film(transport=1, local=["B"]),
-    "local density and delay": film(local=["B", "delay"]),
-    "bulk that follows a local delay": replace(film(local=["delay"], offsets=["bulk"]), rise_time=3.0),
+    "shared": film_case(),
+    "unknown gain": film_case(signal={"unit": "nA"}),
+    "carried over": film_case(carry_over=True),
+    "local density": film_case(local=["B"]),
+    "local density, no transport limit": film_case(transport=1, local=["B"]),
+    "local density and delay": film_case(local=["B", "delay"]),
+    "bulk that follows a local delay": replace(film_case(local=["delay"], offsets=["bulk"]), rise_time=3.0),
 }
 
 
@@ -35,7 +35,7 @@ def problem(case, capacities=(80, 100, 130)):
         curve = replace(Curve(f"{nanomolar} nM", TIMES, values, unit), sensor=0)
         runs.append(Run(curve.name, (curve,), nanomolar * 1e-6))
     case = replace(case, fit=replace(case.fit, parameters=("ka", "kd")))
-    return case, in_sequence(runs) if case.fit.carry_over else runs, resolve_unit(case, unit), SOLVER
+    return case, with_origins(runs) if case.fit.carry_over else runs, resolve_unit(case, unit), SOLVER
 
 
 @pytest.mark.parametrize("best_gain", [False, True])
@@ -68,7 +68,7 @@ def test_a_warm_start_changes_the_residuals_only_within_the_local_fits_tolerance
 
 
 def test_another_optimiser_finds_the_same_fit():
-    arguments = problem(film(ka=2e5, kd=5e-3, local=["B"]))
+    arguments = problem(film_case(ka=2e5, kd=5e-3, local=["B"]))
     objective, best = make_objective(*arguments), find_best_fit(*arguments, starts=1)
     solution = optimize.minimize(
         lambda logs: np.sum(objective.residuals(logs) ** 2), [-0.5, 0.5], method="Nelder-Mead", options={"fatol": 1e-8}

@@ -17,16 +17,16 @@ from benchmarks.problems.chip_cases import chip, disc, duct, outlined, patch, ra
 from benchmarks.problems.user_meshes import cylinder, pipe
 from benchmarks.studies.chip_truths import conservation_errors, cylinder_case, cylinder_flow, friction, space_of
 from flowsense.fem.accuracy import refinement
-from flowsense.fem.domains.planning import expect, plan_mesh
+from flowsense.fem.domains.planning import piloted_forecast, plan_mesh
 from flowsense.fem.stepping import petsc_options
-from flowsense.meshes.chip.drawing import draw
+from flowsense.meshes.chip.drawing import draw_layout
 from flowsense.meshes.chip.generate import mesh_chip
-from flowsense.meshes.chip.potential_flow import Streams
+from flowsense.meshes.chip.potential_flow import PotentialFlow
 from flowsense.meshes.chip.sizing import size_chip
 from flowsense.meshes.frames import PRESSURE, SENSOR, VELOCITY, read_pieces
 from flowsense.model.geometry.duct import profile
 from flowsense.model.geometry.footprints import wetted
-from flowsense.model.geometry.mesh import INLET, OUTLET, SENSORS, boundary, row_numbers
+from flowsense.model.geometry.mesh import INLET, OUTLET, SENSORS, boundary_facets, number_rows
 
 pytestmark = pytest.mark.filterwarnings("error::flowsense.FlowsenseWarning")
 FLOW = {"rate": "1 uL/min"}
@@ -57,18 +57,20 @@ def test_a_mesh_fills_the_chip_and_tags_each_sensor(source):
     case = random_chip(source) if isinstance(source, int) else fs.load_case(source)
     layout, height = case.chip.form, case.channel.height
     mesh = mesh_chip(
-        draw(layout, height, np.zeros(case.sensor_count, int)), size_chip(case, expect(case, 300), 0.01), True
+        draw_layout(layout, height, np.zeros(case.sensor_count, int)),
+        size_chip(case, piloted_forecast(case, 300), 0.01),
+        True,
     )
     areas, whole = curved_areas(mesh.plan) * height**2, mesh.whole()
     assert mesh.plan.is_sound()
-    assert areas.sum() * (1 + bool(mesh.twins.size)) == pytest.approx(wetted(layout)[0].area, rel=1e-3, abs=0)
+    assert areas.sum() * (1 + bool(mesh.drawn_as.size)) == pytest.approx(wetted(layout)[0].area, rel=1e-3, abs=0)
     found = [whole.area(SENSORS + k + 1) for k in range(case.sensor_count)]
     assert found == pytest.approx(case.chip.areas, rel=0.11, abs=0)  # these facets are the arcs' chords
-    if not mesh.twins.size:
+    if not mesh.drawn_as.size:
         found = [areas[(mesh.plan.sensors == k).any(axis=1)].sum() for k in range(case.sensor_count)]
         assert found == pytest.approx(case.chip.areas, rel=5e-3, abs=0)
     # No crack: the cells' own boundary is the tagged one.
-    outer, tagged = row_numbers(boundary(whole.kind, whole.cells)[0], whole.facets)
+    outer, tagged = number_rows(boundary_facets(whole.kind, whole.cells)[0], whole.facets)
     assert sorted(outer) == sorted(tagged)
     openings = np.linalg.norm(np.diff([layout.inlet, layout.outlet], axis=1), axis=2).ravel() * height
     assert [whole.area(INLET), whole.area(OUTLET)] == pytest.approx(openings, rel=1e-6, abs=0)
@@ -76,8 +78,8 @@ def test_a_mesh_fills_the_chip_and_tags_each_sensor(source):
 
 def test_ranks_get_strips_along_the_flow():
     case = fs.load_case(turned_spots(0.5))
-    mesh = plan_mesh(case, 1e-2, fs.FemOptions(), expect(case, case.end))
-    ranks = Streams(mesh.coarse, mesh.tags(mesh.coarse)).ranks(np.ones(len(mesh.coarse.cells)), 2)
+    mesh = plan_mesh(case, 1e-2, fs.FemOptions(), piloted_forecast(case, case.end))
+    ranks = PotentialFlow(mesh.coarse, mesh.tags(mesh.coarse)).ranks(np.ones(len(mesh.coarse.cells)), 2)
     across = mesh.coarse.points[mesh.coarse.cells[:, 8], 1]
     assert across[ranks == 0].max() <= across[ranks == 1].min() + 1e-9 and abs(ranks.mean() - 0.5) < 0.01
 

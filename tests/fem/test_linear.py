@@ -100,7 +100,7 @@ def test_two_levels_need_no_more_iterations_in_a_longer_strip(length):
 
     from petsc4py import PETSc
 
-    from flowsense.fem.stepping.linear_solver import as_petsc, two_levels
+    from flowsense.fem.stepping.linear_solver import as_petsc, use_two_levels
 
     along, across = (
         sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)).tolil() for n in (length, 6)
@@ -113,6 +113,6 @@ def test_two_levels_need_no_more_iterations_in_a_longer_strip(length):
     load.array[:] = rows @ exact
     solver.setOperators(matrix)
     solver.setTolerances(rtol=1e-9)
-    two_levels(solver.getPC(), matrix, np.arange(length).repeat(6))
+    use_two_levels(solver.getPC(), matrix, np.arange(length).repeat(6))
     solver.solve(load, solution)
     assert solver.its <= 6 and solution.array == pytest.approx(exact, abs=1e-6)

@@ -10,12 +10,12 @@ import ufl
 from dolfinx import fem
 from support import kinetics_of
 
-from flowsense.fem.domains.space import Space
+from flowsense.fem.domains.space import RectangleSpace
 from flowsense.fem.stepping.implicit_step import CoupledSystem
 from flowsense.fem.stepping.linear_solver import LinearSolver
 from flowsense.fem.transport import forms
 from flowsense.fem.transport.assembly import Assembler
-from flowsense.fem.transport.block_system import Stack
+from flowsense.fem.transport.block_system import BlockSystem
 from flowsense.meshes.rectangle.generate import mesh_rectangle
 from flowsense.meshes.rectangle.sizing import Grid
 from flowsense.model.geometry.channel import Channel
@@ -40,11 +40,11 @@ class Manufactured:
         if triangles:
             halves = mesh.polygons[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)
             mesh = Mesh.from_polygons(mesh.points, halves, mesh.facets, mesh.tags)
-        space = Space(MPI.COMM_SELF, mesh, 1.0, 3, "supg")
+        space = RectangleSpace(MPI.COMM_SELF, mesh, 1.0, 3, "supg")
         network = replace(NETWORK, mobile=MOBILE if curvature else {})
-        stack = Stack(MPI.COMM_SELF, Assembler(space, CHANNEL), [CHANNEL], list(network.mobile.values()))
+        stack = BlockSystem(MPI.COMM_SELF, Assembler(space, CHANNEL), [CHANNEL], list(network.mobile.values()))
         self.transport, self.nodes = stack.at(0).transports[0], stack.wall_unknowns[:, 0]
-        kinetics = kinetics_of(network, len(self.nodes), np.ones(len(stack.parts)))
+        kinetics = kinetics_of(network, len(self.nodes), np.ones(len(stack.field_slices)))
         self.system = CoupledSystem(MPI.COMM_SELF, stack, LinearSolver(MPI.COMM_SELF, stack, "direct", ""), kinetics, 0)
         along, above = space.points().T
         self.shape, self.wall = 1 + p(along, np) * q(above, np), p(along, np)[self.nodes] / 2
@@ -78,7 +78,7 @@ class Manufactured:
         history = np.zeros((bdf.ROWS, system.size))
         history[: order + 1] = [np.diff(past, k, axis=0)[-1] for k in range(order + 1)]
         predicted, base = np.empty((2, system.size))
-        control = step_control.new_pace(1.0, 1.0, order, 1.0)
+        control = step_control.new_step_state(1.0, 1.0, order, 1.0)
         control.c = c = step / bdf.harmonic(order)
         for t in step * np.arange(1, steps + 1):
             bdf.predict(history, order, predicted, base)

@@ -13,7 +13,7 @@ from benchmarks.problems.wide_cases import wide_case
 from benchmarks.studies.tolerance import judge
 from flowsense.fem.accuracy import refinement
 from flowsense.fem.domains.domain import MeshRequest
-from flowsense.fem.domains.planning import expect
+from flowsense.fem.domains.planning import piloted_forecast
 from flowsense.fem.domains.rectangle import RectangleDomain, plan_grid
 from flowsense.fem.mesh_solver import MeshSolver
 from flowsense.fem.solver import FemSolver
@@ -106,7 +106,7 @@ def test_later_solves_cost_no_coarse_solve_and_continue_the_first(model, monkeyp
     case = make_case(WASH)
     solver, runs, run = solver_factory(model, 1e-2)(case), [], MeshSolver.run
     monkeypatch.setattr(MeshSolver, "run", lambda self, *given: runs.append(self) or run(self, *given))
-    monkeypatch.setattr(projected, "traced", lambda *_: pytest.fail("measured again"))
+    monkeypatch.setattr(projected, "integrate_with_trace", lambda *_: pytest.fail("measured again"))
     near = solver.solve(case.with_concentration(case.concentration * (1 + 1e-9)))
     assert error(near.values, solver.solve(case).values) < 1e-7
     assert len(runs) == (model == "fem")
@@ -171,7 +171,7 @@ def test_two_negative_reactants_do_not_run_away():
 
 def test_a_coarse_solves_mesh_is_the_one_that_gmsh_would_make():
     case = make_case(WASH, sensors={"spans": [["0 mm", "0.7 mm"], ["0.7 mm", "1 mm"], ["1.5 mm", "2 mm"]]})
-    grid = plan_grid(MeshRequest(case, 0.1, fs.FemOptions(), expect(case, case.end)))
+    grid = plan_grid(MeshRequest(case, 0.1, fs.FemOptions(), piloted_forecast(case, case.end)))
 
     def outline(mesh):
         middles = np.column_stack((mesh.points[mesh.facets].mean(axis=1), mesh.tags))

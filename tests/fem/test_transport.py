@@ -8,13 +8,13 @@ from support import WASH, error, make_case
 
 import flowsense as fs
 from benchmarks.problems.cases import reference
-from flowsense.fem.domains.planning import expect, plan_mesh
-from flowsense.fem.domains.space import Space
+from flowsense.fem.domains.planning import piloted_forecast, plan_mesh
+from flowsense.fem.domains.space import RectangleSpace
 from flowsense.fem.transport.assembly import Assembler
-from flowsense.reduced.chip.matrices import factorised
+from flowsense.reduced.chip.matrices import factorise
 from flowsense.reduced.engine.integrate import integrate
-from flowsense.reduced.projection import Scales, reduce
-from flowsense.reduced.rectangle.spectral import Spectral
+from flowsense.reduced.projection import Scales, reduce_transport
+from flowsense.reduced.rectangle.spectral import SpectralDiscretisation
 
 TOUCHING = make_case(WASH, sensors={"spans": [["0.2 mm", "0.7 mm"], ["0.7 mm", "2 mm"]]})
 KINDS = pytest.mark.parametrize("kind", ["supg", "positive", "spectral"])
@@ -22,10 +22,10 @@ KINDS = pytest.mark.parametrize("kind", ["supg", "positive", "spectral"])
 
 def discretise(kind, case, tolerance=1e-2):
     if kind == "spectral":
-        return Spectral([case.channel], 6)
+        return SpectralDiscretisation([case.channel], 6)
     options = fs.FemOptions(scheme=kind)
-    mesh = plan_mesh(case, tolerance, options, expect(case, case.end))
-    space = Space(MPI.COMM_SELF, mesh, case.channel.height, options.degree, kind)
+    mesh = plan_mesh(case, tolerance, options, piloted_forecast(case, case.end))
+    space = RectangleSpace(MPI.COMM_SELF, mesh, case.channel.height, options.degree, kind)
     return Assembler(space, case.channel)
 
 
@@ -61,7 +61,7 @@ def test_both_discretisations_agree_at_another_flow_and_diffusivity():
     depletions = []
     for kind in ("supg", "spectral"):
         transport = discretise(kind, TOUCHING, 1e-3).transport(0.4 * TOUCHING.channel.flow_rate, 2e-10)
-        under_unit_flux = factorised(transport.operator)((transport.wall.trace.T @ transport.wall.areas)[:, None])
+        under_unit_flux = factorise(transport.operator)((transport.wall.trace.T @ transport.wall.areas)[:, None])
         depletions.append(transport.wall.means @ (transport.wall.trace @ under_unit_flux))
     assert depletions[0] == pytest.approx(depletions[1], rel=2e-3)
 
@@ -69,8 +69,8 @@ def test_both_discretisations_agree_at_another_flow_and_diffusivity():
 def test_dolfinxs_own_matrices_can_be_reduced():
     case, curves = reference("langmuir_wash")
     fine = discretise("supg", case, 1e-3).transport(case.channel.flow_rate, case.channel.diffusivity)
-    blocks = reduce([(fine, Scales.of(case.channel))], 3e-3)
+    blocks = reduce_transport([(fine, Scales.of(case.channel))], 3e-3)
     assert blocks.load.size < len(fine.load) / 5
     assert error(integrate(blocks, case, case.times, 3e-5, False)[0], curves) < 1e-3
     with pytest.raises(ValueError, match="mass"):
-        reduce([(fine, Scales.of(case.channel))], 3e-3, cuts=[100])
+        reduce_transport([(fine, Scales.of(case.channel))], 3e-3, cuts=[100])

@@ -7,10 +7,10 @@ from support import WASH, error, langmuir, make_case
 import flowsense as fs
 from benchmarks.baselines.stock import solve_stock
 from benchmarks.problems.cases import reference
-from benchmarks.studies.tolerance import at_grade
-from flowsense.fem.domains.planning import expect, plan_mesh
+from benchmarks.studies.tolerance import solve_at_target_error
+from flowsense.fem.domains.planning import piloted_forecast, plan_mesh
 from flowsense.fem.mesh_solver import MeshSolver
-from flowsense.fem.monitor import Keeper
+from flowsense.fem.monitor import SolveMonitor
 from flowsense.fem.output.fields import FieldRecorder
 from flowsense.fem.solver import FemSolver
 from flowsense.meshes.rectangle.generate import mesh_rectangle
@@ -39,14 +39,14 @@ def sink(damkohler):
 
 def steady_fluxes(case):
     """Each sensor's uptake per width, over gamma A*."""
-    values = at_grade(case, 3e-4)
+    values = solve_at_target_error(case, 3e-4)
     return (values[-1] - values[-3]) / (2 * case.interval) * case.channel.sensor_lengths / (GAMMA * LEVEL)
 
 
 def last_frame(solver, case):
-    store = Keeper()
+    store = SolveMonitor()
     recorder = FieldRecorder([case.end], store)
-    return solver.run(case, case.times, expect(case, case.end), observers=[recorder])[0], store.frame(0)
+    return solver.run(case, case.times, piloted_forecast(case, case.end), observers=[recorder])[0], store.frame(0)
 
 
 def test_graetz():
@@ -135,7 +135,7 @@ HARD = {
 @pytest.mark.parametrize("name", HARD)
 def test_the_tolerance_holds_on_hard_cases(name):
     case = scaled_case(*HARD[name])
-    truth = at_grade(case, 5e-5)
+    truth = solve_at_target_error(case, 5e-5)
     print(name, found := error(fs.simulate(case).values, truth))
     assert found < 1e-3
 
@@ -152,7 +152,7 @@ def test_the_positive_scheme_stays_positive_and_conservative_on_a_sharp_front():
     case = scaled_case(1e5, [(10, 30)], langmuir(1e6, 1e-3, 1e-10), 0.02)
     plain = fs.simulate(case)
     options = fs.FemOptions(scheme="positive")
-    mesh = plan_mesh(case, 1e-3, options, expect(case, case.end))
+    mesh = plan_mesh(case, 1e-3, options, piloted_forecast(case, case.end))
     response, frame = last_frame(MeshSolver(case.channel, mesh, 1e-3, options), case)
     print("positive", plain.info["min_concentration"], response.info["min_concentration"])
     assert plain.info["min_concentration"] < -0.01

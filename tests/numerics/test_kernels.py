@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import kinetics_of, make_case
 
-from flowsense.numerics.grading import graded
+from flowsense.numerics.grading import graded_nodes
 from flowsense.numerics.kinetics import dense
 from flowsense.numerics.kinetics import mass_action as kinetics
 from flowsense.numerics.stepping import bdf
@@ -47,7 +47,7 @@ def test_a_rescaled_history_holds_the_same_polynomial(order, factor):
 
 @given(st.floats(1e-5, 0.1), st.floats(0.2, 2), st.floats(0.02, 2))
 def test_grids_keep_their_ends_and_sizes(first, growth, largest):
-    nodes = graded(2.0, 3.0, (first, growth), None, largest)
+    nodes = graded_nodes(2.0, 3.0, (first, growth), None, largest)
     sizes = np.diff(nodes)
     assert (nodes[0], nodes[-1]) == (2.0, 3.0)
     assert 0 < sizes[0] < 1.25 * first

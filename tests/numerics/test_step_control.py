@@ -8,7 +8,7 @@ from flowsense.numerics.stepping import bdf, step_control
 
 def march(solve, stops, budget):
     """y from 1, where `solve(base, c)` gives y = base + c f(y), or None. Returns the step state and each time and y."""
-    control, history, path = step_control.new_pace(budget, 1.0, 5, 1.3), np.zeros((bdf.ROWS, 1)), []
+    control, history, path = step_control.new_step_state(budget, 1.0, 5, 1.3), np.zeros((bdf.ROWS, 1)), []
     history[0], predicted, base = 1.0, np.empty(1), np.empty(1)
     for stop in stops:
         step_control.restart(control, history)
@@ -49,13 +49,13 @@ def test_a_step_that_never_converges_stalls_soon():
     ],
 )
 def test_newton_stops_when_it_is_close_slow_or_lost(changes, last):
-    control = step_control.new_pace(1e-3, 1.0, 5, 1.3)
+    control = step_control.new_step_state(1e-3, 1.0, 5, 1.3)
     verdicts = [step_control.verdict(control, k, float(change), False) for k, change in enumerate(changes)]
     assert verdicts == [step_control.GO_ON] * (len(changes) - 1) + [last]
 
 
 def test_a_factorisation_serves_until_the_step_changes_or_fails():
-    control = step_control.new_pace(1e-3, 1.0, 5, 1.3)
+    control = step_control.new_step_state(1e-3, 1.0, 5, 1.3)
     control.c = 0.1
     assert [step_control.needs_jacobian(control, False) for _ in range(2)] == [True, False]
     step_control.retry(control)

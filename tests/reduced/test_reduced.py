@@ -5,9 +5,9 @@ from support import WASH, error, langmuir, make_case
 
 import flowsense as fs
 from benchmarks.problems.cases import random_case, reference
-from benchmarks.studies.tolerance import at_grade
-from flowsense.model.response import swing_error
-from flowsense.reduced.rectangle.systems import Layout, ModeOrder, project
+from benchmarks.studies.tolerance import solve_at_target_error
+from flowsense.model.response import range_error
+from flowsense.reduced.rectangle.systems import Layout, ModeOrder, solute_modes
 
 
 def test_compartments_give_the_published_digits():
@@ -62,7 +62,7 @@ def test_compartments_refuse_a_negative_alpha_and_warn_before_it():
 def test_projected_transport_is_dissipative_at_any_order(seed):
     channel = random_case(seed).channel
     for order in (ModeOrder(2, 0.3), ModeOrder(4, 3e-3, 4)):
-        lower, main, upper = project(Layout((channel,)), order, channel, channel.diffusivity).transport[0, 0]
+        lower, main, upper = solute_modes(Layout((channel,)), order, channel, channel.diffusivity).transport[0, 0]
         zero = np.zeros_like(main[0])
         sensors = range(len(main))
         matrix = np.block(
@@ -74,9 +74,9 @@ def test_projected_transport_is_dissipative_at_any_order(seed):
 @pytest.mark.parametrize("seed", range(300, 308))
 def test_projected_and_fem_agree_on_random_cases(seed):
     case = random_case(seed)
-    truth = at_grade(case, 1e-4)
-    assert swing_error(fs.simulate(case, "projected").values, truth).max() < 1e-3
-    assert swing_error(fs.simulate(case).values, truth).max() < 1e-3
+    truth = solve_at_target_error(case, 1e-4)
+    assert range_error(fs.simulate(case, "projected").values, truth).max() < 1e-3
+    assert range_error(fs.simulate(case).values, truth).max() < 1e-3
 
 
 def test_projected_nears_the_reference_as_the_tolerance_tightens():
@@ -89,12 +89,12 @@ def test_projected_nears_the_reference_as_the_tolerance_tightens():
 
 def test_a_reduction_is_reused_for_other_concentrations_and_constants():
     fs.simulate(make_case(), "projected")
-    builds = project.cache_info().misses
+    builds = solute_modes.cache_info().misses
     fs.simulate(
         make_case(surface={"preset": "ics", "f3": "6e-10 cm^2/(molecule*s)"}).with_concentration(2e-8),
         "projected",
     )
-    assert project.cache_info().misses == builds
+    assert solute_modes.cache_info().misses == builds
 
 
 @pytest.mark.filterwarnings("error::flowsense.FlowsenseWarning")

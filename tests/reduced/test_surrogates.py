@@ -97,7 +97,7 @@ def test_a_chip_is_the_same_from_whichever_corner_it_is_drawn():
 def test_a_reduction_is_stable_and_keeps_mass_anywhere_in_its_range(stored, seed):
     surrogate = read_surrogate(stored)
     rng = np.random.default_rng(seed)
-    spans = surrogate.reach.flow_rates, surrogate.reach.diffusivities
+    spans = surrogate.valid_range.flow_rates, surrogate.valid_range.diffusivities
     rate, diffusivity = (np.exp(rng.uniform(*np.log(span))) for span in spans)
     fine = StoredDiscretisation(surrogate.fine).transport(rate, diffusivity)
     identity = np.eye(len(surrogate.fine.uniform))

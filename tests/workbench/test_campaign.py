@@ -100,7 +100,7 @@ def test_a_crashed_worker_costs_only_its_point_and_no_worker_sees_a_launcher(mon
 
 def test_crashes_fail_a_campaign_and_are_tried_again_but_refusals_are_not(monkeypatch, capsys):
     file = write('models = ["compartments"]\n[grid]\nflow.rate = ["0.1 uL/min", "-1 uL/min", "10 uL/min", "30 uL/min"]')
-    tried, judge, faults = [], point_module.deviation, [MemoryError(), fs.SolveError("stalled"), None]
+    tried, judge, faults = [], point_module.measure_deviation, [MemoryError(), fs.SolveError("stalled"), None]
 
     def in_this_process(_, work, points, finish):
         tried.append(list(points))
@@ -113,7 +113,7 @@ def test_crashes_fail_a_campaign_and_are_tried_again_but_refusals_are_not(monkey
         return judge(*arguments)
 
     monkeypatch.setattr(runner, "over_processes", in_this_process)
-    monkeypatch.setattr(point_module, "deviation", unreliable)
+    monkeypatch.setattr(point_module, "measure_deviation", unreliable)
     monkeypatch.setattr("flowsense.workbench.campaigns.report._write_report", lambda *_: None)  # slow to draw
     with pytest.raises(fs.SolveError, match="2 of 4 points crashed"):
         campaign.run(file, out=Path("out"), json=True)

@@ -7,7 +7,7 @@ from support import PAPER, WASH, as_released, command, command_json, error, make
 
 import flowsense as fs
 from benchmarks.problems.cases import reference
-from flowsense.formats.files import atomic
+from flowsense.formats.files import atomic_write
 from flowsense.workbench.commands.init import template_text
 
 
@@ -94,7 +94,7 @@ def test_a_failed_solve_exits_1():
 
 def test_a_failed_write_leaves_the_old_file_whole():
     (path := Path("result.txt")).write_text("old")
-    with pytest.raises(KeyboardInterrupt), atomic(path) as scratch:
+    with pytest.raises(KeyboardInterrupt), atomic_write(path) as scratch:
         scratch.write_text("ha")
         raise KeyboardInterrupt
     assert [(file.name, file.read_text()) for file in Path().iterdir()] == [("result.txt", "old")]

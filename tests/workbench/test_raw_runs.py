@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from instruments import FILES, carterra_rows, occupancy, write_rows
-from spr import TIMES, film, holds, sensorgram
+from spr import TIMES, covers, film_case, sensorgram
 from support import WASH, document, make_case
 
 import flowsense as fs
@@ -96,7 +96,7 @@ def test_local_capacities_carry_over_and_a_steady_state():
 def test_the_closed_form_is_the_integrated_model(seed):
     rng = np.random.default_rng(seed)
     ka, kd, transport, level = 10 ** rng.uniform([3, -5, -8, -9], [8, 0, -2, -1])
-    case = film(ka, kd * (seed > 0), 200, transport).with_concentration(level)
+    case = film_case(ka, kd * (seed > 0), 200, transport).with_concentration(level)
     layer = one_compartment([transport * 1e-7], [transport])
     expected = integrate(layer, case, case.times, 1e-9, True)[:, :, 0]
     found = TwoCompartments(case).solve(case, sensitivity=True)
@@ -108,10 +108,10 @@ def test_local_and_derived_intervals_cover(transport):
     sizes, hits = {20: 60, 100: 100, 500: 150}, []
     clean = {f"{c} nM": sensorgram(c * 1e-9, capacity=size, transport=transport) for c, size in sizes.items()}
     for seed in range(25):
-        case = film(transport=transport, parameters=["ka", "kd"], local=["B"])
+        case = film_case(transport=transport, parameters=["ka", "kd"], local=["B"])
         found = fs.calibrate(case, table(clean, 0.5, seed, TIMES), starts=1)
-        hits.append([holds(found.derived["KD"].interval, 1e-4), holds(found.derived["half_life"].interval, 69.31)])
-        hits[-1] += [holds(found.local["Rmax"][f"{c} nM"].interval, size) for c, size in sizes.items()]
+        hits.append([covers(found.derived["KD"].interval, 1e-4), covers(found.derived["half_life"].interval, 69.31)])
+        hits[-1] += [covers(found.local["Rmax"][f"{c} nM"].interval, size) for c, size in sizes.items()]
     low, high = found.derived["KD"].interval
     assert np.mean(hits, axis=0).min() >= 0.84 and high / low < 1.15
     assert found.reduced_chi_square == pytest.approx(1, abs=0.15) and found.chi_square == pytest.approx(0.25, rel=0.15)
@@ -120,19 +120,19 @@ def test_local_and_derived_intervals_cover(transport):
 def test_intervals_allow_for_the_noise_that_aligning_leaves():
     times, hits = np.arange(-30, 300, 1.0), []
     curves = {f"{c} nM": 100 * occupancy(times, c) for c in (0, 25, 100, 400, 800)}
-    case = film(transport=1.0, parameters=["ka", "kd"], local=["B"], align=True, blank="0 nM")
+    case = film_case(transport=1.0, parameters=["ka", "kd"], local=["B"], align=True, blank="0 nM")
     for seed in range(25):
         found = fs.calibrate(case, table(curves, 1.0, seed, times), starts=1)
-        hits.append([holds(found.parameters["kd"].interval, 0.01), not found.warnings])
+        hits.append([covers(found.parameters["kd"].interval, 0.01), not found.warnings])
     assert np.mean(hits, axis=0).min() >= 0.88
 
 
 def test_kd_is_known_where_the_rates_are_too_fast_to_see():
     curves = {f"{c} nM": 100 * occupancy(T, c, ka=1e8, kd=10) for c in (12, 50, 200, 800)}
-    found = fs.calibrate(film(1e7, 1, transport=1.0, parameters=["ka", "kd", "B"], mask="1 s"), table(curves))
+    found = fs.calibrate(film_case(1e7, 1, transport=1.0, parameters=["ka", "kd", "B"], mask="1 s"), table(curves))
     assert set(found.undetermined) == {"ka", "kd"}
     for constant in (found.derived["KD"], found.steady_state.KD):
-        assert holds(constant.interval, 1e-4) and constant.interval == pytest.approx((1e-4, 1e-4), rel=0.03)
+        assert covers(constant.interval, 1e-4) and constant.interval == pytest.approx((1e-4, 1e-4), rel=0.03)
     assert found.steady_state.reached > 0.99
 
 
@@ -200,7 +200,7 @@ def test_a_delay_is_found_with_the_bulk_jump_that_it_moves(delay):
     for fit in (None, ["none"]):
         estimate = fs.estimate(fs.load_case("late.toml"), table({"well": curves["100 nM"]}, seed=1), fit=fit)
         assert (
-            holds(estimate.interval, 1e-4)
+            covers(estimate.interval, 1e-4)
             and estimate.interval[1] < 1.03e-4
             and ("delay" in estimate.parameters) == (not fit)
         )
@@ -218,7 +218,7 @@ def test_a_rise_time_is_fitted_and_a_sharp_one_is_no_fault():
 
 def test_an_estimate_with_its_own_capacity_is_honest():
     hits = [
-        holds(fs.estimate(CASE, table({"well": 60 * occupancy(T, 150)}, 0.3, seed), local=["B"]).interval, 1.5e-4)
+        covers(fs.estimate(CASE, table({"well": 60 * occupancy(T, 150)}, 0.3, seed), local=["B"]).interval, 1.5e-4)
         for seed in range(20)
     ]
     assert np.mean(hits) >= 0.85
@@ -236,7 +236,7 @@ def test_runs_on_one_surface_are_estimated_in_turn():
         curves[name], left = 100 * (share - share[0]), share[-1]
     found = fs.estimate_each(case, table(curves), carry_over=True, offsets=["baseline"])
     assert [estimate.status for estimate in found] == ["measured", "blank", "measured", "measured"]
-    assert all(holds(estimate.interval, c * 1e-6) for estimate, c in zip(found, (30, 0, 20, 200), strict=True))
+    assert all(covers(estimate.interval, c * 1e-6) for estimate, c in zip(found, (30, 0, 20, 200), strict=True))
     assert found[2].interval == pytest.approx((2e-5, 2e-5), rel=0.03)
 
 
@@ -247,7 +247,7 @@ def test_a_sheet_gives_each_run_its_flow_and_names_what_it_does_not_know():
     }
     Path("sheet.csv").write_text("curve,conc (nM),Flow Rate (µL/min),lot\nr0,10,5,x\nr1,10,30,x\nr2,40,100,y\n")
     names = ["ka", "kd", "transport_coefficient"]
-    found = fs.calibrate(film(), table(curves, times=TIMES), fit=names, samples="sheet.csv")
+    found = fs.calibrate(film_case(), table(curves, times=TIMES), fit=names, samples="sheet.csv")
     assert values(found, *names) == pytest.approx([1e3, 0.01, 2e-6], rel=0.03)
     assert len(found.warnings) == 1 and "'lot' are not understood" in found.warnings[0]
     Path("sheet.csv").write_text("curve,flow rate,sample\nr0,5 uL/min,serum\n")
@@ -292,11 +292,11 @@ def test_standards_with_a_name_each_stay_one_sample():
 
 def test_every_fit_option_is_stored():
     table = {"reference": "Fc=1", "blank": 'a "b"', "window": ["-5 s", "2 min"], "local": ["B"], "delay": "-1 s"}
-    case = film(**table, offsets=["steps"], carry_over=True, align=True, split=True, flow_rate="30 uL/min")
+    case = film_case(**table, offsets=["steps"], carry_over=True, align=True, split=True, flow_rate="30 uL/min")
     fs.save_case(case, "case.toml")
     assert fs.load_case("case.toml").fit == case.fit and case.fit.window == (-5, 120)
     with pytest.raises(fs.InputError, match=r"(?s)3 faults.*fit\.window.*fit\.local.*fit\.align"):
-        film(window=["9 s", "1 s"], local=["Q"], align="yes")
+        film_case(window=["9 s", "1 s"], local=["Q"], align="yes")
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from instruments import FILES, carterra_rows, gator_folder, occupancy, octet_folder, write_rows
-from spr import holds
+from spr import covers
 from support import WASH, command, command_json, make_case, measured
 
 import flowsense as fs
@@ -45,7 +45,7 @@ def test_nothing_need_be_typed_for_dipped_sensors(folder):
     capacities = [0.8, 1.0, 1.2] if folder is octet_folder else [1.0] * 3
     assert [capacity.value for capacity in found.local["Rmax"].values()] == pytest.approx(capacities, rel=0.03)
     estimates = fs.estimate_each(found.case, path)
-    assert all(holds(estimate.interval, estimate.stated) for estimate in estimates)
+    assert all(covers(estimate.interval, estimate.stated) for estimate in estimates)
     assert estimates[0].interval == pytest.approx((4e-4, 4e-4), rel=0.05)
 
 

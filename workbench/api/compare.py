@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 
 from ...model.case import Case
-from ...model.display import Shown, as_html
+from ...model.display import Displayable, as_html
 from ...model.errors import InputError, recording_warnings
-from ...model.response import Response, normalized_error, swing_error
+from ...model.response import Response, normalized_error, range_error
 from ...model.solver import SolverFactory
 from ...model.tolerance import DEFAULT_TOLERANCE, UNSTATED, tolerance_for
 from ...numerics.runtime.clock import stopwatch
 from ..solvers.chambers import FLAT, chamber_of
-from ..solvers.registry import REDUCED, solver_factory, truth_tolerance
+from ..solvers.registry import REDUCED_MODELS, reference_tolerance, solver_factory
 from .simulate import simulate
 
 #: The names of all models that can be compared with FEM on some chip.
-ON_CHIPS = (FLAT, *REDUCED)
+COMPARABLE_MODELS = (FLAT, *REDUCED_MODELS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class Deviation:
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison(Shown):
+class Comparison(Displayable):
     """The result of `compare`.
 
     Attributes:
@@ -72,13 +72,13 @@ def compare(case: Case, *, tolerance: float | None = UNSTATED) -> Comparison:
         SolveError: If dolfinx or Gmsh is missing, or a solve fails.
     """
     tolerance = tolerance_for(case, tolerance)
-    truth = solver_factory("fem", truth_tolerance(case, tolerance))(case).solve(case)
+    truth = solver_factory("fem", reference_tolerance(case, tolerance))(case).solve(case)
     models = chamber_of(case).comparable_models()
-    return Comparison(truth, {model: deviation(case, truth, model, tolerance) for model in models})
+    return Comparison(truth, {model: measure_deviation(case, truth, model, tolerance) for model in models})
 
 
-def deviation(case: Case, truth: Response, model: str, tolerance: float, comm: Any = None) -> Deviation:
-    """Solve the case with one of the models in `ON_CHIPS`, and measure how far that is from FEM's `truth`.
+def measure_deviation(case: Case, truth: Response, model: str, tolerance: float, comm: Any = None) -> Deviation:
+    """Solve the case with one of the models in `COMPARABLE_MODELS`, and measure how far that is from FEM's `truth`.
 
     `comm` is the MPI communicator on which a chip is reduced, by default all ranks.
     """
@@ -90,7 +90,7 @@ def deviation(case: Case, truth: Response, model: str, tolerance: float, comm: A
     except InputError as error:
         return Deviation(refusal=str(error))
     return Deviation(
-        error=swing_error(response.values, truth.values),
+        error=range_error(response.values, truth.values),
         # The normalized error is NaN where the signal is zero, and fmax passes over those times.
         normalized_error=np.fmax.reduce(normalized_error(response.values, truth.values), axis=0),
         solve_seconds=response.info["solve_seconds"],
@@ -98,8 +98,8 @@ def deviation(case: Case, truth: Response, model: str, tolerance: float, comm: A
     )
 
 
-def stand_in(case: Case, model: str, tolerance: float, comm: Any = None) -> SolverFactory:
-    """Return the factory of one of the models in `ON_CHIPS`, for cases with the same kind of chamber as `case`.
+def stand_in_factory(case: Case, model: str, tolerance: float, comm: Any = None) -> SolverFactory:
+    """Return the factory of one of the `COMPARABLE_MODELS`, for cases with the same kind of chamber as `case`.
 
     Unlike `solver_factory`, this lets a model of the rectangle take a chip, row by row. The 2-D model is solved at the
     default tolerance or tighter, so that its deviation is that of the flattening.
@@ -117,7 +117,7 @@ def _solve_with_stand_in(case: Case, model: str, tolerance: float, comm: Any) ->
     """Solve a chip, and note the model, the time and the warnings in the response's `info`, as `simulate` would."""
     # Warnings about a flattened row are recorded, but only those about the chip itself are shown.
     with recording_warnings(repeat=model == "projected") as messages, stopwatch() as elapsed:
-        response = stand_in(case, model, tolerance, comm)(case).solve(case)
+        response = stand_in_factory(case, model, tolerance, comm)(case).solve(case)
         response.info.update(model=model, tolerance=tolerance, solve_seconds=elapsed(), warnings=messages)
     return response
 
@@ -125,10 +125,10 @@ def _solve_with_stand_in(case: Case, model: str, tolerance: float, comm: Any) ->
 @as_html.register
 def _comparison_as_html(comparison: Comparison) -> str:
     """Show a comparison in a notebook, as a table of each model's largest error or its refusal."""
-    from ..reporting.pages import Rows, Section, fragment
+    from ..reporting.pages import Rows, Section, html_fragment
 
     rows = [
         (name, model.refusal if model.error is None else float(model.error.max()))
         for name, model in comparison.models.items()
     ]
-    return fragment([Section("", table=Rows(["model", "largest error against FEM, over the swing"], rows))])
+    return html_fragment([Section("", table=Rows(["model", "largest error against FEM, over the signal range"], rows))])

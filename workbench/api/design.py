@@ -13,7 +13,7 @@ from ...estimation.design.monte_carlo import monte_carlo
 from ...estimation.design.paper import rising_range
 from ...estimation.design.performance import Design, design_array
 from ...estimation.design.sampling import Sampling, with_flow_rate, with_sensors
-from ...formats.cases.read_transport import MAX_SENSORS
+from ...formats.cases.read_rectangle import MAX_SENSORS
 from ...formats.data.signal_units import resolve_unit
 from ...model.case import Case
 from ...model.errors import InputError, recording_warnings
@@ -154,17 +154,17 @@ def _valid_flow_rates(case: Case, flow_rates: Bounds | None, surrogate: str | os
 
     Raises an InputError if a stored model does not serve the case, at its own flow and at both `flow_rates`.
     """
-    from ..solvers.surrogates import check_serves, default_reach, load
+    from ..solvers.surrogates import check_serves, default_valid_range, load_surrogate
 
     if surrogate is None:
-        low, high = default_reach(case).flow_rates
+        low, high = default_valid_range(case).flow_rates
     else:
         cases = [case, *(with_flow_rate(case, rate) for rate in flow_rates or ())]
         path = Path(surrogate)
-        stored = load(path)
+        stored = load_surrogate(path)
         for served_case in cases:
             check_serves(path, stored, served_case)
-        low, high = stored.reach.flow_rates
+        low, high = stored.valid_range.flow_rates
     # The program's slowest step that flows at all must be in the valid range too.
     slowest_fraction = min((fraction for fraction in case.program.distinct if fraction), default=1.0)
     return low / slowest_fraction, high

@@ -6,12 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ...estimation.concentration.calibration_free import CalibrationFree, with_transport_error
+from ...estimation.concentration.calibration_free import CalibrationFreeEstimator, with_transport_error
 from ...estimation.concentration.carry_over import estimate_in_sequence
 from ...estimation.concentration.estimator import Estimator
 from ...estimation.concentration.joint_fit import estimate_jointly
 from ...estimation.concentration.result import Estimate, Estimates
-from ...estimation.data.run import Run, surfaces
+from ...estimation.data.run import Run, group_by_surface
 from ...formats.data.read_data import read_all
 from ...model.case import Case
 from ...model.errors import InputError, recording_warnings
@@ -149,7 +149,7 @@ def estimate_each(
                 "With --free the gain must be known, and the noise is learnt. Drop --fit-gain and --noise."
             )
         shared_timing = [name for name in extra_parameters if name not in case.fit.local]
-        fitter = CalibrationFree(case, prepared.unit, make_solver, (*free, *shared_timing), tolerance, level)
+        fitter = CalibrationFreeEstimator(case, prepared.unit, make_solver, (*free, *shared_timing), tolerance, level)
         return _estimate_samples(prepared, fitter, _single, progress)
 
     if _single and len(runs) > 1:
@@ -233,21 +233,21 @@ def _estimate_runs(
             if extra_parameters:
                 result = estimate_jointly(estimator, case, unknown, unit, extra_parameters)
             else:
-                result = estimator(run.curves, unit, run.name, unknown.case(case))
+                result = estimator(run.curves, unit, run.name, unknown.applied_to(case))
         finished.add(run.name)
         if progress:
             progress(len(finished) / len(runs))
         return _with_context(result, prepared, [run], solver_warnings, stated_sample(run), run.concentration)
 
     by_index: dict[int, Estimate] = {}
-    for indices in surfaces(case, runs):
+    for indices in group_by_surface(case, runs):
         results = estimate_in_sequence(estimator, [runs[k] for k in indices], estimate_run)
         by_index.update(zip(indices, results, strict=True))
     return Estimates(by_index[k] for k in range(len(runs)))
 
 
 def _estimate_samples(
-    prepared: Prepared, fitter: CalibrationFree, single: bool, progress: Progress | None
+    prepared: Prepared, fitter: CalibrationFreeEstimator, single: bool, progress: Progress | None
 ) -> Estimates:
     """Return an estimate without standards for each sample.
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from ...formats.cases.read_fit import OFFSETS, as_window
-from ...formats.data.tables.curves import naming
+from ...formats.data.tables.curves import prefixing_errors
 from ...formats.units import to_si
 from ...model.case import Case
 from ...model.errors import InputError, suggest
@@ -16,7 +16,7 @@ type Quantity = str | float
 
 def as_si(quantity: Quantity, unit: str, option: str) -> float:
     """Return a quantity as a number in the SI `unit`. If it cannot be read, the InputError names the `option`."""
-    with naming(option):
+    with prefixing_errors(option):
         return to_si(quantity, unit) if isinstance(quantity, str) else float(quantity)
 
 
@@ -60,7 +60,7 @@ def with_fit_options(
         if text is not None:
             changes[key] = None if text.strip().lower() in ("", "none") else text
     if window is not None:
-        with naming("--window"):
+        with prefixing_errors("--window"):
             changes["window"] = as_window([_as_seconds(end) for end in window]) if len(window) else None
     if local is not None:
         changes["local"] = as_names(local)

@@ -8,11 +8,11 @@ from ...formats.files import check_replaceable
 from ...formats.stored.surrogate_file import is_surrogate, write_surrogate
 from ...model.case import Case
 from ...model.errors import InputError
-from ...model.surrogate import Reach, Span
+from ...model.surrogate import Span, ValidRange
 from ...model.tolerance import tolerance_for
-from ..ranks import root_does
+from ..ranks import run_on_root
 from ..solvers.chambers import chamber_of
-from ..solvers.surrogates import default_reach
+from ..solvers.surrogates import default_valid_range
 from .fit_options import Quantity, as_si
 
 #: The most that an upper bound may be over its lower one. The cost of a reduction grows with its range.
@@ -75,22 +75,22 @@ def reduce(
     """
     path = Path(out)
     tolerance = tolerance_for(case, tolerance)
-    default_range = default_reach(case)
-    valid_range = Reach(
+    default_range = default_valid_range(case)
+    valid_range = ValidRange(
         flow_rates=_parse_bounds(flow_bounds, "m^3/s", "--flow-bounds") or default_range.flow_rates,
         diffusivities=_parse_bounds(diffusivity_bounds, "m^2/s", "--diffusivity-bounds") or default_range.diffusivities,
         still=True,
     )
     if violation := valid_range.violation(case):
         raise InputError(f"{case.source}: {violation}. Widen the bounds, since the model is checked on this case.")
-    root_does(lambda: check_replaceable(path, is_surrogate, "stored projected model"))
+    run_on_root(lambda: check_replaceable(path, is_surrogate, "stored projected model"))
 
     surrogate, error = chamber_of(case).make_surrogate(valid_range, tolerance, may_narrow=flow_bounds is None)
-    root_does(lambda: write_surrogate(path, surrogate))
+    run_on_root(lambda: write_surrogate(path, surrogate))
     return Reduced(
         path=str(path),
-        flow_rates=surrogate.reach.flow_rates,
-        diffusivities=surrogate.reach.diffusivities,
+        flow_rates=surrogate.valid_range.flow_rates,
+        diffusivities=surrogate.valid_range.diffusivities,
         tolerance=tolerance,
         estimated_error=error,
         unknowns=surrogate.fine.unknowns if surrogate.fine else 0,

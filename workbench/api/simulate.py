@@ -20,7 +20,7 @@ from ...model.response import STARVED, Response
 from ...model.solver import Progress
 from ...model.tolerance import UNSTATED, tolerance_for
 from ...numerics.runtime.clock import stopwatch
-from ..ranks import root_does
+from ..ranks import run_on_root
 from ..reporting import notebook  # noqa: F401 (results show themselves by it)
 from ..solvers.fem_access import FEM_LOCK, needing_fem
 from ..solvers.registry import solver_factory
@@ -83,7 +83,7 @@ def simulate(
             make_room(folder, _RESULT_FILES if resuming else (*_RESULT_FILES, FIELDS, CHECKPOINT))
 
     if folder:
-        root_does(lambda: check_writable(folder))
+        run_on_root(lambda: check_writable(folder))
     if is_fem:
         with needing_fem():
             from ...fem.run import simulate_fem
@@ -98,8 +98,8 @@ def simulate(
     response.info.update(model=model, tolerance=tolerance, solve_seconds=seconds, warnings=warnings)
     if folder:
         if not is_fem:
-            root_does(lambda: clear_folder(resuming=False))
-        root_does(lambda: _save(folder, case, response, options if is_fem else None))
+            run_on_root(lambda: clear_folder(resuming=False))
+        run_on_root(lambda: _save(folder, case, response, options if is_fem else None))
     return response
 
 
@@ -126,7 +126,7 @@ def _warn_of_starved_sensors(case: Case, response: Response) -> None:
         numbers = ", ".join(str(sensor + 1) for sensor in np.flatnonzero(starved))
         warn(
             f"Almost nothing reaches sensor {numbers}{cause}. The tolerance there is a share "
-            f"of {STARVED:g} times the largest swing, and not of the sensor's own."
+            f"of {STARVED:g} times the largest signal range, and not of the sensor's own."
         )
 
 

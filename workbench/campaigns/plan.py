@@ -9,13 +9,13 @@ from typing import Any
 from ...formats.cases.document import Table, read_toml
 from ...formats.cases.read_case import parse_case, read_case_file
 from ...formats.cases.read_transport import FLOW_KEYS, MEASURES
-from ...formats.units import split
+from ...formats.units import split_quantity
 from ...model.case import Case
 from ...model.errors import InputError
 from ...model.network import ANALYTE
 from ...model.tolerance import check_tolerance, tolerance_for
-from ..api.compare import ON_CHIPS
-from ..solvers.registry import REDUCED
+from ..api.compare import COMPARABLE_MODELS
+from ..solvers.registry import REDUCED_MODELS
 from .sampling import Point, grid_points, hypercube_points
 
 #: The version of the campaign file's format.
@@ -45,7 +45,7 @@ def load_plan(path: Path) -> Plan:
     root = Table(read_toml(path)).allow(("format", "case", "models", "tolerance", "grid", "latin_hypercube"))
     root.check_format(FORMAT)
     case_file = root.get("case", str, '"case.toml"')
-    models = root.names("models", ON_CHIPS)
+    models = root.names("models", COMPARABLE_MODELS)
     tolerance = root.get("tolerance", float, "1e-3") if "tolerance" in root else None
     if tolerance is not None:
         root.attempt("tolerance", partial(check_tolerance, tolerance))
@@ -63,7 +63,7 @@ def load_plan(path: Path) -> Plan:
     points = [_with_absolute_paths(point, path.parent) for point in points]
     first_case = _first_valid_case(base, points, path)
     if not models:
-        models = ON_CHIPS if first_case.chip else tuple(REDUCED)
+        models = COMPARABLE_MODELS if first_case.chip else tuple(REDUCED_MODELS)
     settings = {
         "case": base,
         "models": list(models),
@@ -117,7 +117,7 @@ def _set_flow(flow: dict[str, Any], measure: str, value: Any, base: dict[str, An
         flow[measure] = value
         return
     program = parse_case(base, "the base case").program
-    number, unit = split(value, "uL/min")
+    number, unit = split_quantity(value, "uL/min")
     flow["program"] = [
         {"from": f"{start} s", measure: f"{number * fraction} {unit}"}
         for start, fraction in zip(program.starts, program.fractions, strict=True)
@@ -127,7 +127,7 @@ def _set_flow(flow: dict[str, Any], measure: str, value: Any, base: dict[str, An
 def _scale_inlet(solute: dict[str, Any], name: str, concentration: Any, base: dict[str, Any]) -> None:
     """Scale the steps and the initial level in a solute's table to a concentration, as an estimate does."""
     case = parse_case(base, "the base case")
-    number, unit = split(concentration, "nM")
+    number, unit = split_quantity(concentration, "nM")
     if name not in case.network.solutes:
         raise InputError(f"The base case has no solute {name}.")
     inlet = case.inlets[case.network.solutes.index(name)]

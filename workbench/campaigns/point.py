@@ -14,10 +14,10 @@ from ...model.errors import InputError, SolveError, recording_warnings
 from ...model.response import Response
 from ...numerics.forecast.forecast import forecast
 from ...numerics.runtime.clock import stopwatch
-from ..api.compare import deviation, stand_in
+from ..api.compare import measure_deviation, stand_in_factory
 from ..api.estimate import make_estimator
 from ..solvers.fem_access import needing_fem
-from ..solvers.registry import solver_factory, truth_tolerance
+from ..solvers.registry import reference_tolerance, solver_factory
 from .plan import point_document
 from .sampling import Point
 
@@ -52,7 +52,7 @@ def run_point(settings: dict[str, Any], point: Point) -> Record:
         channel = case.channel
         record["peclet"] = channel.peclet
         record["damkohler"] = forecast(case, case.end).capture_velocity[0] * channel.height / channel.diffusivity
-        make_fem_solver = solver_factory("fem", truth_tolerance(case, settings["tolerance"]), MPI.COMM_SELF)
+        make_fem_solver = solver_factory("fem", reference_tolerance(case, settings["tolerance"]), MPI.COMM_SELF)
         with stopwatch() as elapsed:
             truth = make_fem_solver(case).solve(case)
             record["fem_seconds"] = elapsed()
@@ -75,12 +75,12 @@ def _judge_model(case: Case, truth: Response, model: str, tolerance: float, comm
     """Return a model's error against FEM, and the bias of the concentration that it estimates from FEM's response."""
     try:
         with recording_warnings(repeat=False) as messages:
-            difference = deviation(case, truth, model, tolerance, comm)
+            difference = measure_deviation(case, truth, model, tolerance, comm)
         if difference.error is None or difference.normalized_error is None:
             return {"status": "refused", "message": difference.refusal}
         with recording_warnings(repeat=False):
             # These data are exact, so all that is left is the model's error, which the bias is to show.
-            make_solver = stand_in(case, model, tolerance, comm)
+            make_solver = stand_in_factory(case, model, tolerance, comm)
             estimator = replace(make_estimator(case, make_solver, tolerance), tolerance=0.0, slow_noise=False)
             estimate = estimator(truth.curves(), resolve_unit(case, case.signal_unit))
     except Exception as error:

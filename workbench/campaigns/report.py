@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...formats.stored.results import write_csv
-from ...formats.units import split, to_si
+from ...formats.units import split_quantity, to_si
 from ...model.errors import InputError
 from ..plots.maps import Records, error_map, trends
 from ..reporting.pages import Rows, Section, write_page
@@ -84,7 +84,7 @@ def _varied_columns(points: list[Point]) -> dict[str, list[Any]]:
     for key in points[0]:
         values = [point[key] for point in points]
         try:
-            _, unit = split(values[0], "")
+            _, unit = split_quantity(values[0], "")
             columns[f"{key} [{unit}]"] = [to_si(value, unit) for value in values]
         except InputError:
             columns[key] = [json.dumps(value) if isinstance(value, list) else value for value in values]
@@ -123,7 +123,7 @@ def _write_report(plan: Plan, store: Store, records: Records, varied: list[str],
     lead = (
         f"{summary['points']} points, with the reduced models at a tolerance of {tolerance:g} and FEM at a "
         "tenth of it, or in three dimensions at half of it. "
-        "An error is the largest difference from FEM over the sensor's swing, for the worst sensor."
+        "An error is the largest difference from FEM over the sensor's signal range, for the worst sensor."
     )
     write_page(store.folder / REPORT, f"Campaign: {plan.name}", lead, sections)
 

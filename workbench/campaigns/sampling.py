@@ -12,7 +12,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from ...formats.cases.document import Table
-from ...formats.units import split, to_si
+from ...formats.units import split_quantity, to_si
 from ...model.errors import InputError
 
 #: Each point costs a FEM solve and a file, so a campaign with more than this is taken for a mistake.
@@ -88,7 +88,7 @@ def _values_in_range(range_table: Table, shares: np.ndarray) -> list[Any]:
             # Values are rounded down, so the last number needs a whole interval above it too.
             low, high, unit = start, end + 1, ""
         else:
-            low, unit = split(start, "uL/min")
+            low, unit = split_quantity(start, "uL/min")
             high = to_si(end, unit)
         if scale not in ("linear", "log") or not low < high or (scale == "log" and low <= 0):
             raise InputError('needs from under to, and a scale of "linear", or "log" for values above zero')

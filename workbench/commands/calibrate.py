@@ -9,25 +9,25 @@ from ...model.errors import InputError
 from ..console import progress, show, show_table
 from .common import (
     CaseFile,
+    ConfidenceLevel,
     Json,
-    Level,
     Mask,
     ModelName,
     Offsets,
-    Out,
-    Reading,
-    Samples,
+    OutFolder,
+    ReadingFlags,
+    SampleSheet,
     Seed,
     SurrogateFile,
     Tolerance,
-    Treating,
-    check_out,
+    TreatmentFlags,
+    check_out_folder,
     command_line,
-    names_in,
-    options_of,
-    save,
+    save_results,
     show_json,
+    split_names,
     tell_all,
+    treatment_options,
 )
 
 if TYPE_CHECKING:
@@ -42,18 +42,18 @@ def run(
     surrogate: SurrogateFile = None,
     fit: list[str] | None = None,
     concentrations: tuple[str, ...] = (),
-    samples: Samples = None,
+    samples: SampleSheet = None,
     offsets: Offsets = None,
     mask: Mask = None,
     split: Annotated[bool | None, Parameter(negative="--no-split")] = None,
     starts: int = 4,
     seed: Seed = 0,
-    level: Level = 0.95,
+    level: ConfidenceLevel = 0.95,
     tolerance: Tolerance = None,
-    out: Out = Path("results/calibrate"),
+    out: OutFolder = Path("results/calibrate"),
     json: Json = False,
-    treating: Treating = None,
-    reading: Reading = None,
+    treating: TreatmentFlags = None,
+    reading: ReadingFlags = None,
 ) -> None:
     """Fit a case's parameters to standards, and write the calibrated case.
 
@@ -83,14 +83,14 @@ def run(
         raise InputError("Give a data file after the case: flowsense calibrate CASE DATA.")
     loaded_case = load_case(case)
     measurements = read_all(data, reading)
-    check_out(out)
+    check_out_folder(out)
     tell_all(measurements.notes, ())
     with progress("Calibrating") as advance:
         calibration = calibrate(
             loaded_case,
             measurements,
             model,
-            fit=names_in(fit),
+            fit=split_names(fit),
             concentrations=concentrations,
             samples=samples,
             offsets=offsets,
@@ -102,12 +102,12 @@ def run(
             tolerance=tolerance,
             surrogate=surrogate,
             progress=advance,
-            **options_of(treating),
+            **treatment_options(treating),
         )
     _tell_notes_and_warnings(calibration)
     document = _json_document(calibration, model, out)
     files = calibration_files(calibration, command_line())
-    save(out, files | {"calibration.json": lambda path: write_json(path, document)})
+    save_results(out, files | {"calibration.json": lambda path: write_json(path, document)})
     if json:
         show_json(document)
     else:
@@ -145,4 +145,4 @@ def _show_tables(calibration: "Calibration | Plate") -> None:
     if sample.local:
         show("")
         show_table(*summaries.local_table(sample))
-    show(summaries.quality(sample))
+    show(summaries.fit_quality_text(sample))

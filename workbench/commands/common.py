@@ -14,21 +14,21 @@ from cyclopts import Parameter
 
 from ...formats.data.read_options import ReadOptions
 from ..console import show, tell
-from ..ranks import root_does
+from ..ranks import run_on_root
 
 CaseFile = Annotated[Path, Parameter(help="The case file.")]
 Json = Annotated[bool, Parameter(help="Print the result alone, as JSON, in SI.")]
-Out = Annotated[Path, Parameter(help="The folder for results. Earlier ones there move to earlier/N.")]
-OptionalOut = Annotated[Path | None, Parameter(help="Also write the results and plots to this folder.")]
+OutFolder = Annotated[Path, Parameter(help="The folder for results. Earlier ones there move to earlier/N.")]
+OptionalOutFolder = Annotated[Path | None, Parameter(help="Also write the results and plots to this folder.")]
 ModelName = Annotated[Literal["fem", "projected", "compartments"], Parameter(help="The solver.")]
 Tolerance = Annotated[
     float | None,
-    Parameter(help="The error allowed, as a share of each sensor's swing. By default 0.001, and 0.01 in 3-D."),
+    Parameter(help="The error allowed, as a share of each sensor's signal range. By default 0.001, or 0.01 in 3-D."),
 ]
 SurrogateFile = Annotated[Path | None, Parameter(help="A projected model that reduce has stored. It needs no dolfinx.")]
 Bounds = Annotated[tuple[str, str] | None, Parameter(consume_multiple=False)]
 Seed = Annotated[int, Parameter(help="The seed of the random numbers.")]
-Level = Annotated[float, Parameter(help="The confidence level of intervals.")]
+ConfidenceLevel = Annotated[float, Parameter(help="The confidence level of intervals.")]
 Offsets = Annotated[
     list[Literal["baseline", "bulk", "drift", "steps", "none"]] | None,
     Parameter(
@@ -37,8 +37,8 @@ Offsets = Annotated[
     ),
 ]
 Mask = Annotated[str | None, Parameter(help='Leave out samples this close to an inlet switch, such as "1 s".')]
-Reading = Annotated[ReadOptions | None, Parameter(name="*", group="Reading data")]
-Samples = Annotated[
+ReadingFlags = Annotated[ReadOptions | None, Parameter(name="*", group="Reading data")]
+SampleSheet = Annotated[
     Path | None,
     Parameter(help="A sample sheet: the column curve, and any of concentration, sample, contact time and flow rate."),
 ]
@@ -73,21 +73,21 @@ class Treatment:
     align: Annotated[bool | None, Parameter(negative="--no-align")] = None
 
 
-Treating = Annotated[Treatment | None, Parameter(name="*", group="Treating curves")]
+TreatmentFlags = Annotated[Treatment | None, Parameter(name="*", group="Treating curves")]
 
 
-def names_in(given: list[str] | None) -> list[str] | None:
+def split_names(given: list[str] | None) -> list[str] | None:
     """Return the names in a flag's values, which commas or spaces may separate too, or None without the flag."""
     if given is None:
         return None
     return [name for value in given for name in value.replace(",", " ").split()]
 
 
-def options_of(treatment: Treatment | None) -> dict[str, Any]:
+def treatment_options(treatment: Treatment | None) -> dict[str, Any]:
     """Return the flags for treating curves as keyword arguments for the API's `calibrate` and `estimate_each`."""
     if treatment is None:
         return {}
-    return vars(treatment) | {"local": names_in(treatment.local)}
+    return vars(treatment) | {"local": split_names(treatment.local)}
 
 
 def command_line() -> str:
@@ -95,15 +95,15 @@ def command_line() -> str:
     return shlex.join(["flowsense", *sys.argv[1:]])
 
 
-def check_out(folder: Path | None) -> None:
+def check_out_folder(folder: Path | None) -> None:
     """Raise InputError if a folder for results cannot be written. Commands call this before any long work."""
     from ...formats.stored.results import check_writable
 
     if folder:
-        root_does(lambda: check_writable(folder))
+        run_on_root(lambda: check_writable(folder))
 
 
-def save(folder: Path | None, writers: dict[str, Callable[[Path], None]]) -> None:
+def save_results(folder: Path | None, writers: dict[str, Callable[[Path], None]]) -> None:
     """Write each named file into `folder` with its function, on rank 0, and say so.
 
     Earlier results of those names are moved aside first. Without a folder nothing is written.
@@ -116,7 +116,7 @@ def save(folder: Path | None, writers: dict[str, Callable[[Path], None]]) -> Non
             writer(folder / name)
 
     if folder:
-        root_does(lambda: write(folder))
+        run_on_root(lambda: write(folder))
         tell(f"Wrote {', '.join(writers)} to {folder}")
 
 

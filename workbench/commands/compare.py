@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from ..console import progress, show_table, tell
-from .common import CaseFile, Json, Out, Tolerance, check_out, save, show_json
+from .common import CaseFile, Json, OutFolder, Tolerance, check_out_folder, save_results, show_json
 
 
 def run(
@@ -13,7 +13,7 @@ def run(
     /,
     *,
     tolerance: Tolerance = None,
-    out: Out = Path("results/compare"),
+    out: OutFolder = Path("results/compare"),
     json: Json = False,
 ) -> None:
     """Measure each reduced model against FEM; and for a chip in a straight duct, the 2-D model too."""
@@ -23,7 +23,7 @@ def run(
     from ..plots import comparisons, style
 
     loaded_case = load_case(case)
-    check_out(out)
+    check_out_folder(out)
     with progress("Comparing"):
         comparison = compare(loaded_case, tolerance=tolerance)
 
@@ -35,7 +35,7 @@ def run(
     for model, deviation in comparison.models.items():
         if deviation.response:
             writers[f"{model}.csv"] = partial(write_response, response=deviation.response)
-    save(out, writers)
+    save_results(out, writers)
 
     rows = []
     for model, deviation in comparison.models.items():
@@ -47,4 +47,4 @@ def run(
     if json:
         show_json(plain(comparison))
     else:
-        show_table(("model", "sensor", "error over swing", "normalized error"), rows)
+        show_table(("model", "sensor", "error over signal range", "normalized error"), rows)

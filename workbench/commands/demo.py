@@ -8,7 +8,7 @@ from ...fem.options import FemOptions
 from ...formats.files import write_text
 from ...model.errors import InputError
 from ..console import progress, show
-from .common import Json, Out, Seed, check_out, save, show_json, tell_all
+from .common import Json, OutFolder, Seed, check_out_folder, save_results, show_json, tell_all
 from .init import template_text
 
 # The signal-to-noise ratio of the paper's tables.
@@ -17,23 +17,23 @@ _SNR_DB = 10
 _FRAME_TIMES = (5.0, 300.0)
 
 
-def run(*, out: Out = Path("results/demo"), seed: Seed = 1, json: Json = False) -> None:
+def run(*, out: OutFolder = Path("results/demo"), seed: Seed = 1, json: Json = False) -> None:
     """Mesh and solve the paper's case, add noise, and estimate the concentration."""
     from ...formats.cases.read_case import load_case
     from ...formats.stored.results import plain, write_response
     from ...model.quantities import molar
     from ...model.tolerance import DEFAULT_TOLERANCE
-    from ..api.compare import Comparison, deviation
+    from ..api.compare import Comparison, measure_deviation
     from ..api.estimate import estimate
     from ..plots import comparisons, fields, fits, style
     from ..solvers.fem_access import needing_fem
-    from ..solvers.registry import REDUCED
+    from ..solvers.registry import REDUCED_MODELS
 
     if seed < 0:
         raise InputError("--seed must not be negative.")
-    check_out(out)
+    check_out_folder(out)
     with needing_fem():
-        from ...fem.monitor import Keeper
+        from ...fem.monitor import SolveMonitor
         from ...fem.solver import FemSolver
         from ...meshes.exchange import write_mesh
         from ...model.geometry.mesh import boundary_tags
@@ -41,16 +41,18 @@ def run(*, out: Out = Path("results/demo"), seed: Seed = 1, json: Json = False) 
     case_text = template_text("ics")
     case = replace(load_case(tomllib.loads(case_text)), interval=1.0)
     with progress("Solving the PDE") as report_progress:
-        keeper = Keeper(report_progress)
-        solver = FemSolver(case, options=FemOptions(fields=_FRAME_TIMES), keeper=keeper)
+        monitor = SolveMonitor(report_progress)
+        solver = FemSolver(case, options=FemOptions(fields=_FRAME_TIMES), monitor=monitor)
         truth = solver.solve(case)
-        frames = [keeper.frame(k) for k in range(len(_FRAME_TIMES))]
+        frames = [monitor.frame(k) for k in range(len(_FRAME_TIMES))]
     with progress("Estimating"):
         noisy = truth.with_noise(_SNR_DB, seed)
         result = estimate(case, noisy)
-        comparison = Comparison(truth, {name: deviation(case, truth, name, DEFAULT_TOLERANCE) for name in REDUCED})
+        comparison = Comparison(
+            truth, {name: measure_deviation(case, truth, name, DEFAULT_TOLERANCE) for name in REDUCED_MODELS}
+        )
 
-    save(
+    save_results(
         out,
         {
             "case.toml": lambda path: write_text(path, case_text),

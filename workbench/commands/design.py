@@ -12,12 +12,12 @@ from .common import (
     Mask,
     ModelName,
     Offsets,
-    OptionalOut,
+    OptionalOutFolder,
     Seed,
     SurrogateFile,
     Tolerance,
-    check_out,
-    save,
+    check_out_folder,
+    save_results,
     show_json,
 )
 
@@ -49,7 +49,7 @@ def run(
     replicates: int = 0,
     seed: Seed = 0,
     tolerance: Tolerance = None,
-    out: OptionalOut = None,
+    out: OptionalOutFolder = None,
     json: Json = False,
 ) -> None:
     """Find the precision, detection limit and best settings of an array.
@@ -81,7 +81,7 @@ def run(
     from ..plots import designs, style
 
     loaded_case = load_case(case)
-    check_out(out)
+    check_out_folder(out)
     with progress("Designing"):
         result = design(
             loaded_case,
@@ -103,7 +103,7 @@ def run(
         )
     summary = {"model": model, **plain(result)}
     sweeps = {name: getattr(result, name) for name in ("by_duration", "by_flow_rate", "by_concentration")}
-    save(
+    save_results(
         out,
         {
             "design.json": lambda path: write_json(path, summary | sweeps),

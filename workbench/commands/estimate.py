@@ -7,24 +7,24 @@ from ...model.errors import InputError
 from ..console import progress, show, show_table
 from .common import (
     CaseFile,
+    ConfidenceLevel,
     Json,
-    Level,
     Mask,
     ModelName,
     Offsets,
-    OptionalOut,
-    Reading,
-    Samples,
+    OptionalOutFolder,
+    ReadingFlags,
+    SampleSheet,
     SurrogateFile,
     Tolerance,
-    Treating,
-    check_out,
+    TreatmentFlags,
+    check_out_folder,
     command_line,
-    names_in,
-    options_of,
-    save,
+    save_results,
     show_json,
+    split_names,
     tell_all,
+    treatment_options,
 )
 
 if TYPE_CHECKING:
@@ -43,15 +43,15 @@ def run(
     fit: list[str] | None = None,
     free: list[str] | None = None,
     diffusivity_error: float | None = None,
-    samples: Samples = None,
+    samples: SampleSheet = None,
     offsets: Offsets = None,
     mask: Mask = None,
-    level: Level = 0.95,
+    level: ConfidenceLevel = 0.95,
     tolerance: Tolerance = None,
-    out: OptionalOut = None,
+    out: OptionalOutFolder = None,
     json: Json = False,
-    treating: Treating = None,
-    reading: Reading = None,
+    treating: TreatmentFlags = None,
+    reading: ReadingFlags = None,
 ) -> None:
     """Estimate the inlet concentration of each injection in the data.
 
@@ -82,7 +82,7 @@ def run(
         raise InputError("Give a data file after the case: flowsense estimate CASE DATA.")
     loaded_case = load_case(case)
     measurements = read_all(data, reading)
-    check_out(out)
+    check_out_folder(out)
     tell_all(measurements.notes, ())
     with progress("Estimating") as advance:
         estimates = estimate_each(
@@ -92,8 +92,8 @@ def run(
             noise=noise,
             noise_per_sensor=noise_per_sensor,
             fit_gain=fit_gain,
-            fit=names_in(fit),
-            free=names_in(free) or (),
+            fit=split_names(fit),
+            free=split_names(free) or (),
             diffusivity_error=diffusivity_error,
             samples=samples,
             offsets=offsets,
@@ -102,7 +102,7 @@ def run(
             tolerance=tolerance,
             surrogate=surrogate,
             progress=advance,
-            **options_of(treating),
+            **treatment_options(treating),
         )
     _tell_notes_and_warnings(estimates)
     results = [{**plain(estimate), "statement": estimate.statement} for estimate in estimates]
@@ -110,7 +110,7 @@ def run(
     overall = results[0] if len(results) == 1 else {}
     document = {"model": model, **overall, "results": results}
     files = estimate_files(estimates, loaded_case, command_line())
-    save(out, {"estimate.json": lambda path: write_json(path, document)} | files)
+    save_results(out, {"estimate.json": lambda path: write_json(path, document)} | files)
     if json:
         show_json(document)
     else:
@@ -121,7 +121,7 @@ def _tell_notes_and_warnings(estimates: "list[Estimate]") -> None:
     """Print the notes and the warnings that all estimates share, and then the others under each estimate's name."""
     from ..reporting import summaries
 
-    shared_warnings = summaries.common([estimate.warnings for estimate in estimates])
+    shared_warnings = summaries.shared_messages([estimate.warnings for estimate in estimates])
     tell_all((note for estimate in estimates for note in estimate.notes), shared_warnings)
     named_warnings = []
     for estimate in estimates:
@@ -138,5 +138,5 @@ def _show_estimates(estimates: "list[Estimate]") -> None:
         show_table(*summaries.estimates_table(estimates))
         return
     show(estimates[0].statement)
-    for line in summaries.along_with(estimates[0]):
+    for line in summaries.fitted_parameter_texts(estimates[0]):
         show(line)

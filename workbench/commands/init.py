@@ -9,8 +9,8 @@ from cyclopts import Parameter
 from ...formats.files import write_text
 from ...model.errors import InputError
 from ..console import tell
-from ..ranks import root_does
-from .common import Json, Reading, Samples, show_json, tell_all
+from ..ranks import run_on_root
+from .common import Json, ReadingFlags, SampleSheet, show_json, tell_all
 
 Template = Literal["ics", "langmuir", "custom", "sandwich", "stopped_flow", "electrodes", "campaign"]
 
@@ -26,10 +26,10 @@ def run(
     *,
     sources: Annotated[tuple[Path, ...], Parameter(name="--from")] = (),
     concentrations: tuple[str, ...] = (),
-    samples: Samples = None,
+    samples: SampleSheet = None,
     out: Path | None = None,
     json: Json = False,
-    reading: Reading = None,
+    reading: ReadingFlags = None,
 ) -> None:
     """Write a commented case file to start from.
 
@@ -56,7 +56,7 @@ def run(
         raise InputError("Give a template or --from, not both.")
     if not sources and (concentrations or samples or reading):
         raise InputError("These flags say how to read data, so they need --from DATA.")
-    root_does(refuse_to_overwrite)
+    run_on_root(refuse_to_overwrite)
     result: dict[str, object] = {"file": path}
     if sources:
         from ...formats.data.read_data import read_all
@@ -68,7 +68,7 @@ def run(
         result |= {"notes": draft.notes, "warnings": draft.warnings}
     else:
         text = template_text(template or "ics")
-    root_does(lambda: write_text(path, text))
+    run_on_root(lambda: write_text(path, text))
     if json:
         show_json(result)
     else:

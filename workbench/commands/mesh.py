@@ -6,7 +6,7 @@ from pathlib import Path
 from ...fem.options import FemOptions
 from ...model.errors import InputError
 from ..console import show
-from .common import CaseFile, Json, Tolerance, save, show_json
+from .common import CaseFile, Json, Tolerance, save_results, show_json
 
 _PLURALS = {
     "triangle": "triangles",
@@ -41,7 +41,7 @@ def run(
     """
     from ...formats.cases.read_case import load_case
     from ...formats.geometry.mesh_files import check_suffix
-    from ...model.geometry.chip import OwnMesh
+    from ...model.geometry.chip import UserMesh
     from ...model.geometry.mesh import WALL, boundary_tags
     from ...model.tolerance import tolerance_for
     from ..solvers.fem_access import needing_fem
@@ -54,7 +54,7 @@ def run(
 
     check_suffix(out)
     chip = loaded_case.chip
-    if chip and isinstance(chip.form, OwnMesh) and out.exists() and out.samefile(chip.form.path):
+    if chip and isinstance(chip.form, UserMesh) and out.exists() and out.samefile(chip.form.path):
         raise InputError(f"{out}: is the case's own mesh, and is left as it is. Name another file with --out.")
     mesh = chamber_mesh(loaded_case, tolerance_for(loaded_case, tolerance), options)
     tags = boundary_tags(loaded_case.sensor_count)
@@ -66,7 +66,7 @@ def run(
         from ..plots import plans, style
 
         writers[out.with_suffix(".png").name] = lambda path: style.save(plans.plan_figure(loaded_case, mesh), path)
-    save(out.parent, writers)
+    save_results(out.parent, writers)
     if json:
         show_json({"file": out, "cells": len(mesh.cells), "points": len(mesh.points), "tags": tags})
     else:

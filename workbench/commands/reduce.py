@@ -30,7 +30,7 @@ def run(
     """
     from ...formats.cases.read_case import load_case
     from ...formats.stored.results import plain
-    from ...model.surrogate import Reach
+    from ...model.surrogate import ValidRange
     from ..api.reduce import reduce
 
     loaded_case = load_case(case)
@@ -46,6 +46,6 @@ def run(
         return
     if stored.unknowns:
         show(f"Reduced {stored.unknowns:,} unknowns to {stored.states:,} states.")
-    valid_range = Reach(stored.flow_rates, stored.diffusivities, still=True)
+    valid_range = ValidRange(stored.flow_rates, stored.diffusivities, still=True)
     show(f"It serves any chemistry and protocol at {valid_range}.")
     show(f"Its estimated error on this case is {max(stored.estimated_error):.1e}.")

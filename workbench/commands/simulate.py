@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from ...fem.options import FemOptions
 from ..console import progress, show, show_table, tell
-from .common import CaseFile, Json, ModelName, Out, SurrogateFile, Tolerance, show_json
+from .common import CaseFile, Json, ModelName, OutFolder, SurrogateFile, Tolerance, show_json
 
 if TYPE_CHECKING:
     from ...model.case import Case
@@ -25,7 +25,7 @@ def run(
     ] = None,
     surrogate: SurrogateFile = None,
     tolerance: Tolerance = None,
-    out: Out = Path("results/simulate"),
+    out: OutFolder = Path("results/simulate"),
     json: Json = False,
     fem: Annotated[FemOptions | None, Parameter(name="*", group="FEM")] = None,
 ) -> None:
@@ -61,10 +61,10 @@ def run(
 
 def _show_sensors(case: "Case", response: "Response", with_shear: bool) -> None:
     """Print a table with a row for each sensor."""
-    from ...formats.data.signal_units import shown_signal
+    from ...formats.data.signal_units import in_instrument_unit
 
     info = response.info
-    values, unit = shown_signal(case, response.values)
+    values, unit = in_instrument_unit(case, response.values)
     header = ["sensor", f"first [{unit}]", "last", "lowest", "highest"]
     rows = []
     for number, signal in enumerate(values.T, 1):

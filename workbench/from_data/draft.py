@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...formats.cases.read_case import parse_case
-from ...formats.units import factor
+from ...formats.units import conversion_factor
 from ...model.case import Case
 from ...model.protocol import Inlet
 from ...model.quantities import DENSITY, molar
@@ -69,7 +69,7 @@ class Draft:
         """The signal for 1 mol/m^2, or None if the unit does not tell."""
         if self.unit == "nm":
             return TIP_GAIN
-        density_per_signal = factor(self.unit, DENSITY, self.molar_mass)
+        density_per_signal = conversion_factor(self.unit, DENSITY, self.molar_mass)
         return 1 / density_per_signal if density_per_signal else None
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...estimation.data.run import Run
 from ...formats.data.read_data import read_all
-from ...formats.data.sample_sheet import listed
+from ...formats.data.sample_sheet import quoted_list
 from ...formats.data.tables.headings import sensor_in
 from ...formats.units import is_unit_of
 from ...model.case import Case
@@ -20,7 +20,7 @@ from ...model.response import Curve, Data
 from ..api.fit_options import Quantity
 from ..preprocessing.concentrations import UNKNOWN_MASS, UNKNOWN_MASS_WARNING
 from ..preprocessing.preparation import Prepared, prepare_runs
-from ..preprocessing.runs import by_mass
+from ..preprocessing.runs import is_stated_by_mass
 from .draft import Draft, FitEntry
 from .fit_table import choose_fit_options, choose_reference
 from .injections import set_injection_concentrations, set_injection_times
@@ -87,7 +87,7 @@ def draft_case(data: Data, concentrations: Sequence[Quantity] = (), samples: Pat
     is_known_single_cycle = bool(highest) and len(pulses) > 1 and len(runs) == 1
     if unknown and not is_known_single_cycle:
         draft.warnings.append(
-            f"The data state no concentration for {listed(unknown)}. Give calibrate --concentrations or --samples."
+            f"The data state no concentration for {quoted_list(unknown)}. Give calibrate --concentrations or --samples."
         )
     choices = "; ".join(f"{key} = {json.dumps(entry.value)}" for key, entry in draft.fit.items())
     draft.notes.append(f"Chose to fit: {choices}.")
@@ -105,7 +105,7 @@ def _empty_draft(data: Data, concentrations: Sequence[Quantity]) -> Draft:
         )
     draft = Draft(unit, is_tip=unit == "nm")
     texts = [*map(str, concentrations), *(text for table in data.titrations for text in table.concentrations)]
-    curves_are_by_mass = any(by_mass(Run(curve.name, (curve,))) for curve in data.curves)
+    curves_are_by_mass = any(is_stated_by_mass(Run(curve.name, (curve,))) for curve in data.curves)
     if curves_are_by_mass or any("g/" in text.lower() for text in texts):
         draft.molar_mass = UNKNOWN_MASS
     return draft

@@ -16,7 +16,7 @@ from ...model.protocol import Inlet
 from ...model.quantities import molar
 from ...model.response import Curve
 from ..api.fit_options import Quantity
-from ..preprocessing.runs import pulses
+from ..preprocessing.runs import inlet_from_pulses
 from ..solvers.registry import solver_factory
 from .draft import Draft
 
@@ -141,7 +141,9 @@ def _warn_of_unequal_contact_times(draft: Draft, curves: list[Curve], sign: floa
 
 def _inlet(injections: Sequence[Pulse], levels: list[float], highest: float) -> Inlet:
     """Return an inlet whose pulses are in the ratios of `levels`, up to the `highest` concentration."""
-    return replace(pulses([(pulse.start, pulse.stop) for pulse in injections], levels), concentration=highest)
+    return replace(
+        inlet_from_pulses([(pulse.start, pulse.stop) for pulse in injections], levels), concentration=highest
+    )
 
 
 def _describe(inlet: Inlet) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ...meshes.frames import SENSOR, VELOCITY, read_pieces
-from ...meshes.plane_cuts import Slice, cut, joined, whole
+from ...meshes.plane_cuts import Slice, cut_by_plane, join_slices, slice_of_all_cells
 from ...model.case import Case
 from .plans import height_axis, plan_axes
 
@@ -47,10 +47,10 @@ def read_view(case: Case, source: Path, index: int, time: float) -> ChipView:
     A 3-D frame may be large, so its pieces are read again for each pass instead of being kept.
     """
     assert case.chip
-    sensors = joined(map(whole, read_pieces(source, "sensors", index)))
+    sensors = join_slices(map(slice_of_all_cells, read_pieces(source, "sensors", index)))
     plane = plan_axes(case.chip)
     if case.chip.dimensions == 2:
-        field = joined(map(whole, read_pieces(source, "bulk", index)))
+        field = join_slices(map(slice_of_all_cells, read_pieces(source, "bulk", index)))
         return ChipView(time, plane, sensors, field, field)
 
     up = np.eye(3)[height_axis(plane)]
@@ -59,13 +59,13 @@ def read_view(case: Case, source: Path, index: int, time: float) -> ChipView:
     liquid_height = (_nodes_around(origin, source, index).mean(axis=0) - origin) @ up
     across_gap = up * np.sign(liquid_height or 1.0) * case.channel.height
     level_cuts = [
-        [cut(piece, origin + share * across_gap, up) for share in _CUT_HEIGHTS]
+        [cut_by_plane(piece, origin + share * across_gap, up) for share in _CUT_HEIGHTS]
         for piece in read_pieces(source, "bulk", index)
     ]
-    near_wall, mid_gap = map(joined, zip(*level_cuts, strict=True))
+    near_wall, mid_gap = map(join_slices, zip(*level_cuts, strict=True))
     flow_direction = _flow_direction(mid_gap, origin, up, plane)
     normal = np.cross(up, flow_direction)
-    side = joined(cut(piece, origin, normal) for piece in read_pieces(source, "bulk", index))
+    side = join_slices(cut_by_plane(piece, origin, normal) for piece in read_pieces(source, "bulk", index))
     return ChipView(time, plane, sensors, near_wall, mid_gap, side, flow_direction)
 
 

@@ -7,7 +7,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from ...estimation.design.performance import WORKING, Design
+from ...estimation.design.performance import WORKING_RANGE_STD, Design
 from ...model.case import Case
 from ...model.geometry.chip import Layout
 from ...model.quantities import MICROLITRES_A_MINUTE
@@ -89,7 +89,7 @@ def _plot_by_concentration(axes: Axes, design: Design) -> None:
         low, high = design.working_range
         start = (low or concentrations[0]) / 1e3
         end = (high or concentrations[-1]) / 1e3
-        axes.axvspan(start, end, color=_GREEN, alpha=0.12, label=f"working range (under {WORKING:.0%})")
+        axes.axvspan(start, end, color=_GREEN, alpha=0.12, label=f"working range (under {WORKING_RANGE_STD:.0%})")
     if design.detection_limit:
         axes.axvline(design.detection_limit / 1e3, color=_ORANGE, linestyle="--", label="limit of detection")
         axes.legend(loc="upper center", framealpha=0.9, edgecolor="none")

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
-from ...formats.data.signal_units import shown_signal
+from ...formats.data.signal_units import in_instrument_unit
 from ...meshes.frames import read_frame
 from ...model.case import Case
 from ...model.frame import Frame
@@ -77,7 +77,7 @@ def local_signal(case: Case, species: dict[str, np.ndarray]) -> tuple[np.ndarray
     if case.network.rate or (case.readout.unit == RATIO and case.network.sensors):
         values, signal_unit = density, DENSITY
     else:
-        values, signal_unit = shown_signal(case, density)
+        values, signal_unit = in_instrument_unit(case, density)
     # The unit is chosen from the case and not from the values, so that all frames share it.
     typical_signal = abs(case.resting_signal) or float(case.network.initial.max()) or FALLBACK_SCALE
     unit_size, unit = lab_unit(typical_signal, signal_unit)

@@ -48,7 +48,7 @@ def error_map(records: Records, models: Sequence[str], x_column: str, y_column: 
         if not solved.all():
             axes.scatter(x[~solved], y[~solved], marker="x", color="#D55E00", s=30)
         axes.set_title(model if solved.all() else f"{model} (×: refused or failed)")
-    figure.colorbar(dots, ax=all_axes, label="error over swing", extend="both")
+    figure.colorbar(dots, ax=all_axes, label="error over signal range", extend="both")
     return figure
 
 

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from ...model.case import Case
 from ...model.geometry.chip import Chip, Layout
-from ...model.geometry.mesh import CUBE, INLET, OUTLET, SENSORS, Mesh
+from ...model.geometry.mesh import CUBE_NODES, INLET, OUTLET, SENSORS, Mesh
 from .style import panels
 
 # More sensors than the first count get no numbers, and from the second on their numbers are small.
@@ -123,10 +123,12 @@ def _outlines(mesh: Mesh, corners: np.ndarray) -> np.ndarray:
     """
     # A quadrilateral's corners are stored row by row, and not round it.
     rings = corners[:, [0, 1, 3, 2]] if corners.shape[1] == 4 else corners
-    if mesh.cells.shape[1] != len(CUBE):
+    if mesh.cells.shape[1] != len(CUBE_NODES):
         return mesh.points[rings]
     # A cube's first 8 nodes are its corners, and the next 12 the middles of its edges.
-    edge_ends = np.array([np.flatnonzero(np.abs(CUBE[:8] - middle).sum(axis=1) == 1) for middle in CUBE[8:20]])
+    edge_ends = np.array(
+        [np.flatnonzero(np.abs(CUBE_NODES[:8] - middle).sum(axis=1) == 1) for middle in CUBE_NODES[8:20]]
+    )
     middles, first_uses = np.unique(mesh.cells[:, 8:20], return_index=True)
     end_nodes = mesh.cells[:, edge_ends].reshape(-1, 2)[first_uses]
     # This matrix gives the node between two corners, taken in either order.

@@ -15,7 +15,7 @@ from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.lines import Line2D
 from matplotlib.transforms import Affine2D, Bbox, Transform
 
-from ...formats.files import atomic
+from ...formats.files import atomic_write
 from .charts.chart import Chart, Line
 from .charts.layout import (
     FONT_SIZE,
@@ -43,7 +43,7 @@ _COMPRESSION = 3
 def save_charts(rows: Sequence[Sequence[Chart]], path: Path, caption: str = "") -> None:
     """Write rows of charts to one PNG file, under an optional caption. The file appears whole or not at all."""
     canvas = FigureCanvasAgg(charts_figure(rows, caption))
-    with atomic(path) as scratch:
+    with atomic_write(path) as scratch:
         # Unlike savefig, this ignores the host program's settings for saved figures.
         canvas.print_png(scratch, pil_kwargs={"compress_level": _COMPRESSION})
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...formats.data.signal_units import shown_signal
+from ...formats.data.signal_units import in_instrument_unit
 from ...model.case import Case
 from ...model.response import Response
 from .charts.chart import Chart, Line, colours, lab_unit, sensor_labels
@@ -16,7 +16,7 @@ _MAX_NAME_LENGTH = 40
 
 def response_charts(case: Case, response: Response) -> list[list[Chart]]:
     """Return the rows of response.png: each sensor's signal against time, over the protocol if the case has one."""
-    values, signal_unit = shown_signal(case, response.values)
+    values, signal_unit = in_instrument_unit(case, response.values)
     unit_size, unit = lab_unit(float(np.abs(values).max()), signal_unit)
     count = values.shape[1]
     width = 1.5 if values.size < _CROWDED else 1.2

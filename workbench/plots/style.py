@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from PIL import Image
 
-from ...formats.files import atomic
+from ...formats.files import atomic_write
 from .charts.chart import colours, sensor_labels
 
 DPI = 110
@@ -66,7 +66,7 @@ def png_bytes(figure: Figure) -> bytes:
 
 def save(figure: Figure, path: Path) -> None:
     """Write a figure as a PNG file, which appears whole or not at all."""
-    with atomic(path) as scratch:
+    with atomic_write(path) as scratch:
         scratch.write_bytes(png_bytes(figure))
 
 
@@ -74,5 +74,5 @@ def save_animation(stills: Sequence[bytes], path: Path) -> None:
     """Write PNG images as the frames of a looping GIF file, which appears whole or not at all."""
     first, *rest = (Image.open(io.BytesIO(still)) for still in stills)
     frame_duration = max(_MIN_FRAME_DURATION, _ANIMATION_DURATION // len(stills))
-    with atomic(path) as scratch:
+    with atomic_write(path) as scratch:
         first.save(scratch, save_all=True, append_images=rest, duration=frame_duration, loop=0)

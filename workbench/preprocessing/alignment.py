@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...estimation.data.processing import ALIGNING, aligned, resting_level
+from ...estimation.data.processing import ALIGNMENT_SPAN, aligned, resting_level
 from ...estimation.data.run import Run
 from ...formats.data.signal_units import resolve_unit
 from ...model.case import Case
@@ -26,7 +26,7 @@ def align(runs: Sequence[Run], case: Case) -> Treated:
     aligned_runs = []
     jumps_left = 0
     for run in runs:
-        run_case = run.case(case)
+        run_case = run.applied_to(case)
         curves = []
         for curve in run.curves:
             zeroed, unmeasured_jumps = aligned(curve, run_case.switches + run_case.fit.delay)
@@ -38,7 +38,7 @@ def align(runs: Sequence[Run], case: Case) -> Treated:
 
     exception = f", but for {jumps_left} with too few samples beside them" if jumps_left else ""
     note = (
-        f"Aligned each curve: to rest over the last {ALIGNING:g} s before its injection, and with no jump at later "
+        f"Aligned each curve: to rest over the last {ALIGNMENT_SPAN:g} s before its injection, and with no jump at later "
         f"switches{exception}."
     )
     return Treated(aligned_runs, [note])

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...estimation.data.run import Run
-from ...formats.data.sample_sheet import SampleSheet, SheetEntry, as_concentration, listed
+from ...formats.data.sample_sheet import SampleSheet, SheetEntry, as_concentration, quoted_list
 from ...formats.data.tables.headings import concentrations_in
 from ...model.case import Case
 from ...model.errors import InputError
 from ...model.quantities import molar
-from .runs import by_mass, is_zero, stated_concentration, states_zero, with_contact_time, with_levels
+from .runs import is_stated_by_mass, is_zero, stated_concentration, states_zero, with_contact_time, with_levels
 from .subtraction import named_blanks
 from .treatment import Treated
 
@@ -88,7 +88,7 @@ def set_concentrations(
             continue
         if given is not None and stated and abs(given / stated - 1) > _MISMATCH_TOLERANCE:
             overruled.append(run.name)
-        if given is None and stated and by_mass(run):
+        if given is None and stated and is_stated_by_mass(run):
             converted_from_mass = True
         run = replace(run, concentration=stated if given is None else given)
         kept.append(_with_sheet_entry(run, entry, case) if entry else run)
@@ -96,10 +96,12 @@ def set_concentrations(
     warnings = list(sheet.warnings) if sheet else []
     if unlisted:
         if case.fit.carry_over:
-            raise InputError(f"With --carry-over every run counts, but the sheet does not list {listed(unlisted)}.")
-        notes.append(f"Left out the runs that the sample sheet does not list: {listed(unlisted)}.")
+            raise InputError(
+                f"With --carry-over every run counts, but the sheet does not list {quoted_list(unlisted)}."
+            )
+        notes.append(f"Left out the runs that the sample sheet does not list: {quoted_list(unlisted)}.")
     if overruled:
-        warnings.append(f"The concentrations given differ from those that the data state for {listed(overruled)}.")
+        warnings.append(f"The concentrations given differ from those that the data state for {quoted_list(overruled)}.")
     if converted_from_mass and are_standards and case.molar_mass:
         notes.append(f"Converted concentrations by mass at {case.molar_mass:g} kDa.")
         if np.isclose(case.molar_mass, UNKNOWN_MASS):
@@ -130,7 +132,7 @@ def _match_list(
             ["Took --concentrations for the injections within each run."],
         )
     if len(levels) not in (0, len(names)):
-        raise InputError(f"--concentrations gives {len(levels)} values for {len(names)} runs: {listed(names)}.")
+        raise InputError(f"--concentrations gives {len(levels)} values for {len(names)} runs: {quoted_list(names)}.")
     return _ListedConcentrations(runs, dict(zip(names, levels, strict=False)), [])
 
 
@@ -160,6 +162,6 @@ def require_concentrations(runs: Sequence[Run], case: Case) -> Treated:
     ambiguous = [name for name in unknown if concentrations_in(name)]
     fault = "several concentrations each" if ambiguous else "no concentration with a unit"
     raise InputError(
-        f"These runs' names give {fault}: {listed(ambiguous or unknown)}. "
+        f"These runs' names give {fault}: {quoted_list(ambiguous or unknown)}. "
         'Pass --concentrations "2 nM" "4 nM" ..., or a sample sheet with --samples.'
     )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ...estimation.data.run import Run
 from ...formats.data.signal_units import resolve_unit
 from ...formats.data.tables.headings import sensor_in
-from ...formats.units import factor
+from ...formats.units import conversion_factor
 from ...model.case import Case
 from ...model.errors import InputError
 from ...model.quantities import RATIO
@@ -54,7 +54,7 @@ def _in_unit(curve: Curve, unit: str, source: str) -> Curve:
     elif RATIO in (curve_unit, unit):
         scale = None
     else:
-        scale = factor(curve_unit, unit)
+        scale = conversion_factor(curve_unit, unit)
     if scale is None:
         raise InputError(f"{source}: '{curve.name}' is in {curve_unit}, and others in {unit}. Choose with --curves.")
     return replace(curve, values=curve.values * scale, unit=unit)

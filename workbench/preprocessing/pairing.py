@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from ...estimation.data.processing import resting_level
-from ...formats.data.sample_sheet import listed
+from ...formats.data.sample_sheet import quoted_list
 from ...formats.data.tables.headings import concentrations_in
 from ...model.errors import InputError
 from ...model.response import Curve
@@ -54,10 +54,10 @@ def matching(names: Sequence[str], text: str) -> list[int]:
     return []
 
 
-def reference_for(curve: Curve, references: list[Curve], place: dict[Curve, int]) -> Curve:
+def reference_for(curve: Curve, references: list[Curve], positions: dict[Curve, int]) -> Curve:
     """Return the reference that goes with a curve: that of its cycle, concentration and file, with the closest name.
 
-    `place` gives the position of every curve in the data, and a tie goes to the nearest. Raises InputError if it is
+    `positions` gives the position of every curve in the data, and a tie goes to the nearest. Raises InputError if it is
     not clear which reference is meant.
     """
     if len(references) == 1:
@@ -76,10 +76,10 @@ def reference_for(curve: Curve, references: list[Curve], place: dict[Curve, int]
     if is_unclear:
         names = [reference.name for reference in references]
         raise InputError(
-            f"It is not clear which reference goes with '{curve.name}', among {listed(names)}. "
+            f"It is not clear which reference goes with '{curve.name}', among {quoted_list(names)}. "
             "Give partners the same concentration or number in their names, or choose with --curves."
         )
-    return min(candidates, key=lambda reference: (abs(place[reference] - place[curve]), place[reference]))
+    return min(candidates, key=lambda reference: (abs(positions[reference] - positions[curve]), positions[reference]))
 
 
 def blanks_for(curve: Curve, blanks: list[Curve]) -> list[Curve]:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...estimation.data.run import Run, in_sequence
+from ...estimation.data.run import Run, with_origins
 from ...model.case import Case, Film
 from ...model.quantities import MICROLITRES_A_MINUTE
 from .runs import stated_inlet
@@ -29,7 +29,7 @@ def chain_runs(runs: Sequence[Run], case: Case) -> Treated:
     """If `case.fit.carry_over` is set, put the runs on one clock, so that each starts where the last left off."""
     if not case.fit.carry_over:
         return Treated(runs)
-    return Treated(in_sequence(runs), ["Each run starts from the surface that the one before it left."])
+    return Treated(with_origins(runs), ["Each run starts from the surface that the one before it left."])
 
 
 def share_inlet(runs: Sequence[Run], case: Case) -> Treated:

@@ -50,7 +50,7 @@ def states_zero(run: Run) -> bool:
         return False
 
 
-def by_mass(run: Run) -> bool:
+def is_stated_by_mass(run: Run) -> bool:
     """Return whether the data state a run's concentration by mass, as in ug/mL.
 
     A name that also has a molar concentration does not count, since its mass is most likely an additive's.
@@ -78,10 +78,10 @@ def stated_inlet(run: Run) -> Inlet | None:
         levels = [as_concentration(str(injection.concentration), 1.0, f"'{run.name}'") for injection in injections]
     if not any(levels):
         levels = [1.0] * len(levels)
-    return pulses([(injection.start, injection.stop) for injection in injections], levels)
+    return inlet_from_pulses([(injection.start, injection.stop) for injection in injections], levels)
 
 
-def pulses(spans: Sequence[tuple[float, float | None]], levels: Sequence[float]) -> Inlet:
+def inlet_from_pulses(spans: Sequence[tuple[float, float | None]], levels: Sequence[float]) -> Inlet:
     """Return an inlet of concentration 1 with an injection over each span, and buffer between them.
 
     A span is a start and a stop in s, and one whose stop is None goes on. `levels` gives the injections'
@@ -106,7 +106,7 @@ def with_contact_time(inlet: Inlet, contact_time: float, place: str) -> Inlet:
     levels = [fraction for fraction in inlet.fractions if fraction]
     if not starts or (np.diff(starts) < contact_time).any():
         raise InputError(f"{place}: a contact time of {contact_time:g} s does not fit between the case's injections.")
-    retimed = pulses([(start, start + contact_time) for start in starts], levels)
+    retimed = inlet_from_pulses([(start, start + contact_time) for start in starts], levels)
     return replace(retimed, initial=inlet.initial)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...estimation.data.processing import disagreement, subtracted
 from ...estimation.data.run import Run
-from ...formats.data.sample_sheet import listed
+from ...formats.data.sample_sheet import quoted_list
 from ...model.case import Case
 from ...model.errors import InputError
 from ...model.response import Curve
@@ -71,7 +71,7 @@ def _leave_out_bare_sensors(runs: Sequence[Run]) -> Treated:
     ]
     if not 0 < len(bare) < len(runs):
         return Treated(runs)
-    note = f"Left out the sensors with no ligand, or references: {listed(bare)} (see --reference)."
+    note = f"Left out the sensors with no ligand, or references: {quoted_list(bare)} (see --reference)."
     return Treated([run for run in runs if run.name not in bare], [note])
 
 
@@ -115,7 +115,7 @@ def subtract_blanks(runs: Sequence[Run], case: Case, required: bool = False) -> 
 
     warnings = []
     if with_analyte := [run.name for run in blanks if run.concentration]:
-        warnings.append(f"These runs are subtracted as blanks, but have a concentration: {listed(with_analyte)}.")
+        warnings.append(f"These runs are subtracted as blanks, but have a concentration: {quoted_list(with_analyte)}.")
     treated = _subtract_paired_blanks(samples, blanks, case)
     return replace(treated, warnings=[*warnings, *treated.warnings])
 
@@ -143,7 +143,7 @@ def _subtract_paired_blanks(samples: Sequence[Run], blanks: Sequence[Run], case:
                 disagreements[chosen_names] = disagreement(chosen)
         if not corrected_runs:
             # The first run's last curve serves as the example.
-            example = listed(chosen_names) if len(chosen) == 1 else f"the mean of {listed(chosen_names)}"
+            example = quoted_list(chosen_names) if len(chosen) == 1 else f"the mean of {quoted_list(chosen_names)}"
             notes.append(f"Subtracted a blank from each of {len(samples)} runs, as {example} from '{curve.name}'.")
         corrected_runs.append(replace(run, curves=tuple(corrected_curves)))
     return Treated(corrected_runs, notes, _disagreement_warnings(disagreements, corrected_runs), subtracted=used)
@@ -159,7 +159,7 @@ def _disagreement_warnings(disagreements: dict[tuple[str, ...], float], runs: Se
     curves = [curve for run in runs for curve in run.curves]
     largest_range = max(float(np.ptp(np.percentile(curve.values, _RANGE_PERCENTILES))) for curve in curves)
     return [
-        f"The blanks {listed(names)} differ by {difference / (largest_range or np.inf):.0%} of the "
+        f"The blanks {quoted_list(names)} differ by {difference / (largest_range or np.inf):.0%} of the "
         "largest signal, and their mean is subtracted. If one is spoilt, leave it out with --curves."
         for names, difference in disagreements.items()
         if difference > _BLANK_TOLERANCE * largest_range
@@ -180,5 +180,5 @@ def _subtract(curve: Curve, backgrounds: Sequence[Curve], case: Case) -> tuple[C
 def _report_no_match(option: str, text: str, names: Sequence[str], required: bool) -> str:
     """Return the warning that an option's text is in none of the names, or raise InputError if it is `required`."""
     if required:
-        raise InputError(f"--{option} '{text}' is in none of the names: {listed(names)}.")
+        raise InputError(f"--{option} '{text}' is in none of the names: {quoted_list(names)}.")
     return f"The case's fit.{option} is '{text}', but these data have none to subtract."

@@ -6,7 +6,7 @@ A report shows the main charts large, and the side charts small beside them. A P
 from collections.abc import Sequence
 
 from ...estimation.calibration.result import Calibration
-from ...estimation.calibration.steady_state import AT_EQUILIBRIUM
+from ...estimation.calibration.steady_state import EQUILIBRIUM_FRACTION
 from ...estimation.concentration.result import Estimate
 from ...model.response import Curve
 from ..plots.charts.chart import Chart
@@ -30,7 +30,7 @@ def calibration_side_charts(calibration: Calibration) -> list[Chart]:
         charts.append(raw_chart(calibration.raw, calibration.measured, _calibration_styles(calibration)))
     steady_state = calibration.steady_state
     if calibration.measured and steady_state:
-        if (steady_state.reached or 0.0) >= AT_EQUILIBRIUM:
+        if (steady_state.reached or 0.0) >= EQUILIBRIUM_FRACTION:
             title = f"Steady state: {steady_headline(steady_state)}"
         else:
             title = "Ends of injections: not at equilibrium"

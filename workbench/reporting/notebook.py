@@ -26,31 +26,31 @@ _MAX_POINTS = 2000
 @as_html.register(Calibration)
 @as_html.register(Plate)
 def _calibration_html(result: Calibration | Plate) -> str:
-    from .pages import Rows, Section, fragment
+    from .pages import Rows, Section, html_fragment
     from .reports import sample_section
 
     if isinstance(result, Calibration):
-        return fragment([sample_section(result, "", result.warnings)])
+        return html_fragment([sample_section(result, "", result.warnings)])
     sections = [Section("", table=Rows(*summaries.plate_table(result.results)), warnings=result.warnings)]
     for calibration in result.results[:_MAX_SAMPLES_SHOWN]:
         sections.append(sample_section(calibration, calibration.name, calibration.warnings))
-    return fragment(sections)
+    return html_fragment(sections)
 
 
 @as_html.register(Estimate)
 @as_html.register(Estimates)
 def _estimates_html(result: Estimate | Estimates) -> str | None:
-    from .pages import fragment
+    from .pages import html_fragment
     from .reports import estimates_sections
 
     if not result:
         return None
-    return fragment(estimates_sections([result] if isinstance(result, Estimate) else result))
+    return html_fragment(estimates_sections([result] if isinstance(result, Estimate) else result))
 
 
 @as_html.register
 def _response_html(response: Response) -> str:
-    from .pages import Section, fragment
+    from .pages import Section, html_fragment
 
     unit_size, unit = lab_unit(float(np.abs(response.values).max()), response.unit)
     stride = len(response.times) // _MAX_POINTS + 1
@@ -59,19 +59,19 @@ def _response_html(response: Response) -> str:
         for curve, colour in zip(response.curves(), colours(response.values.shape[1]), strict=True)
     ]
     chart = Chart(lines, "time [s]", f"signal [{unit}]", legend_width=110)
-    return fragment([Section("", charts=[[chart]], warnings=response.info.get("warnings", ()))])
+    return html_fragment([Section("", charts=[[chart]], warnings=response.info.get("warnings", ()))])
 
 
 @as_html.register
 def _design_html(design: Design) -> str:
-    from .pages import Rows, Section, fragment
+    from .pages import Rows, Section, html_fragment
 
     rows = [
         (sensor_count, f"{100 * relative_std:.3g}%" if relative_std < np.inf else "none")
         for sensor_count, relative_std in enumerate(design.relative_std, 1)
     ]
     limit = molar(design.detection_limit, 3) if design.detection_limit else "none, at this noise"
-    return fragment([Section("", f"Limit of detection: {limit}", table=Rows(["sensors", "relative std"], rows))])
+    return html_fragment([Section("", f"Limit of detection: {limit}", table=Rows(["sensors", "relative std"], rows))])
 
 
 @as_text.register(Calibration)
@@ -80,7 +80,7 @@ def _calibration_text(result: Calibration | Plate) -> str:
     if isinstance(result, Plate):
         lines = _aligned_lines(*summaries.plate_table(result.results, narrow=True))
     else:
-        lines = [*_aligned_lines(*summaries.constants_table(result)), summaries.quality(result)]
+        lines = [*_aligned_lines(*summaries.constants_table(result)), summaries.fit_quality_text(result)]
     lines += [f"Warning: {warning}" for warning in result.warnings]
     return "\n".join(lines)
 

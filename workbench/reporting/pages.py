@@ -61,7 +61,7 @@ def write_page(path: Path, title: str, lead: str, sections: Sequence[Section]) -
     write_text(path, page)
 
 
-def fragment(sections: Sequence[Section]) -> str:
+def html_fragment(sections: Sequence[Section]) -> str:
     """Return the sections as HTML without a page around them, for a notebook, whose styles then apply."""
     return _environment().get_template("sections.html").render(sections=sections)
 

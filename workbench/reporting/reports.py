@@ -57,7 +57,7 @@ def sample_section(calibration: Calibration, title: str, warnings: Sequence[str]
     """
     if not calibration.parameters:
         return Section(title, warnings=warnings)
-    quality = summaries.quality(calibration)
+    quality = summaries.fit_quality_text(calibration)
     columns = (calibration_charts(calibration), calibration_side_charts(calibration))
     return Section(
         title,
@@ -92,7 +92,7 @@ def _sample_page(calibration: Calibration) -> _Page:
 
 def _plate_page(plate: Plate) -> _Page:
     fitted = [calibration for calibration in plate.results if calibration.parameters]
-    shared_notes = summaries.common([calibration.notes for calibration in fitted])
+    shared_notes = summaries.shared_messages([calibration.notes for calibration in fitted])
     header, rows = summaries.plate_table(plate.results)
     # Each interval goes under its value, so that the table fits the page.
     two_line_rows = [[name, *(str(cell).replace(" (", "\n(") for cell in cells)] for name, *cells in rows]
@@ -120,7 +120,7 @@ def _estimates_page(estimates: Sequence[Estimate]) -> _Page:
 
 def _merged_messages(estimates: Sequence[Estimate], message_lists: Sequence[Sequence[str]]) -> list[str]:
     """Return once each message that all runs have, and then the others, each after the name of its run."""
-    shared = summaries.common(message_lists)
+    shared = summaries.shared_messages(message_lists)
     merged = list(shared)
     for estimate, messages in zip(estimates, message_lists, strict=True):
         merged += [f"{estimate.name}: {message}" for message in messages if message not in shared]

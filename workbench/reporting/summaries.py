@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...estimation.calibration.constants import Parameter, bindings, site_of
+from ...estimation.calibration.constants import Parameter, binding_reactions, binding_site
 from ...estimation.calibration.result import Calibration
-from ...estimation.calibration.steady_state import AT_EQUILIBRIUM, SteadyState
+from ...estimation.calibration.steady_state import EQUILIBRIUM_FRACTION, SteadyState
 from ...estimation.concentration.result import Estimate
 from ...formats.cases.write_case import familiar_unit
-from ...formats.units import factor, is_unit_of
+from ...formats.units import conversion_factor, is_unit_of
 from ...model.quantities import CONCENTRATION, molar, molar_unit, rounded
 
 #: A table's header, and its rows.
@@ -62,7 +62,7 @@ def lab_constants(calibration: Calibration) -> dict[str, Parameter]:
         if not is_repeat:
             constants[name] = _in_molar_unit(derived) if derived.unit == CONCENTRATION else derived
     steady_state = calibration.steady_state
-    if calibration.measured and steady_state and (steady_state.reached or 0.0) >= AT_EQUILIBRIUM:
+    if calibration.measured and steady_state and (steady_state.reached or 0.0) >= EQUILIBRIUM_FRACTION:
         constants[_STEADY_KD] = _in_molar_unit(steady_state.KD)
     return constants
 
@@ -107,8 +107,8 @@ def local_values(calibration: Calibration) -> dict[str, dict[str, Parameter]]:
     A capacity stands in place of the density that it comes from.
     """
     replaced_densities = {
-        site_of(reaction)
-        for suffix, reaction in bindings(calibration.case).items()
+        binding_site(reaction)
+        for suffix, reaction in binding_reactions(calibration.case).items()
         if f"Rmax{suffix}" in calibration.local
     }
     shown = {}
@@ -134,7 +134,7 @@ def local_table(calibration: Calibration) -> Table:
     return header, rows
 
 
-def quality(calibration: Calibration) -> str:
+def fit_quality_text(calibration: Calibration) -> str:
     """Return one line on how well the model fits: the residuals' size, and whether the steady-state fit holds."""
     parts = [f"rms residual {calibration.rms_residual:.3g} {calibration.unit}"]
     if calibration.chi_square is not None:
@@ -142,7 +142,7 @@ def quality(calibration: Calibration) -> str:
     if calibration.reduced_chi_square is not None:
         parts.append(f"reduced chi-square {calibration.reduced_chi_square:.3g}")
     steady_state = calibration.steady_state
-    if calibration.measured and steady_state and (steady_state.reached or 0.0) < AT_EQUILIBRIUM:
+    if calibration.measured and steady_state and (steady_state.reached or 0.0) < EQUILIBRIUM_FRACTION:
         reason = f"an injection came only {steady_state.reached:.0%} of the way to equilibrium"
         parts.append(f"the steady-state fit, {steady_headline(steady_state)}, does not hold, as {reason}")
     return "; ".join(parts)
@@ -161,7 +161,7 @@ def in_common_units(calibrations: Sequence[Calibration]) -> tuple[dict[str, str]
     for name in dict.fromkeys(name for constants in samples for name in constants):
         column = [constants[name] for constants in samples if name in constants]
         if "KD" in name:
-            column.sort(key=lambda affinity: affinity.value * (factor(affinity.unit, CONCENTRATION) or 1.0))
+            column.sort(key=lambda affinity: affinity.value * (conversion_factor(affinity.unit, CONCENTRATION) or 1.0))
         units[name] = column[len(column) // 2].unit
     converted = [
         {name: _in_unit(parameter, units[name]) for name, parameter in constants.items()} for constants in samples
@@ -188,13 +188,13 @@ def plate_table(calibrations: Sequence[Calibration], narrow: bool = False) -> Ta
     return header, rows
 
 
-def along_with(estimate: Estimate) -> list[str]:
+def fitted_parameter_texts(estimate: Estimate) -> list[str]:
     """Return a text for each parameter that was fitted with the concentration, in molar units as that is."""
     texts = []
     for name, fitted in estimate.parameters.items():
         parameter = _in_molar_unit(fitted) if fitted.unit == CONCENTRATION else fitted
         if is_unit_of(parameter.unit, _PER_MOLAR_SECOND):
-            conversion = factor(parameter.unit, _PER_MOLAR_SECOND)
+            conversion = conversion_factor(parameter.unit, _PER_MOLAR_SECOND)
             if conversion is not None:
                 parameter = parameter.scaled(conversion, _PER_MOLAR_SECOND)
         texts.append(f"{name} {_value_and_interval(parameter)} {parameter.unit}")
@@ -211,13 +211,13 @@ def estimates_table(estimates: Sequence[Estimate]) -> Table:
             for estimate in estimates
         ],
         "stated": ["" if estimate.stated is None else molar(estimate.stated) for estimate in estimates],
-        "fitted with it": ["; ".join(along_with(estimate)) for estimate in estimates],
+        "fitted with it": ["; ".join(fitted_parameter_texts(estimate)) for estimate in estimates],
     }
     columns = {name: cells for name, cells in columns.items() if any(cells)}
     return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
 
 
-def common(message_lists: Sequence[Sequence[str]]) -> list[str]:
+def shared_messages(message_lists: Sequence[Sequence[str]]) -> list[str]:
     """Return the messages that are in every one of the lists, in the order of the first."""
     return [message for message in message_lists[0] if all(message in messages for messages in message_lists)]
 
@@ -225,7 +225,7 @@ def common(message_lists: Sequence[Sequence[str]]) -> list[str]:
 def _in_unit(parameter: Parameter, unit: str) -> Parameter:
     if parameter.unit == unit:
         return parameter
-    return parameter.scaled(factor(parameter.unit, unit) or 1.0, unit)
+    return parameter.scaled(conversion_factor(parameter.unit, unit) or 1.0, unit)
 
 
 def _in_molar_unit(concentration: Parameter) -> Parameter:
@@ -237,7 +237,7 @@ def _in_molar_unit(concentration: Parameter) -> Parameter:
 def _in_familiar_unit(calibration: Calibration, name: str, parameter: Parameter) -> Parameter:
     """Convert a fitted parameter from SI to the unit in which a case file would give it."""
     unit = familiar_unit(calibration.case, name)
-    return parameter.scaled(1 / (factor(unit, parameter.unit, calibration.case.molar_mass) or 1.0), unit)
+    return parameter.scaled(1 / (conversion_factor(unit, parameter.unit, calibration.case.molar_mass) or 1.0), unit)
 
 
 def _kd_first(names: list[str]) -> list[str]:

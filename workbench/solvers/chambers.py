@@ -15,13 +15,16 @@ from typing import Any, ClassVar, Protocol
 from ...model.case import Case, Film
 from ...model.errors import InputError
 from ...model.solver import Solver, SolverFactory
-from ...model.surrogate import Reach, Surrogate
+from ...model.surrogate import Surrogate, ValidRange
 from ...reduced.lumped.compartments import Compartments, TwoCompartments
-from ...reduced.rectangle.model import Projected
+from ...reduced.rectangle.model import ProjectedRectangle
 from .flattening import Flattened, straight_duct
 
 #: The rectangle's reduced models by name. Each is made from a case and a tolerance.
-RECTANGLE_MODELS: dict[str, Callable[[Case, float], Solver]] = {"compartments": Compartments, "projected": Projected}
+RECTANGLE_MODELS: dict[str, Callable[[Case, float], Solver]] = {
+    "compartments": Compartments,
+    "projected": ProjectedRectangle,
+}
 #: The name under which the rectangle's projected model is compared on a chip.
 FLAT = "2-D"
 
@@ -43,7 +46,9 @@ class Chamber(Protocol):
         """Make the projected model's solver from a file, or raise `InputError` if that does not serve the case."""
         ...
 
-    def make_surrogate(self, valid_range: Reach, tolerance: float, may_narrow: bool) -> tuple[Surrogate, list[float]]:
+    def make_surrogate(
+        self, valid_range: ValidRange, tolerance: float, may_narrow: bool
+    ) -> tuple[Surrogate, list[float]]:
         """Return the surrogate to store for `valid_range`, and its estimated error on each of the case's sensors.
 
         With `may_narrow`, the range may end at the case's own flow rate if a faster flow cannot be solved.
@@ -79,16 +84,18 @@ class _Rectangle:
         return RECTANGLE_MODELS[model](self.case, tolerance)
 
     def stored_solver(self, path: Path, tolerance: float) -> Solver:
-        from .surrogates import check_serves, load
+        from .surrogates import check_serves, load_surrogate
 
-        check_serves(path, load(path), self.case)
-        return Projected(self.case, tolerance)
+        check_serves(path, load_surrogate(path), self.case)
+        return ProjectedRectangle(self.case, tolerance)
 
-    def make_surrogate(self, valid_range: Reach, tolerance: float, may_narrow: bool) -> tuple[Surrogate, list[float]]:
+    def make_surrogate(
+        self, valid_range: ValidRange, tolerance: float, may_narrow: bool
+    ) -> tuple[Surrogate, list[float]]:
         from ...formats.stored.surrogate_file import chamber_keys
 
         surrogate = Surrogate(chamber_keys(self.case), valid_range, tolerance)
-        response = Projected(self.case, tolerance).solve(self.case)
+        response = ProjectedRectangle(self.case, tolerance).solve(self.case)
         return surrogate, response.info["estimated_error"]
 
     def comparable_models(self) -> tuple[str, ...]:
@@ -119,22 +126,24 @@ class _Chip:
                 f"{self.case.source}: the {model} model is of the 2-D rectangle. For a chip, use --model projected; "
                 "'flowsense compare' shows how far the others are off."
             )
-        from .surrogates import Cached
+        from .surrogates import CachedChipFactory
 
-        return Cached(tolerance, comm, further_rates)(self.case)
+        return CachedChipFactory(tolerance, comm, further_rates)(self.case)
 
     def stored_solver(self, path: Path, tolerance: float) -> Solver:
         from .surrogates import chip_solver_from_file
 
         return chip_solver_from_file(path, self.case, tolerance)
 
-    def make_surrogate(self, valid_range: Reach, tolerance: float, may_narrow: bool) -> tuple[Surrogate, list[float]]:
-        from .surrogates import Cached
+    def make_surrogate(
+        self, valid_range: ValidRange, tolerance: float, may_narrow: bool
+    ) -> tuple[Surrogate, list[float]]:
+        from .surrogates import CachedChipFactory
 
-        surrogate, solver = Cached(tolerance).surrogate_and_solver(self.case, valid_range, may_narrow)
+        surrogate, solver = CachedChipFactory(tolerance).surrogate_and_solver(self.case, valid_range, may_narrow)
         # One from the cache may serve more than was asked for, and a narrowed one less. Claim only the overlap.
         slowest, fastest = valid_range.flow_rates
-        served = replace(valid_range, flow_rates=(slowest, min(fastest, surrogate.reach.flow_rates[1])))
+        served = replace(valid_range, flow_rates=(slowest, min(fastest, surrogate.valid_range.flow_rates[1])))
         return surrogate.with_range(served), solver.error.tolist()
 
     def comparable_models(self) -> tuple[str, ...]:

@@ -12,9 +12,9 @@ import numpy as np
 
 from ...formats.stored.surrogate_file import chamber_keys
 from ...model.case import Case
-from ...model.geometry.chip import OwnMesh
+from ...model.geometry.chip import UserMesh
 from ...model.solver import Progress
-from ...model.surrogate import Reach, Reduction, Surrogate
+from ...model.surrogate import Reduction, Surrogate, ValidRange
 from ...reduced.chip.regions import reduce_regions
 from .fem_access import FEM_LOCK, needing_fem
 
@@ -54,7 +54,9 @@ def can_refine(case: Case, surrogate: Surrogate, tolerance: float) -> bool:
     return surrogate.fine.unknowns < _MOST_UNKNOWNS and has_refinements_left
 
 
-def build(case: Case, valid_range: Reach, tolerance: float, comm: Any, previous: Surrogate | None = None) -> Surrogate:
+def build(
+    case: Case, valid_range: ValidRange, tolerance: float, comm: Any, previous: Surrogate | None = None
+) -> Surrogate:
     """Build the surrogate of the case's chip. All ranks call this together.
 
     Args:
@@ -73,12 +75,12 @@ def build(case: Case, valid_range: Reach, tolerance: float, comm: Any, previous:
     ):
         from mpi4py import MPI
 
-        from ...fem.reduction.plan import anchor_rates, error_share, reducible
+        from ...fem.reduction.plan import anchor_rates, discretise_chip, error_share
 
     def reduce_at(target_error: float, degree: int, progress: Progress, is_coarse: bool = False) -> Reduction:
         # A coarse reduction has fewer anchors too, so that their error shows.
-        rates = anchor_rates(case.channel, valid_range, fewer=is_coarse)
-        discretisation = reducible(case, valid_range, rates, target_error, degree, comm or MPI.COMM_WORLD)
+        rates = anchor_rates(case.channel, valid_range, coarse=is_coarse)
+        discretisation = discretise_chip(case, valid_range, rates, target_error, degree, comm or MPI.COMM_WORLD)
         rounds = _training_rounds(target_error, valid_range)
         truncation_tolerance = _REFERENCE_TRUNCATION * (target_error / _REFERENCE_ERROR) ** _TRUNCATION_POWER
         return reduce_regions(discretisation, case.channel, valid_range, rates, rounds, truncation_tolerance, progress)
@@ -101,7 +103,7 @@ def build(case: Case, valid_range: Reach, tolerance: float, comm: Any, previous:
     return Surrogate(chamber_keys(case), valid_range, target_error, fine, coarse, share)
 
 
-def _training_rounds(target_error: float, valid_range: Reach) -> int:
+def _training_rounds(target_error: float, valid_range: ValidRange) -> int:
     """Say how many training rounds a reduction needs: more for a smaller error, and more for a broad range."""
     log_width = np.ptp(np.log(valid_range.flow_rates)) + np.ptp(np.log(valid_range.diffusivities))
     breadth = np.log(log_width + 1)
@@ -110,7 +112,7 @@ def _training_rounds(target_error: float, valid_range: Reach) -> int:
 
 
 def _has_user_mesh(case: Case) -> bool:
-    return case.chip is not None and isinstance(case.chip.form, OwnMesh)
+    return case.chip is not None and isinstance(case.chip.form, UserMesh)
 
 
 def _progress_between(start: float, stop: float) -> Progress:

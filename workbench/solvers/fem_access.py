@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ...model.errors import SolveError
-from ...numerics.runtime.signals import loading
+from ...numerics.runtime.signals import preserving_process_state_on_import
 
 #: The Debian packages of the system libraries that Gmsh's wheel needs.
 GMSH_LIBRARIES = "libglu1-mesa libgl1 libgomp1 libxcursor1 libxft2 libxinerama1"
@@ -27,7 +27,7 @@ def needing_fem(
         SolveError: If anything in the block fails.
     """
     try:
-        with loading("mpi4py.MPI", "petsc4py.PETSc"):
+        with preserving_process_state_on_import("mpi4py.MPI", "petsc4py.PETSc"):
             yield
     except OSError as error:
         raise SolveError(

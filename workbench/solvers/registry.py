@@ -17,9 +17,9 @@ from .chambers import RECTANGLE_MODELS, chamber_of
 from .fem_access import FEM_LOCK, needing_fem
 
 #: The names of the reduced models.
-REDUCED = tuple(RECTANGLE_MODELS)
+REDUCED_MODELS = tuple(RECTANGLE_MODELS)
 #: The names of all models.
-MODEL_NAMES = ("fem", *REDUCED)
+MODEL_NAMES = ("fem", *REDUCED_MODELS)
 #: The tolerance of solves that only guide a search: sweeps of a design, and the estimator's saturation model.
 ROUGH_TOLERANCE = 1e-2
 #: How many times tighter FEM is solved than a reduced model that it judges. In 3-D, ten times would cost a hundred
@@ -33,7 +33,7 @@ def solver_factory(
     tolerance: float,
     comm: Any = None,
     surrogate: str | os.PathLike[str] | None = None,
-    rates: Iterable[float | None] = (),
+    further_rates: Iterable[float | None] = (),
 ) -> SolverFactory:
     """Return a function that makes the named model's solver for a case.
 
@@ -42,8 +42,8 @@ def solver_factory(
         tolerance: The error to stay under, as a share of each sensor's signal range.
         comm: The MPI communicator over which FEM and a chip's reduction spread. By default they use all ranks.
         surrogate: The file of a stored projected model, to use in place of a new reduction.
-        rates: Further flow rates in m^3/s at which solvers will be made, so that one reduction of a chip serves them
-            all. Zeros and Nones are ignored.
+        further_rates: Further flow rates in m^3/s at which solvers will be made, so that one reduction of a chip serves
+            them all. Zeros and Nones are ignored.
 
     Raises:
         InputError: If the name or the tolerance is not valid, or a surrogate is given to another model.
@@ -58,11 +58,11 @@ def solver_factory(
         return partial(_stored_solver, Path(surrogate), tolerance)
     if name == "fem":
         return _fem_factory(tolerance, comm)
-    further_rates = tuple(rate for rate in rates if rate)
-    return partial(_reduced_solver, name, tolerance, comm, further_rates)
+    flowing_rates = tuple(rate for rate in further_rates if rate)
+    return partial(_reduced_solver, name, tolerance, comm, flowing_rates)
 
 
-def truth_tolerance(case: Case, tolerance: float) -> float:
+def reference_tolerance(case: Case, tolerance: float) -> float:
     """Return the tolerance for a FEM solve that is to judge a reduced model at `tolerance`."""
     factor = _TIGHTER_IN_3D if case.is_3d else _TIGHTER_IN_2D
     return max(check_tolerance(tolerance) / factor, TIGHTEST)

@@ -19,7 +19,7 @@ from ...formats.version import VERSION
 from ...model.case import Case
 from ...model.errors import InputError, warn
 from ...model.parameters import surface_name
-from ...model.surrogate import Reach, Surrogate
+from ...model.surrogate import Surrogate, ValidRange
 from ...numerics.runtime.cache import cache_folder, make_room
 from ...numerics.runtime.mpi import on_root
 from ...reduced.chip.model import ProjectedChip
@@ -46,7 +46,7 @@ _CACHE_VERSION = 2
 _CACHE_BYTES = 4e9
 
 
-def default_reach(case: Case, rates: Sequence[float] = ()) -> Reach:
+def default_valid_range(case: Case, rates: Sequence[float] = ()) -> ValidRange:
     """Return the default valid range for a case: its flow rates and diffusivities, with a margin on each side.
 
     `rates` are further flow rates in m^3/s to include. Still liquid is served only if the case has some.
@@ -61,14 +61,14 @@ def default_reach(case: Case, rates: Sequence[float] = ()) -> Reach:
     diffusivities = [solute_channel.diffusivity for solute_channel in case.channels]
     is_fitted = any(surface_name(name) == "diffusivity" for name in (*case.fit.parameters, *case.fit.local))
     diffusivity_margin = _DIFFUSIVITY_MARGIN**2 if is_fitted else _DIFFUSIVITY_MARGIN
-    return Reach(
+    return ValidRange(
         flow_rates=(slowest / flow_margin, fastest * flow_margin),
         diffusivities=(min(diffusivities) / diffusivity_margin, max(diffusivities) * diffusivity_margin),
         still=0 in channel.flow_rates,
     )
 
 
-def load(path: Path) -> Surrogate:
+def load_surrogate(path: Path) -> Surrogate:
     """Read the surrogate at `path`, or raise `InputError`.
 
     An unchanged file gives the same object each time, so that the systems made from it are made once.
@@ -95,7 +95,7 @@ def check_serves(path: Path, surrogate: Surrogate, case: Case) -> None:
             f"{path}: is the model of another chip than {case.source}, from which it differs in "
             f"{', '.join(differing)}. Run 'flowsense reduce' on this case."
         )
-    if violation := surrogate.reach.violation(case):
+    if violation := surrogate.valid_range.violation(case):
         if "diffusivity" in violation and any("diffusivity" in name for name in case.fit.parameters):
             violation += ", or the fit has taken it there"
         raise InputError(
@@ -110,7 +110,7 @@ def chip_solver_from_file(path: Path, case: Case, tolerance: float) -> Projected
     Raises:
         InputError: If the file cannot be read, or does not serve the case.
     """
-    surrogate = load(path)
+    surrogate = load_surrogate(path)
     check_serves(path, surrogate, case)
     solver = ProjectedChip(case, tolerance, surrogate)
     advice = f"If that sensor matters, make {path} again from this case, or use --model fem."
@@ -119,7 +119,7 @@ def chip_solver_from_file(path: Path, case: Case, tolerance: float) -> Projected
 
 
 @dataclass(frozen=True)
-class Cached:
+class CachedChipFactory:
     """A `SolverFactory` for chips. It takes a surrogate from the cache, and builds or refines one if it must.
 
     All ranks of `comm` call it together.
@@ -134,7 +134,7 @@ class Cached:
         return solver
 
     def surrogate_and_solver(
-        self, case: Case, required_range: Reach | None = None, may_narrow: bool = True
+        self, case: Case, required_range: ValidRange | None = None, may_narrow: bool = True
     ) -> tuple[Surrogate, ProjectedChip]:
         """Return a surrogate that serves the case, and the solver that has measured its error on that case.
 
@@ -148,11 +148,13 @@ class Cached:
         """
         surrogate = self._find_in_cache(case, required_range)
         if surrogate is None:
-            surrogate = self._build_first(case, required_range or default_reach(case, self.further_rates), may_narrow)
+            surrogate = self._build_first(
+                case, required_range or default_valid_range(case, self.further_rates), may_narrow
+            )
         solver = ProjectedChip(case, self.tolerance, surrogate)
         while self._needs_finer_mesh(solver) and can_refine(case, surrogate, self.tolerance):
             try:
-                surrogate = self._store(build(case, surrogate.reach, self.tolerance, self.comm, surrogate))
+                surrogate = self._store(build(case, surrogate.valid_range, self.tolerance, self.comm, surrogate))
             except InputError:  # the finer mesh is too large
                 break
             solver = ProjectedChip(case, self.tolerance, surrogate)
@@ -167,7 +169,7 @@ class Cached:
         mesh_is_to_blame = _LEAST_MESH_ERROR * tolerance < mesh_error < _MOST_MESH_ERROR * tolerance
         return error > tolerance and mesh_is_to_blame and error - mesh_error < _MOST_OTHER_ERROR * tolerance
 
-    def _build_first(self, case: Case, valid_range: Reach, may_narrow: bool) -> Surrogate:
+    def _build_first(self, case: Case, valid_range: ValidRange, may_narrow: bool) -> Surrogate:
         """Build and store a surrogate. If that is refused, try one whose range ends at the case's own flow rate."""
         flow_rate = case.channel.flow_rate
         try:
@@ -176,15 +178,19 @@ class Cached:
             # The flow may be steady at the case's own rate, and not at a higher one.
             if not (may_narrow and 0 < flow_rate < valid_range.flow_rates[1]):
                 raise
-        slowest, _ = default_reach(case).flow_rates
+        slowest, _ = default_valid_range(case).flow_rates
         narrowed = replace(valid_range, flow_rates=(slowest, flow_rate))
         return self._store(build(case, narrowed, self.tolerance, self.comm))
 
-    def _find_in_cache(self, case: Case, required_range: Reach | None) -> Surrogate | None:
+    def _find_in_cache(self, case: Case, required_range: ValidRange | None) -> Surrogate | None:
         """Return the finest cached surrogate that serves, if any. A damaged one is left to be built again."""
 
         def serves(header: Surrogate) -> bool:
-            in_range = header.reach.contains(required_range) if required_range else not header.reach.violation(case)
+            in_range = (
+                header.valid_range.contains(required_range)
+                if required_range
+                else not header.valid_range.violation(case)
+            )
             return header.target_error <= self.tolerance and in_range
 
         def search() -> Surrogate | None:
@@ -196,7 +202,7 @@ class Cached:
                         candidates.append((header.target_error, path))
             for _, path in sorted(candidates):
                 with suppress(InputError):
-                    return load(path)
+                    return load_surrogate(path)
             return None
 
         return self._from_root(search)
@@ -205,7 +211,7 @@ class Cached:
         """Write a surrogate to the cache, and return it as later searches will find it. A failure is only logged."""
 
         def write() -> Surrogate:
-            content = [surrogate.target_error, vars(surrogate.reach)]
+            content = [surrogate.target_error, vars(surrogate.valid_range)]
             path = cache_folder() / "surrogates" / f"{_digest(surrogate.chamber)}-{_digest(content)}.npz"
             try:
                 write_surrogate(path, surrogate)
@@ -213,7 +219,7 @@ class Cached:
                 logging.getLogger("flowsense").info("The reduction was not cached: %s", error)
                 return surrogate
             make_room(path, _CACHE_BYTES)
-            return load(path)
+            return load_surrogate(path)
 
         return self._from_root(write)
 

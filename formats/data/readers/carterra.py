@@ -18,7 +18,15 @@ from ..read_options import ReadOptions
 from ..source import Source
 from ..tables.cells import DECIMAL_MARKS, clean, decimal_mark, is_missing, is_numeric
 from ..tables.columns import SUMMARY_WORDS, parse_numbers
-from ..tables.curves import SetAside, checked_unit, given_time_zero, naming, read_sheets, sorted_by_time, summary_note
+from ..tables.curves import (
+    SetAside,
+    checked_unit,
+    given_time_zero,
+    prefixing_errors,
+    read_sheets,
+    sorted_by_time,
+    summary_note,
+)
 from ..tables.headings import TIME_UNITS, without_concentration
 from ..tables.sheets import PREVIEW_ROWS, Row, Sheet, cell_at, is_blank, previews, rows_below, with_header
 
@@ -60,7 +68,7 @@ def read(source: Source, options: ReadOptions) -> Data:
     tables = [table for table in in_worksheets if options.sheet in (None, table.sheet.worksheet)] or candidates[:1]
     curves: list[Curve] = []
     notes: list[str] = []
-    with naming(source.name):
+    with prefixing_errors(source.name):
         first_worksheet = tables[0].sheet.worksheet
         if options.sheet and first_worksheet not in (None, options.sheet):
             raise InputError(f"has no curves in a worksheet '{options.sheet}'. Try '{first_worksheet}'.")

@@ -10,7 +10,7 @@ from ....model.errors import InputError
 from ....model.response import Curve, Data, Stated
 from ..read_options import ReadOptions
 from ..source import Source
-from ..tables.curves import SetAside, given_time_zero, naming, read_sheets, summary_note
+from ..tables.curves import SetAside, given_time_zero, prefixing_errors, read_sheets, summary_note
 from ..tables.sheets import Sheet, previews, with_header
 from .cycles import BLI_UNIT, Step, StepKind, cycle_curves
 
@@ -73,7 +73,7 @@ def read(source: Source, options: ReadOptions) -> Data:
     assay = int(file_name["assay"])
     channel = int(file_name["channel"])
     steps = _cut_into_steps(trace, steps_file, wells_file, assay, channel)
-    with naming(source.name):
+    with prefixing_errors(source.name):
         curves = cycle_curves(f"Channel {channel}", steps, time_zero, first_cycle=_CYCLES_PER_ASSAY * (assay - 1) + 1)
         if not curves:
             raise InputError(f"has no samples in an association step of {STEPS_FILE}. Copy the run's folder again.")

@@ -11,7 +11,7 @@ from ....model.response import Data
 from ..read_options import ReadOptions
 from ..source import NoCurvesError, Source
 from ..tables.cells import clean
-from ..tables.curves import given_time_zero, naming, summary_note
+from ..tables.curves import given_time_zero, prefixing_errors, summary_note
 from ..tables.headings import concentration_unit
 from .cycles import Step, StepKind, cycle_curves
 
@@ -43,7 +43,7 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source, options: ReadOptions) -> Data:
     """Return a curve in nm for each of the sensor's cycles, with the sample, ligand and injections that it states."""
-    with naming(source.name):
+    with prefixing_errors(source.name):
         root = _parse_xml(source)
         probe = _text(root, "SensorName") or source.path.stem
         is_reference = "REF" in _text(root, "SensorRole").upper()
@@ -52,7 +52,7 @@ def read(source: Source, options: ReadOptions) -> Data:
         step_elements = root.findall(".//{*}Step")
         steps = []
         for number, element in enumerate(step_elements, 1):
-            with naming(f"step {number}"):
+            with prefixing_errors(f"step {number}"):
                 if step := _read_step(element, is_quantitation):
                     steps.append(step)
         curves = cycle_curves(probe, steps, given_time_zero(options), is_reference)

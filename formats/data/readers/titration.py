@@ -20,7 +20,7 @@ from ..tables.cells import (
     starts_like_a_number,
 )
 from ..tables.columns import parse_each_cell
-from ..tables.curves import checked_unit, naming
+from ..tables.curves import checked_unit, prefixing_errors
 from ..tables.header import find_header
 from ..tables.headings import Heading, parse_heading
 from ..tables.sheets import Row, Sheet, cell_at, previews, rows_below
@@ -59,7 +59,7 @@ def recognises(source: Source) -> bool:
 def read(source: Source, options: ReadOptions) -> Data:
     """Return data with no curves, and a titration for each column of responses and each sample."""
     notes: list[str] = []
-    with naming(source.name):
+    with prefixing_errors(source.name):
         table = _find_table(source, options.sheet)
         if table is None:
             raise InputError(f"has no column of concentrations in a worksheet '{options.sheet}'. Check --sheet.")

@@ -54,7 +54,7 @@ def read_sheets(source: str, sheets: list[Sheet], options: ReadOptions) -> Data:
 
     The first note sums up what was read. Some of the curves may be `SetAside`.
     """
-    with naming(source):
+    with prefixing_errors(source):
         sheet, header = _choose_sheet(sheets, options)
         layout = assign_roles(header)
         columns = read_columns(sheet, layout, options)
@@ -67,7 +67,7 @@ def read_sheets(source: str, sheets: list[Sheet], options: ReadOptions) -> Data:
 
 
 @contextmanager
-def naming(source: str) -> Iterator[None]:
+def prefixing_errors(source: str) -> Iterator[None]:
     """Put `source`, such as a file's name, before the message of any InputError in the block that lacks it."""
     try:
         yield
@@ -92,7 +92,7 @@ def summary_note(source: str, kind: str, curves: Sequence[Curve]) -> str:
 
 def given_time_zero(options: ReadOptions) -> float | None:
     """Return `options.time_zero` in s, for a file whose times are plain numbers, or None if it is not given."""
-    with naming("--time-zero"):
+    with prefixing_errors("--time-zero"):
         return to_si(options.time_zero, "s") if options.time_zero else None
 
 
@@ -177,7 +177,7 @@ def _shift_to_time_zero(columns: Columns, layout: Layout, options: ReadOptions) 
     clock = next(iter(columns.clocks.values()), None)
     time_zero = 0.0
     if options.time_zero and clock and is_clock(options.time_zero):
-        with naming("--time-zero"):
+        with prefixing_errors("--time-zero"):
             time_zero = clock(options.time_zero)
     elif options.time_zero:
         time_zero = given_time_zero(options) or 0.0

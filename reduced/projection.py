@@ -30,8 +30,8 @@ import numpy as np
 
 from ..model.geometry.channel import Channel
 from ..numerics.transport import Matrix, Transport
-from .chip.matrices import Solve, factorise
 from .engine.blocks import Blocks
+from .matrices import Solve, factorise
 
 #: How many inputs are solved for together. More would be a little faster, and take more memory.
 _COLUMNS_AT_ONCE = 128

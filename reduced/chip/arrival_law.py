@@ -24,7 +24,7 @@ import numpy as np
 from scipy import sparse, special
 
 from ...numerics.transport import Transport
-from .matrices import factorise
+from ..matrices import factorise
 
 #: The powers among which the early one is chosen. Both ends' powers are kept within their range.
 _POWERS = np.linspace(0.02, 0.9, 45)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ...model.surrogate import Reduction
 from ...numerics.transport import Anchor, AnchoredTransport, Transport, Wall
-from .matrices import BlockSparse
+from ..matrices import BlockSparse
 
 
 class StoredDiscretisation:

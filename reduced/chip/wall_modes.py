@@ -21,8 +21,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ...numerics.transport import Wall
+from ..matrices import factorise
 from ..projection import Flow
-from .matrices import factorise
 
 #: The shifts s in (A + s M) x = f, in flushing rates, at which the depletion and the inlet's front are solved for.
 _DEPLETION_SHIFT = 0.1

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...model.errors import SolveError
 from ...numerics.transport import Matrix, Transport, Wall
-from ..chip.matrices import Solve, factorise
+from ..matrices import Solve, factorise
 from ..projection import Scales, log_spaced_frequencies, principal_components
 
 # These constants are empirical. They trade the number of states and links against the model's accuracy.

@@ -26,7 +26,7 @@ from scipy import linalg, sparse
 from ...model.geometry.channel import Channel
 from ...numerics.grading import graded_nodes
 from ...numerics.transport import Transport, Wall
-from ..chip.matrices import BlockTridiagonal
+from ..matrices import BlockTridiagonal
 
 #: The degree of the polynomials along the flow.
 DEGREE = 3

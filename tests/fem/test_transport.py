@@ -11,8 +11,8 @@ from benchmarks.problems.cases import reference
 from flowsense.fem.domains.planning import piloted_forecast, plan_mesh
 from flowsense.fem.domains.space import RectangleSpace
 from flowsense.fem.transport.assembly import Assembler
-from flowsense.reduced.chip.matrices import factorise
 from flowsense.reduced.engine.integrate import integrate
+from flowsense.reduced.matrices import factorise
 from flowsense.reduced.projection import Scales, reduce_transport
 from flowsense.reduced.rectangle.spectral import SpectralDiscretisation
 

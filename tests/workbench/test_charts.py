@@ -16,10 +16,10 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 from PIL import Image
 
+from flowsense.workbench.plots.chart_files import charts_figure, save_charts
 from flowsense.workbench.plots.charts.chart import Chart, Line
 from flowsense.workbench.plots.charts.layout import lined_up
 from flowsense.workbench.plots.charts.svg import svg
-from flowsense.workbench.plots.raster import charts_figure, save_charts
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -132,7 +132,7 @@ def _warn_of_starved_sensors(case: Case, response: Response) -> None:
 
 def _save(folder: Path, case: Case, response: Response, options: FemOptions | None) -> None:
     """Write the response, the record of the run and the pictures, and remove the checkpoint."""
-    from ..plots.raster import save_charts
+    from ..plots.chart_files import save_charts
     from ..plots.responses import response_charts
 
     write_response(folder / "response.csv", response)

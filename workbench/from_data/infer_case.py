@@ -20,7 +20,7 @@ from ...model.response import Curve, Data
 from ..api.fit_options import Quantity
 from ..preprocessing.concentrations import UNKNOWN_MASS, UNKNOWN_MASS_WARNING
 from ..preprocessing.preparation import Prepared, prepare_runs
-from ..preprocessing.runs import is_stated_by_mass
+from ..preprocessing.stated import is_stated_by_mass
 from .draft import Draft, FitEntry
 from .fit_table import choose_fit_options, choose_reference
 from .injections import set_injection_concentrations, set_injection_times

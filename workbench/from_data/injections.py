@@ -16,7 +16,7 @@ from ...model.protocol import Inlet
 from ...model.quantities import molar
 from ...model.response import Curve
 from ..api.fit_options import Quantity
-from ..preprocessing.runs import inlet_from_pulses
+from ..preprocessing.stated import inlet_from_pulses
 from ..solvers.registry import solver_factory
 from .draft import Draft
 

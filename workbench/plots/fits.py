@@ -9,9 +9,9 @@ from ...estimation.calibration.result import Calibration
 from ...estimation.concentration.result import Estimate
 from ...model.case import Case
 from ..reporting.fit_charts import calibration_charts, estimate_charts
+from .chart_files import save_charts
 from .charts.chart import Chart
 from .protocols import stack_over_protocol
-from .raster import save_charts
 
 #: A plate's figure shows this many samples. Its report shows all.
 MAX_PANELS = 12

@@ -14,7 +14,7 @@ from ...formats.data.tables.headings import concentrations_in
 from ...model.case import Case
 from ...model.errors import InputError
 from ...model.quantities import molar
-from .runs import is_stated_by_mass, is_zero, stated_concentration, states_zero, with_contact_time, with_levels
+from .stated import is_stated_by_mass, is_zero, stated_concentration, states_zero, with_contact_time, with_levels
 from .subtraction import named_blanks
 from .treatment import Treated
 

@@ -11,7 +11,7 @@ import numpy as np
 from ...estimation.data.run import Run, with_origins
 from ...model.case import Case, Film
 from ...model.quantities import MICROLITRES_A_MINUTE
-from .runs import stated_inlet
+from .stated import stated_inlet
 from .treatment import Treated
 
 #: The data's switches get a note if they lie further than this many seconds from the case's. Empirical.

@@ -12,7 +12,7 @@ from ...model.case import Case
 from ...model.errors import InputError
 from ...model.response import Curve
 from .pairing import blanks_for, likely_reference, matching, reference_for
-from .runs import is_zero
+from .stated import is_zero
 from .treatment import Treated
 
 #: Blanks that are averaged get a warning if they differ by more than this share of the largest signal. Empirical.

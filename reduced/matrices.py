@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...numerics.transport import Matrix
+from ..numerics.transport import Matrix
 
 #: Solves a factorised system for right-hand sides as columns, which it may overwrite.
 type Solve = Callable[[np.ndarray], np.ndarray]

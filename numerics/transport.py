@@ -63,7 +63,7 @@ class Transport:
 
     mass: Matrix
     operator: Matrix  # advection, diffusion and the inlet's condition
-    load: np.ndarray  # for an inlet level of 1
+    inlet_loads: np.ndarray  # [inlet, unknown]: each inlet's load for a level of 1. A chamber has one inlet
     wall: Wall
     uniform: np.ndarray  # the unknowns of a field that is 1 everywhere
     volume: np.ndarray  # dotted with x: the amount of solute in the bulk
@@ -71,6 +71,11 @@ class Transport:
     backflow: np.ndarray  # the solute enters at the rate uniform @ load * level - backflow @ x
     length: float  # the unit of length, in m
     unit_volume: float  # the unit of volume, in m^3. In two dimensions it holds the chamber's width
+
+    @cached_property
+    def load(self) -> np.ndarray:
+        """The load of a solute that enters by every inlet, at a level of 1."""
+        return self.inlet_loads.sum(axis=0)
 
 
 class Discretisation(Protocol):

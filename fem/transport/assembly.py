@@ -40,7 +40,7 @@ class Assembler:
         return Transport(
             mass=space.matrix("mass"),
             operator=operator,
-            load=load,
+            inlet_loads=load[None],
             wall=self.wall,
             uniform=np.ones(space.owned_count),
             volume=space.vector("volume"),

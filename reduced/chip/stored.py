@@ -52,7 +52,7 @@ class StoredDiscretisation:
         return Transport(
             mass=mass,
             operator=operator,
-            load=operator @ reduction.uniform,
+            inlet_loads=(operator @ reduction.uniform)[None],
             wall=self.wall,
             uniform=reduction.uniform,
             volume=mass.T @ reduction.uniform,

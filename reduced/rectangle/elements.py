@@ -93,7 +93,7 @@ def assemble_transport(
     return Transport(
         mass=sparse.eye_array(len(uniform), format="csr"),
         operator=BlockTridiagonal(*bands),
-        load=on_cell(0, np.kron(axial.advection_load, velocity_profile) + diffusion_load),
+        inlet_loads=on_cell(0, np.kron(axial.advection_load, velocity_profile) + diffusion_load)[None],
         wall=wall,
         uniform=uniform,
         volume=uniform,

@@ -223,8 +223,7 @@ class Estimator:
         if stated_noise and _exceeds_stated_noise(noise, stated_noise, search.freedom, fit.signal_range):
             warnings.append(
                 f"The data scatter {np.sqrt(noise.white_variance) / stated_noise:.2g} times as much as the "
-                "stated noise, so "
-                "their own scatter sets the interval. Check --noise, which is in the data's unit."
+                "stated noise, so their own scatter sets the interval. Check --noise, which is in the data's unit."
             )
             stated_noise = None
         sigma = stated_noise or max(float(np.sqrt(noise.mean_square)), search.noise_floor)

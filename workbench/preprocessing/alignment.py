@@ -38,8 +38,8 @@ def align(runs: Sequence[Run], case: Case) -> Treated:
 
     exception = f", but for {jumps_left} with too few samples beside them" if jumps_left else ""
     note = (
-        f"Aligned each curve: to rest over the last {ALIGNMENT_SPAN:g} s before its injection, and with no jump at later "
-        f"switches{exception}."
+        f"Aligned each curve: to rest over the last {ALIGNMENT_SPAN:g} s before its injection, and with no jump at "
+        f"later switches{exception}."
     )
     return Treated(aligned_runs, [note])
 

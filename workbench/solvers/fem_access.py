@@ -36,5 +36,6 @@ def needing_fem(
     except Exception as error:  # a broken library may raise anything
         raise SolveError(
             f"{subject} dolfinx 0.11 and Gmsh ({error}). On Linux x86-64, run "
-            f"'pip install dolfinx-solver-real gmsh'; elsewhere, 'conda env create -f environment.yml'. {alternative}"
+            f"'pip install dolfinx-solver-real gmsh'; elsewhere, 'make install' with micromamba, mamba or conda on the "
+            f"path. {alternative}"
         ) from error

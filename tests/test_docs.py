@@ -99,3 +99,10 @@ def test_every_flag_and_public_name_is_in_the_manual(capsys):
         flags |= set(re.findall(r"--[a-z][a-z-]+", capsys.readouterr().out))
     assert {"--snr-db", "--mesh-unit"} <= flags
     assert [name for name in (*sorted(flags), *fs.__all__) if name not in manual] == []
+
+
+def test_every_module_that_the_architecture_names_exists():
+    modules = [path.as_posix() for path in ROOT.glob("[!.]*/**/*.py")]
+    named = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs" / "architecture.md").read_text())
+    assert len(named) > 20
+    assert [name for name in named if not any(module.endswith(f"/{name}") for module in modules)] == []

@@ -116,6 +116,10 @@ class MeshSolver:
         outputs = self._sensor_totals(job.run.outputs) * job.density_unit
         return as_response(case, times, outputs, info), Trace(step_ends, step_lengths, step_signals, case.first_reading)
 
+    def release_matrices(self) -> None:
+        """Free the matrices and their factors. A later `run` assembles them again."""
+        self._matrices = None
+
     @property
     def _keeps_signs(self) -> bool:
         return self.options.scheme == "positive"

@@ -29,6 +29,12 @@ def _refinement_advice(measured: MeasuredSolve) -> str:
     solver = measured.solver
     if solver.options.scheme == "positive":
         return "The positive scheme is of first order, and is not refined. Use --refine, or --scheme supg."
+    if measured.setback:
+        unknowns = measured.response.info["unknowns"]
+        return (
+            f"Refinement stopped at {unknowns:,} unknowns, since a finer solve could not be made. "
+            f"{measured.setback.reason}"
+        )
     return solver.domain.refinement_advice(solver.space, measured.response.info["unknowns"], measured.fixed_mesh)
 
 

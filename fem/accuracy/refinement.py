@@ -12,7 +12,6 @@ from mpi4py import MPI
 import numpy as np
 
 from ...model.case import Case
-from ...model.errors import InputError
 from ...model.frame import Frame
 from ...model.response import Response
 from ...model.tolerance import tolerance_for
@@ -27,6 +26,7 @@ from ..mesh_solver import MeshSolver
 from ..monitor import SolveMonitor
 from ..options import FemOptions
 from ..output.recorder import FrameRecorder
+from .setbacks import Setback, attempt_mesh, attempt_solve
 
 #: The first solve is compared with one of this many times its target error. Nearer ones often share its error.
 COARSER = 10.0
@@ -90,6 +90,7 @@ class MeasuredSolve:
         forecast: The forecast by which the mesh and the steps were chosen.
         refinements: How many times the run was refined before this solve.
         fixed_mesh: Whether the options or the caller set the mesh.
+        setback: Why the finer solve that was to follow this one gave no result, if one was tried.
     """
 
     solver: MeshSolver
@@ -102,6 +103,7 @@ class MeasuredSolve:
     forecast: Forecast
     refinements: int = 0
     fixed_mesh: bool = False
+    setback: Setback | None = None
 
     @property
     def sensor_undershoot(self) -> np.ndarray:
@@ -171,24 +173,39 @@ class Refinement:
                 mesh = self._new_mesh(target_error)
             baseline = self._coarse_solve(COARSER * target_error, mesh)
 
-        ratio = COARSER
-        refinements = 0
-        while True:
-            measured = self._measure(target_error, mesh, baseline, self._error_share(ratio, mesh))
-            measured = replace(measured, refinements=refinements)
-            # Errors fall about as the target error does, so some are out of reach from the start.
-            max_excess = (2 * FINER) ** (MAX_REFINEMENTS - refinements)
-            if not measured.worth_refining(self._tolerance, max_excess) or target_error < _SMALLEST_TARGET_ERROR:
-                return measured
-            ratio = FINER
-            target_error /= FINER
-            refinements += 1
-            try:
-                mesh = self._finer_mesh(target_error, mesh)
-            except InputError:  # there is none, or it is too large
-                return measured
-            baseline = _Baseline(measured.trace, self._frames(self._monitor), flow=self._flow(measured.response))
-            del measured  # its matrices would double the peak of memory
+        measured = self._measure(target_error, mesh, baseline, self._error_share(COARSER, mesh))
+        while self._should_refine(measured):
+            measured = self._refined(measured)
+        return measured
+
+    def _should_refine(self, measured: MeasuredSolve) -> bool:
+        if measured.setback or measured.solver.target_error < _SMALLEST_TARGET_ERROR:
+            return False
+        # Errors fall about as the target error does, so some are out of reach from the start.
+        max_excess = (2 * FINER) ** (MAX_REFINEMENTS - measured.refinements)
+        return measured.worth_refining(self._tolerance, max_excess)
+
+    def _refined(self, last: MeasuredSolve) -> MeasuredSolve:
+        """Return the solve on the next finer mesh, or else the `last` one with its setback."""
+        target_error = last.solver.target_error / FINER
+        request = self._request(target_error)
+        last.solver.release_matrices()  # they would double the peak of memory
+        mesh = attempt_mesh(self._comm, lambda: self._if_affordable(self._domain.finer_mesh(request, last.solver.mesh)))
+        if isinstance(mesh, Setback):
+            return replace(last, setback=mesh)
+        baseline = _Baseline(last.trace, self._frames(self._monitor), flow=self._flow(last.response))
+        share = self._error_share(FINER, mesh)
+        return self._next_or_last(last, lambda: self._measure(target_error, mesh, baseline, share))
+
+    def _next_or_last(self, last: MeasuredSolve, measure: Callable[[], MeasuredSolve]) -> MeasuredSolve:
+        """Return the solve that `measure` makes. If that fails, return the `last` one with its setback."""
+        measured = attempt_solve(self._comm, measure)
+        if not isinstance(measured, Setback):
+            return replace(measured, refinements=last.refinements + 1)
+        if self._options.frame_times:
+            # The failed solve may have written over some of the last one's frames.
+            self._solve(last.solver.target_error, last.solver.mesh, self._monitor)
+        return replace(last, setback=measured)
 
     def _solve_on_fixed_mesh(self, target_error: float, mesh: DomainMesh) -> MeasuredSolve:
         """No coarser mesh follows from this one, so it is compared with a default run that is known to be close."""
@@ -201,7 +218,8 @@ class Refinement:
         measured = self._measure(target_error, mesh, baseline, 1.0)
         # The positive scheme's steps are of first order, and too dear to tighten.
         if self._options.scheme != "positive" and measured.worth_refining(self._tolerance, _MAX_EXCESS_FROM_STEPS):
-            measured = replace(self._measure(target_error / FINER**2, mesh, baseline, 1.0), refinements=1)
+            measured.solver.release_matrices()
+            measured = self._next_or_last(measured, lambda: self._measure(target_error / FINER**2, mesh, baseline, 1.0))
         return replace(measured, fixed_mesh=True)
 
     def _correct_forecast(self, trace: Trace) -> bool:
@@ -228,10 +246,6 @@ class Refinement:
 
     def _new_mesh(self, target_error: float) -> DomainMesh:
         return on_root(self._comm, lambda: self._if_affordable(self._domain.mesh(self._request(target_error))))
-
-    def _finer_mesh(self, target_error: float, mesh: DomainMesh) -> DomainMesh:
-        request = self._request(target_error)
-        return on_root(self._comm, lambda: self._if_affordable(self._domain.finer_mesh(request, mesh)))
 
     def _error_share(self, ratio: float, mesh: DomainMesh) -> float:
         return self._from_root(lambda: self._domain.error_share(ratio, mesh))

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model.errors import InputError, warn
-from ...numerics.runtime.mpi import on_root
-from ...numerics.stepping.trace import relative_difference
+from ...model.errors import warn
+from ...numerics.stepping.trace import Trace, relative_difference
 from ..domains.domain import DomainMesh, MeshRequest
 from ..domains.memory import available_memory
 from ..mesh_solver import MeshSolver
 from .refinement import MeasuredSolve
+from .setbacks import Setback, attempt_mesh, attempt_solve
 
 # Richardson's rule for cells of half the size, at the first order to which sensor edges can limit convergence.
 _ERROR_OVER_DISTANCE = 2
@@ -34,11 +34,15 @@ def verified_error(measured: MeasuredSolve) -> np.ndarray:
         domain.check_affordable(case, mesh, options, comm.size, memory)
         return mesh
 
-    try:
-        finer_mesh = on_root(comm, plan_mesh)
-    except InputError as error:
-        warn(f"--verify has no finer solve to compare with, so the usual estimate stands. {error}")
+    def solve() -> Trace:
+        finer_solver = MeshSolver(case.channel, finer_mesh, target_error, options, comm)
+        _, trace = finer_solver.run(case, case.times, measured.forecast)
+        return trace
+
+    solver.release_matrices()
+    finer_mesh = attempt_mesh(comm, plan_mesh)
+    finer = finer_mesh if isinstance(finer_mesh, Setback) else attempt_solve(comm, solve)
+    if isinstance(finer, Setback):
+        warn(f"--verify has no finer solve to compare with, so the usual estimate stands. {finer.reason}")
         return measured.error
-    finer_solver = MeshSolver(case.channel, finer_mesh, target_error, options, comm)
-    _, finer_trace = finer_solver.run(case, case.times, measured.forecast)
-    return _ERROR_OVER_DISTANCE * relative_difference(measured.trace, finer_trace, case.times)
+    return _ERROR_OVER_DISTANCE * relative_difference(measured.trace, finer, case.times)

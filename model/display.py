@@ -18,7 +18,7 @@ def as_text(result: object) -> str:
     return repr(result)
 
 
-class Displayable:
+class Shown:
     """A base class for results that a notebook displays through `as_html`."""
 
     def _repr_html_(self) -> str | None:

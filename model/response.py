@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .display import Displayable
+from .display import Shown
 from .errors import InputError
 from .quantities import DENSITY
 
@@ -86,7 +86,7 @@ class Data:
 
 
 @dataclass(frozen=True, eq=False)
-class Response(Displayable):
+class Response(Shown):
     """The simulated signal of each sensor over time.
 
     Attributes:

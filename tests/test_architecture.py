@@ -110,22 +110,26 @@ def test_help_loads_neither_numpy_nor_dolfinx():
     assert loaded & {"cyclopts", "numpy", "dolfinx", "mpi4py"} == {"cyclopts"}
 
 
-def test_all_but_fem_works_without_dolfinx(tmp_path):
+@pytest.mark.parametrize("cold", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_all_but_fem_works_without_dolfinx_or_a_c_compiler(tmp_path, cold):
     (blocked := tmp_path / "blocked").mkdir()
     for name in (*HEAVY, "mpi4py"):
         (blocked / f"{name}.py").write_text(f"raise ModuleNotFoundError('No module named {name}')")
+    environment = os.environ | {"PYTHONPATH": f"{blocked}{os.pathsep}{ROOT}", "PATH": str(blocked), "CC": "absent"}
+    if cold:
+        environment["FLOWSENSE_CACHE"] = str(tmp_path / "cache")
 
-    def run(*arguments):
-        line = [sys.executable, "-m", "flowsense", *arguments]
-        return subprocess.run(
-            line, capture_output=True, text=True, env=os.environ | {"PYTHONPATH": f"{blocked}{os.pathsep}{ROOT}"}
-        )
+    def run(*arguments, code=0):
+        return command(*arguments, code=code, env=environment)
 
-    assert run("simulate", PAPER, "--model", "projected", "--out", "out").returncode == 0
+    first = run("simulate", PAPER, "--model", "projected", "--out", "out")
+    assert "Compiling" in first.stderr or not cold
     assert run("estimate", PAPER, "out/response.csv").stdout.startswith("10 pM")
-    refused = run("simulate", PAPER)
-    assert refused.returncode == 1
-    assert "pip install dolfinx-solver-real" in refused.stderr
+    run("init", "--from", ROOT / "tests" / "files" / "control.csv")
+    assert "KD" in run("calibrate", "case.toml", ROOT / "tests" / "files" / "control.csv").stdout
+    stored = ROOT / "tests" / "formats" / "2"
+    run("simulate", stored / "chip.toml", "--surrogate", stored / "chip.npz", "--tolerance", 0.03)
+    assert "pip install dolfinx-solver-real" in run("simulate", PAPER, code=1).stderr
 
 
 @pytest.mark.parametrize(

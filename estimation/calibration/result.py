@@ -6,14 +6,14 @@ from typing import NoReturn
 import numpy as np
 
 from ...model.case import Case
-from ...model.display import Displayable, as_text
+from ...model.display import Shown, as_text
 from ...model.response import Curve
 from .constants import Parameter
 from .steady_state import SteadyState
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration(Displayable):
+class Calibration(Shown):
     """The parameters that fit one sample's standards best, with their uncertainty and the fit's quality.
 
     Attributes:
@@ -67,7 +67,7 @@ class Calibration(Displayable):
 
 
 @dataclass(frozen=True, eq=False)
-class Plate(Displayable):
+class Plate(Shown):
     """The calibrations of several samples that were measured together.
 
     Attributes:

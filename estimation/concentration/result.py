@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from ...model.display import Displayable
+from ...model.display import Shown
 from ...model.quantities import molar_unit, molar_within, rounded
 from ...model.response import Curve
 from ..calibration.constants import Interval, Parameter
@@ -44,7 +44,7 @@ class Solution:
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate(Displayable):
+class Estimate(Shown):
     """The estimate of one sample's concentration. All concentrations are in mol/m^3.
 
     Attributes:
@@ -122,5 +122,5 @@ class Estimate(Displayable):
         return f"These data do not fix the concentration: {bounds}, at {level}"
 
 
-class Estimates(list[Estimate], Displayable):
+class Estimates(list[Estimate], Shown):
     """A list of estimates, one for each injection or sample, that a notebook can show as a whole."""

@@ -13,7 +13,7 @@ import numpy as np
 import scipy  # It loads scipy.optimize on first use.
 
 from ...model.case import Case
-from ...model.display import Displayable
+from ...model.display import Shown
 from ...model.errors import InputError, warn
 from ...model.geometry.channel import Channel
 from ...model.solver import Solver, SolverFactory
@@ -45,7 +45,7 @@ _HOPELESS_STD = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Design(Displayable):
+class Design(Shown):
     """What an array of sensors can measure. All numbers are in SI, with concentrations in mol/m^3.
 
     Precisions are relative standard deviations of the estimated concentration. They allow for the case's mask, free

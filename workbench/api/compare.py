@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...model.case import Case
-from ...model.display import Displayable, as_html
+from ...model.display import Shown, as_html
 from ...model.errors import InputError, recording_warnings
 from ...model.response import Response, normalized_error, range_error
 from ...model.solver import SolverFactory
@@ -40,7 +40,7 @@ class Deviation:
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison(Displayable):
+class Comparison(Shown):
     """The result of `compare`.
 
     Attributes:

@@ -2,7 +2,7 @@
 
 Damaged machine code crashes or gives wrong numbers, so an entry is checked before it is loaded. There are two kinds.
 What we write ourselves goes through `remembered`, as one file that holds its own digest. What another library writes,
-as FFCx does, is all the files in a folder whose names start alike, and gets a seal: a file that lists their digests.
+as FFCx and numba do, is all the files in a folder whose names start alike, and gets a seal: a list of their digests.
 """
 
 import hashlib

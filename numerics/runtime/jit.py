@@ -3,11 +3,13 @@
 numba is not imported until then, so a command that calls no kernel does not wait for it to load.
 
 A kernel may hold what numba's nopython mode takes, except for recursion. Its arguments go by position. Each is a
-number, an array, a named tuple of those, or a ctypes structure that is annotated with its class. It changes arrays in
-place, and returns only numbers. It compiles soonest and runs fastest if it makes no arrays, so the larger kernels take
-their scratch space as an argument.
+number, an array, a named tuple of those, or a ctypes structure. Numbers and structures must be annotated with their
+class. It changes arrays in place, returns only numbers, and raises no TypeError. It compiles soonest and runs fastest
+if it makes no arrays, so the larger kernels take their scratch space as an argument.
 """
 
+import os
+import sys
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -25,7 +27,19 @@ def compiled[F: Callable[..., Any]](function: F) -> F:
     return cast(F, Kernel(function, _entry_point))
 
 
+def jitable[F: Callable[..., Any]](function: F) -> F:
+    """Decorate a function that is compiled only as a part of the kernels that call it. Python runs it as it stands.
+
+    This is numba's `register_jitable` without the import. It suits a few lines on numbers, which Python runs in less
+    time than it takes to call a kernel.
+    """
+    return cast(F, Kernel(function, lambda kernel: kernel.function))
+
+
 def _entry_point(kernel: Kernel) -> Callable[..., Any]:
+    # numba fixes its processor as it loads, so a host program that has already loaded it keeps its choice.
+    if os.environ.get("FLOWSENSE_ANY_CPU") and "numba" not in sys.modules:
+        os.environ.setdefault("NUMBA_CPU_NAME", "generic")
     with compiling():
         with needing("numba"):
             from .numba_backend import entry_point

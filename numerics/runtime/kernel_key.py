@@ -18,15 +18,21 @@ _BUILT_IN = (Kernel, KernelChoice, int, float, complex, str, tuple, type, np.gen
 
 def describe_kernel(kernel: Kernel) -> str:
     """Return a text that changes with a kernel's code, and with any kernel or constant that it uses."""
-    kernels = [kernel]
-    parts = []
-    for reached in kernels:  # The list grows as callees are found.
-        used = _values_used(reached.function)
-        parts.append(_describe((reached, reached.function.__code__, *used)))
+    kernels = [kernel, *(callee for callee in callees(kernel) if isinstance(callee, Kernel))]
+    return _describe(
+        tuple((reached, reached.function.__code__, *_values_used(reached.function)) for reached in kernels)
+    )
+
+
+def callees(kernel: Kernel) -> list[Kernel | KernelChoice]:
+    """List the kernels and the choices of kernel that a kernel may call, directly or through others."""
+    reached: list[Kernel | KernelChoice] = [kernel]
+    for caller in reached:  # The list grows as callees are found.
+        used = _values_used(caller.function) if isinstance(caller, Kernel) else caller.kernels.values()
         for value in used:
-            callees = value.kernels.values() if isinstance(value, KernelChoice) else [value]
-            kernels += [callee for callee in callees if isinstance(callee, Kernel) and callee not in kernels]
-    return " ".join(parts)
+            if isinstance(value, Kernel | KernelChoice) and value not in reached:
+                reached.append(value)
+    return reached[1:]
 
 
 def describe_argument(value: Any) -> str:

@@ -1,15 +1,12 @@
-"""Compiling kernels with numba, and keeping their machine code in the cache.
+"""Compiling kernels with numba. This is the only module that imports it.
 
-This is the only module that imports numba. It differs from `numba.njit(cache=True)` in three ways.
+A kernel that Python calls becomes `numba.njit(signature, cache=True)`, and one that a kernel calls becomes an
+`overload`. Two things are added to that.
 
 - One signature. Arguments are converted to contiguous arrays of 64-bit numbers and to the annotated kinds of number,
   so a kernel is not compiled again for a strided array or a literal.
-- One optimisation. numba optimises and generates code for each function, and again inside each of its callers. Here a
-  kernel that another calls is only translated, and LLVM optimises once, for the kernel that Python calls.
-- Our cache. An entry's key follows callees and constants across files, and its digest is checked before it is loaded.
-
-numba has no public hooks for these, so the subclasses here override some of its private methods. They change none of
-numba's global settings. After an upgrade of numba, run tests/numerics/test_jit.py first.
+- A checked cache. Each kernel and signature has a folder, whose name follows callees and constants across files.
+  numba's files in it are sealed, and are checked before numba loads them.
 """
 
 import ctypes
@@ -20,54 +17,46 @@ import logging
 import operator
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
-import llvmlite
 import numba
 import numpy as np
-from llvmlite import binding as llvm
-from numba.core import serialize, types
-from numba.core.codegen import JITCodeLibrary, JITCPUCodegen
-from numba.core.compiler import Compiler, CompileResult
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import CPUDispatcher
-from numba.core.runtime import rtsys
-from numba.extending import typeof_impl
+from numba.core import caching, event
+from numba.extending import overload
 
-from .cache import remembered
+from .cache import cache_folder, discard_if_damaged, folder_lock, is_intact, seal
 from .clock import compiling
 from .kernel import Kernel, KernelChoice
-from .kernel_key import describe_argument, describe_kernel, names_used
+from .kernel_key import callees, describe_argument, describe_kernel, names_used
 
-#: Both are part of the cache key.
 _CHECK_INDICES = bool(os.environ.get("FLOWSENSE_DEBUG"))
-_ANY_CPU = bool(os.environ.get("FLOWSENSE_ANY_CPU"))
-#: LLVM's level 3, which is numba's default, takes longer to compile.
-_OPTIMISATION_LEVEL = 2
 #: A kernel that uses none of these names makes no arrays, and is compiled without reference counting. If it does make
 #: one in some other way, numba refuses to compile it, and the name belongs here.
 _ALLOCATING = {"zeros", "ones", "empty", "full", "zeros_like", "ones_like", "empty_like", "array", "arange"}
+#: The cache locators that numba tries unless it is told otherwise.
+_USUAL_LOCATORS = "UserProvidedCacheLocator,InTreeCacheLocator,UserWideCacheLocator,IPythonCacheLocator,ZipCacheLocator"
+#: Only one thread at a time loads or compiles a kernel.
+_compile_lock = threading.Lock()
 
 
 def entry_point(kernel: Kernel) -> Callable[..., Any]:
     """Return the function by which Python calls a kernel. It loads or compiles the code for each new signature."""
-    if numba.config.DISABLE_JIT:
-        return kernel.function
-    with global_compiler_lock:
-        return _dispatcher(kernel)
+    return kernel.function if numba.config.DISABLE_JIT else _EntryPoint(kernel).call
 
 
 def _options(kernel: Kernel) -> dict[str, Any]:
     """Return numba's options for a kernel."""
     return {
-        "nopython": True,
         "error_model": "numpy",
         "fastmath": {"contract", "reassoc"},
         "boundscheck": _CHECK_INDICES,
+        # The last two are not in numba's manual, and only save time. A wrapper for calls from C, which nothing makes,
+        # adds about a tenth to the compile time. Counting references to arrays adds about 4% to a `projected` solve.
         "no_cfunc_wrapper": True,
         "_nrt": not _ALLOCATING.isdisjoint(names_used(kernel.function.__code__)),
     }
@@ -76,66 +65,49 @@ def _options(kernel: Kernel) -> dict[str, Any]:
 # Calls from Python
 
 
-class _EntryPoint(CPUDispatcher):
+class _EntryPoint:
     """Passes a call from Python to the machine code for its argument types."""
 
     def __init__(self, kernel: Kernel) -> None:
-        super().__init__(kernel.function, targetoptions=_options(kernel), pipeline_class=_EntryPipeline)
         self._kernel = kernel
         self._annotations = [parameter.annotation for parameter in inspect.signature(kernel).parameters.values()]
-        self._functions: dict[str, Callable[..., Any]] = {}
-        for annotation in self._annotations:
-            if isinstance(annotation, type) and issubclass(annotation, ctypes.Structure):
-                _register_as_record(annotation)
+        self._dispatchers: dict[str, Callable[..., Any]] = {}
+        self._latest: Callable[..., Any] | None = None
+        # These are converted at every call: numba would round a fraction in silence, and takes no ctypes structure.
+        self._conversions: list[tuple[int, Callable[[Any], Any]]] = []
+        for position, annotation in enumerate(self._annotations):
+            if annotation is int:
+                self._conversions.append((position, operator.index))
+            elif isinstance(annotation, type) and issubclass(annotation, ctypes.Structure):
+                self._conversions.append((position, _as_record))
 
-    def _compile_for_args(self, *arguments: Any) -> Callable[..., Any]:
-        """numba asks this what to call when no signature matches the arguments exactly."""
-        return self._call_converted
+    def call(self, *arguments: Any) -> Any:
+        """Call the kernel. Converting every argument is slow, so the latest signature is tried first."""
+        if self._latest is not None:
+            passed = list(arguments)
+            for position, convert in self._conversions:
+                passed[position] = convert(passed[position])
+            try:
+                return self._latest(*passed)
+            except TypeError:
+                pass  # The arguments do not match it, and nothing has run.
+        return self._call_converted(arguments)
 
-    def _call_converted(self, *arguments: Any) -> Any:
+    def _call_converted(self, arguments: tuple[Any, ...]) -> Any:
         """Call the kernel on arguments of the standard types, and copy back any array that had to be converted."""
         copies: list[tuple[np.ndarray, np.ndarray]] = []
         converted = tuple(_convert(*pair, copies) for pair in zip(arguments, self._annotations, strict=True))
         signature = describe_argument(converted)
-        if signature not in self._functions:
-            with compiling(), global_compiler_lock:
-                if signature not in self._functions:
-                    result = self._load_or_compile(converted, signature)
-                    self.add_overload(result)
-                    self._functions[signature] = result.entry_point
-        value = self._functions[signature](*converted)
+        if signature not in self._dispatchers:
+            with compiling(), _compile_lock, _garbage_collection_paused():
+                if signature not in self._dispatchers:
+                    self._dispatchers[signature] = _load_or_compile(self._kernel, converted)
+        dispatcher = self._latest = self._dispatchers[signature]
+        value = dispatcher(*converted)
         for original, copy in copies:
             if original.flags.writeable:
                 original[...] = copy
         return value
-
-    def _load_or_compile(self, arguments: tuple[Any, ...], signature: str) -> CompileResult:
-        """Return the machine code from the cache, or else compile it and keep it there."""
-        fresh = None
-
-        def compile_and_serialise() -> bytes:
-            nonlocal fresh
-            _announce_compiling()
-            with _garbage_collection_paused():
-                fresh = self._compiler.compile(tuple(map(numba.typeof, arguments)), None)
-            # Loading does this too. A callee needs its link to Python only if it prints.
-            for environment in fresh._find_referenced_environments():
-                fresh.library.codegen.set_env(environment.env_name, environment)
-            return serialize.dumps(fresh._reduce())
-
-        key = f"{_toolchain()} {describe_kernel(self._kernel)} {signature}"
-        stored = remembered("kernels", key, compile_and_serialise)
-        if fresh is not None:
-            return fresh
-        # Loading needs only numba's memory manager, and not the many modules that it imports in order to compile.
-        rtsys.initialize(self.targetctx)
-        context = self.targetctx.subtarget(_internal_codegen=_entry_codegen())
-        return CompileResult._rebuild(context, *serialize.loads(stored))
-
-
-@cache
-def _dispatcher(kernel: Kernel) -> _EntryPoint:
-    return _EntryPoint(kernel)
 
 
 def _convert(value: Any, annotation: Any, copies: list[tuple[np.ndarray, np.ndarray]]) -> Any:
@@ -152,6 +124,8 @@ def _convert(value: Any, annotation: Any, copies: list[tuple[np.ndarray, np.ndar
         named: Any = type(value)
         fields = zip(value, named._fields, strict=True)
         return named._make(_convert(member, named.__annotations__.get(name), copies) for member, name in fields)
+    if isinstance(value, ctypes.Structure):
+        return _as_record(value)
     if annotation is int:
         return operator.index(value)  # Unlike int(), this refuses a fraction.
     if annotation in (float, bool):
@@ -159,21 +133,127 @@ def _convert(value: Any, annotation: Any, copies: list[tuple[np.ndarray, np.ndar
     return value
 
 
-@cache
-def _register_as_record(structure: Any) -> None:
-    """Let numba take a class of ctypes structure for a NumPy record with the same fields."""
-    record = numba.from_dtype(np.dtype(structure))
-    typeof_impl.register(structure, lambda *_: record)
-    structure.data = property(memoryview)  # This is where numba looks for a record's memory.
+def _as_record(structure: Any) -> np.void:
+    """Return a NumPy record that shares its fields and memory with a ctypes structure."""
+    record: np.void = np.frombuffer(structure, _record_type(structure.__class__))[0]
+    return record
 
 
 @cache
-def _toolchain() -> str:
-    """Describe all that machine code depends on, other than the kernel and its signature."""
-    versions = sys.version_info[:2], np.__version__, numba.__version__, llvmlite.__version__
+def _record_type(structure_class: Any) -> np.dtype[np.void]:
+    return np.dtype(structure_class)
+
+
+# Calls from other kernels
+
+
+@cache
+def _register_callee(callee: Kernel | KernelChoice) -> None:
+    """Let compiled code call a kernel, or the one kernel of a choice that suits its first argument's type."""
+
+    def register(kernel: Any, first_class: type | None) -> None:
+        @overload(callee, jit_options=_options(kernel), strict=False)
+        def implementation(*argument_types: Any) -> Any:
+            suits = first_class is None or argument_types[0].instance_class is first_class
+            return kernel.function if suits else None
+
+    if isinstance(callee, Kernel):
+        register(callee, None)
+    else:
+        for first_class, kernel in callee.kernels.items():
+            register(kernel, first_class)
+
+
+# Compiling, and the cache
+
+
+def _load_or_compile(kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
+    """Return a numba dispatcher that takes only the types of these arguments, from the cache if it is there."""
+    for callee in callees(kernel):
+        _register_callee(callee)
+    signature = tuple(map(numba.typeof, arguments))
+    with event.install_listener("numba:compile", _CompileNotice(kernel)):
+        try:
+            with _checked_cache(kernel, _entry_folder(kernel, arguments)):
+                return numba.njit([signature], cache=True, **_options(kernel))(kernel.function)
+        except OSError:  # The disk is full, or the folder is another user's.
+            return numba.njit([signature], **_options(kernel))(kernel.function)
+
+
+def _entry_folder(kernel: Kernel, arguments: tuple[Any, ...]) -> Path:
+    """Return a folder named after all that the machine code depends on. numba itself tells processors apart."""
+    versions = sys.version_info[:2], np.__version__, numba.__version__
     checks = _CHECK_INDICES, numba.config.BOUNDSCHECK
-    this_module = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
-    return repr((versions, checks, _entry_codegen().magic_tuple(), this_module))
+    key = f"{versions} {checks} {describe_kernel(kernel)} {describe_argument(arguments)}"
+    digest = hashlib.sha256(key.encode() + Path(__file__).read_bytes()).hexdigest()
+    return cache_folder() / "kernels" / f"{kernel.function.__name__}-{digest[:32]}"
+
+
+@contextmanager
+def _checked_cache(kernel: Kernel, folder: Path) -> Iterator[None]:
+    """Have numba cache a kernel in a folder. Other processes wait at its lock, and then load what this one compiled."""
+    prefix = Path(inspect.getfile(kernel.function)).stem + "."  # numba names its files after the source file.
+    with folder_lock(folder):
+        discard_if_damaged(folder, prefix)
+        host_locators = numba.config.CACHE_LOCATOR_CLASSES
+        numba.config.CACHE_LOCATOR_CLASSES = f"{__name__}.KernelLocator,{host_locators or _USUAL_LOCATORS}"
+        KernelLocator.folders[kernel.function] = folder
+        try:
+            yield
+        finally:
+            numba.config.CACHE_LOCATOR_CLASSES = host_locators
+        if not is_intact(folder, prefix):
+            seal(folder, prefix)
+
+
+class KernelLocator(caching.InTreeCacheLocator):
+    """Tells numba where a kernel is cached (see NUMBA_CACHE_LOCATOR_CLASSES in numba's manual).
+
+    The folder's name is the whole key, so the source file's path, date and line numbers play no part.
+    """
+
+    folders: ClassVar[dict[Callable[..., Any], Path]] = {}
+
+    def __init__(self, function: Callable[..., Any], source_file: str) -> None:
+        super().__init__(function, source_file)
+        self.folder = self.folders[function]
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], source_file: str) -> "KernelLocator | None":
+        """Return a kernel's locator, or None to leave a function of the host program to the next locator."""
+        return cls(function, source_file) if function in cls.folders else None
+
+    def get_cache_path(self) -> str:
+        """Return the folder for numba's files."""
+        return str(self.folder)
+
+    def get_source_stamp(self) -> str:
+        """Return what must be unchanged for the files to be fresh."""
+        return self.folder.name
+
+    def get_disambiguator(self) -> str:
+        """Return what tells namesakes in a folder apart. There are none."""
+        return "0"
+
+
+class _CompileNotice(event.Listener):
+    """Tells the user when numba starts to compile a kernel, which it does not do if the cache serves."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self._function = kernel.function
+
+    def on_start(self, started: event.Event) -> None:
+        if started.data["dispatcher"].py_func is self._function:
+            _announce_compiling()
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+@cache
+def _announce_compiling() -> None:
+    """Say, once in a process, why it is about to pause."""
+    logging.getLogger("flowsense").info("Compiling the solvers for this machine. Later runs will start sooner.")
 
 
 @contextmanager
@@ -186,138 +266,3 @@ def _garbage_collection_paused() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
-
-
-@cache
-def _announce_compiling() -> None:
-    """Say, once in a process, why it is about to pause."""
-    logging.getLogger("flowsense").info("Compiling the solvers for this machine. Later runs will start sooner.")
-
-
-# Calls from other kernels
-
-
-class _Callee(CPUDispatcher):
-    """Translates a kernel for the kernels that call it. Python cannot call the result."""
-
-    def __init__(self, kernel: Kernel) -> None:
-        options = _options(kernel) | {"no_cpython_wrapper": True}
-        super().__init__(kernel.function, targetoptions=options, pipeline_class=_CalleePipeline)
-
-    def get_call_template(self, args: Any, kws: Any) -> Any:
-        """Treat a literal, such as 0 or False, as any other number of its type."""
-        return super().get_call_template(tuple(map(types.unliteral, args)), kws)
-
-
-class _ChosenCallee(CPUDispatcher):
-    """Stands for the one kernel of a choice that suits the first argument's type. The others are not compiled."""
-
-    def __init__(self, choice: KernelChoice) -> None:
-        super().__init__(lambda *arguments: None, targetoptions={"nopython": True})
-        self._kernels = choice.kernels
-
-    def get_call_template(self, args: Any, kws: Any) -> Any:
-        return _callee(self._kernels[args[0].instance_class]).get_call_template(args, kws)
-
-    def get_overload(self, args: Any) -> Any:
-        return _callee(self._kernels[args[0].instance_class]).get_overload(args)
-
-
-@cache
-def _callee(kernel: Kernel | KernelChoice) -> CPUDispatcher:
-    return _Callee(kernel) if isinstance(kernel, Kernel) else _ChosenCallee(kernel)
-
-
-@typeof_impl.register(Kernel)
-@typeof_impl.register(KernelChoice)
-def _type_of_kernel(kernel: Kernel | KernelChoice, _: Any) -> types.Dispatcher:
-    return types.Dispatcher(_callee(kernel))
-
-
-# LLVM's part
-
-
-class _CalleeLibrary(JITCodeLibrary):
-    """A kernel's LLVM code, left unoptimised until it is linked into an entry point."""
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-
-class _EntryLibrary(_CalleeLibrary):
-    """The LLVM code of a kernel that Python calls, with that of all its callees."""
-
-    def _optimize_final_module(self) -> None:
-        # Once it knows that nothing else calls them, LLVM can drop the callees' unused arguments.
-        for function in self._final_module.functions:
-            if function.linkage == llvm.Linkage.linkonce_odr:
-                function.linkage = "internal"
-        # It may also drop each callee's unused link to Python, which would import the callee's module at every load.
-        for variable in self._final_module.global_variables:
-            if variable.linkage == llvm.Linkage.common:
-                variable.linkage = "linkonce_odr"
-        tuning = llvm.create_pipeline_tuning_options(speed_level=_OPTIMISATION_LEVEL)
-        tuning.loop_vectorization = True
-        # The loops are short, and most of an unrolled one would be left to its scalar remainder.
-        tuning.loop_interleaving = False
-        tuning.loop_unrolling = False
-        builder = llvm.create_pass_builder(self._codegen._tm, tuning)
-        passes = builder.getModulePassManager()
-        passes.add_refprune_pass()
-        passes.run(self._final_module, builder)
-
-
-class _EntryCodegen(JITCPUCodegen):
-    """Generates machine code for this processor, or with $FLOWSENSE_ANY_CPU for any of its family."""
-
-    _library_class = _EntryLibrary
-
-    def _customize_tm_options(self, options: dict[str, Any]) -> None:
-        super()._customize_tm_options(options)
-        options["opt"] = _OPTIMISATION_LEVEL
-
-    def _get_host_cpu_name(self) -> str:
-        return "generic" if _ANY_CPU else super()._get_host_cpu_name()
-
-    def _get_host_cpu_features(self) -> str:
-        return "" if _ANY_CPU else super()._get_host_cpu_features()
-
-
-class _CalleeCodegen(JITCPUCodegen):
-    """Generates no machine code, since a callee runs only as a part of an entry point."""
-
-    _library_class = _CalleeLibrary
-
-    def _add_module(self, module: Any) -> None:
-        pass
-
-    def set_env(self, name: str, environment: Any) -> None:
-        pass
-
-
-@cache
-def _entry_codegen() -> _EntryCodegen:
-    return _EntryCodegen("flowsense")
-
-
-@cache
-def _callee_codegen() -> _CalleeCodegen:
-    return _CalleeCodegen("flowsense.callees")
-
-
-class _EntryPipeline(Compiler):
-    """numba's usual passes, which put their code into one of our libraries."""
-
-    codegen = staticmethod(_entry_codegen)
-
-    def compile_extra(self, function: Callable[..., Any]) -> CompileResult:
-        self.state.library = self.codegen().create_library(function.__qualname__)
-        self.state.library.enable_object_caching()
-        return super().compile_extra(function)
-
-
-class _CalleePipeline(_EntryPipeline):
-    codegen = staticmethod(_callee_codegen)

@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from ..runtime.jit import compiled
+from ..runtime.jit import compiled, jitable
 from .bdf import accept, harmonic, predict, rescale
 from .step_state import StepState
 
@@ -84,7 +84,7 @@ def restart(control: StepState, history: np.ndarray) -> None:
     control.factorised_c = 0.0
 
 
-@compiled
+@jitable
 def review_due(control: StepState) -> bool:
     """Return whether the history has enough equal steps to judge the neighbouring orders."""
     return control.equal_steps > control.order and control.factor == 1.0
@@ -134,7 +134,7 @@ def propose(control: StepState, history: np.ndarray, stop: float, predicted: np.
     return step >= max(_LEAST_RELATIVE_STEP * control.time, _LEAST_STEP) and control.attempts <= MAX_ATTEMPTS
 
 
-@compiled
+@jitable
 def needs_jacobian(control: StepState, fresh: bool) -> bool:
     """Return whether to linearise and factorise now, which the caller then must do. With `fresh`, it always is so."""
     if control.c == control.factorised_c and not control.failures and not fresh:
@@ -144,7 +144,7 @@ def needs_jacobian(control: StepState, fresh: bool) -> bool:
     return True
 
 
-@compiled
+@jitable
 def verdict(control: StepState, iteration: int, change: float, tangent: bool) -> int:
     """Return GO_ON, CONVERGED or FAILED, once a Newton iteration, counted from 0, has moved the state by `change`.
 
@@ -164,14 +164,14 @@ def verdict(control: StepState, iteration: int, change: float, tangent: bool) ->
     return FAILED
 
 
-@compiled
+@jitable
 def retry(control: StepState) -> None:
     """Note that Newton failed. The first retry has a fresh Jacobian, and later ones have shorter steps too."""
     control.failures += 1
     control.factor = _RETRY_FACTOR if control.failures > 1 else 1.0
 
 
-@compiled
+@jitable
 def passes(control: StepState, correction: float) -> bool:
     """Return whether a step that ended `correction` from its prediction is accurate. If not, the next is shorter."""
     error = correction / (control.order + 1)
@@ -193,7 +193,7 @@ def advance(control: StepState, history: np.ndarray, stop: float, predicted: np.
     control.failures = 0
 
 
-@compiled
+@jitable
 def _step_factor(order: int, error: float) -> float:
     """Return how much longer the step could be, given its local error as a share of the budget."""
     allowed = (error + 1e-30) ** (-1.0 / (order + 1))  # The error may be zero.

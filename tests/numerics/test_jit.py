@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from support import WASH, command
 
 from flowsense.numerics.runtime.cache import cache_folder
 from flowsense.numerics.runtime.clock import stopwatch
-from flowsense.numerics.runtime.jit import compiled
+from flowsense.numerics.runtime.jit import compiled, jitable
 from flowsense.numerics.runtime.kernel import KernelChoice
 
 
@@ -68,6 +69,28 @@ def test_any_array_is_changed_in_place(kind, step):
 def test_a_fraction_is_not_taken_for_a_whole_number():
     with pytest.raises(TypeError):
         multiply(np.ones(1), 1.5)
+    multiply(np.ones(1), 2)
+    with pytest.raises(TypeError):
+        multiply(np.ones(1), 1.5)
+
+
+def test_a_fraction_in_a_named_tuple_is_not_rounded_to_suit_an_earlier_call():
+    assert [shifted(Shift(np.array([amount])), 1) for amount in (1, 0.5, 2)] == [2, 1.5, 3]
+
+
+@jitable
+def halved(x: float) -> float:
+    return x / 2
+
+
+@compiled
+def quartered(x: float) -> float:
+    return halved(halved(x))
+
+
+def test_a_jitable_function_serves_both_python_and_kernels():
+    assert halved(Fraction(1, 3)) == Fraction(1, 6)
+    assert quartered(1.0) == 0.25
 
 
 def test_a_choice_follows_the_type_and_a_structure_is_changed_in_place():
@@ -103,12 +126,16 @@ def pick(values, place: int):
     return 2 * values[place]
 """
 PROGRAM = """
-import logging, sys, numba, numpy, callee
+import logging, os, sys, numpy, callee
 from flowsense.numerics.runtime.jit import compiled
 logging.basicConfig(level=logging.INFO)
 @compiled
 def outer(values, place: int):
     return callee.pick(values, place) + callee.OFFSET
+if os.environ["FLOWSENSE_ANY_CPU"]:  # This takes effect only if a kernel is the first to load numba.
+    outer(numpy.arange(3), 0)
+    assert sys.modules["numba"].config.CPU_NAME == "generic"
+import numba
 settings = {name: value for name, value in vars(numba.config).items() if name.isupper()}
 print(outer(numpy.arange(5)[:3], int(sys.argv[1])))
 assert settings.items() <= vars(numba.config).items()
@@ -145,15 +172,27 @@ def test_a_copied_cache_serves_copied_sources(run, tmp_path_factory):
     assert run(folder=elsewhere) == ("102", False)
 
 
-def test_a_damaged_kernel_is_compiled_again(run):
+@pytest.mark.parametrize("pattern", ["*.nbc", "*.nbi"])
+def test_a_damaged_kernel_is_compiled_again(run, pattern):
     assert run() == ("102", True)
-    (path,) = Path("cache/kernels").iterdir()
+    (path,) = Path("cache/kernels").glob(f"*/{pattern}")
     whole = path.read_bytes()
     middle = len(whole) // 2
     for damaged in (b"", whole[:middle], whole[:middle] + bytes([whole[middle] ^ 0xFF]) + whole[middle + 1 :]):
         path.write_bytes(damaged)
         assert run() == ("102", True)
     assert run() == ("102", False)
+
+
+def test_processes_that_share_a_cold_cache_compile_once(run):
+    with ThreadPoolExecutor(3) as pool:
+        assert sorted(pool.map(run, [1, 1, 1])) == [("102", False), ("102", False), ("102", True)]
+
+
+def test_a_kernel_runs_where_it_cannot_be_cached(run):
+    Path("cache").mkdir()
+    Path("cache/kernels").touch()
+    assert run() == ("102", True)
 
 
 def test_debugging_checks_indices_and_has_its_own_cache_entry(run):
@@ -173,9 +212,8 @@ def test_a_command_says_once_that_it_compiles_and_only_when_it_does(tmp_path):
     command(*arguments, "first")
     # Of the two kernels that this command needs, the larger stays, to save time.
     kernels = shutil.copytree(cache_folder() / "kernels", tmp_path / "cache" / "kernels")
-    for path in kernels.iterdir():
-        if b"film_chain" in path.read_bytes():
-            path.unlink()
+    for path in kernels.glob("*/film_chain.*"):
+        path.unlink()
     environment = os.environ | {"FLOWSENSE_CACHE": str(kernels.parent)}
     cold, warm = (command(*arguments, name, env=environment) for name in ("cold", "warm"))
     assert cold.stderr.count("Compiling") == 1 and "Compiling" not in cold.stdout

@@ -1,4 +1,4 @@
-"""Results on disk. Files appear whole or not at all, and `make_room` moves earlier results aside."""
+"""Results on disk. Each file appears whole or not at all."""
 
 import csv
 import dataclasses
@@ -17,7 +17,7 @@ import numpy as np
 import tomli_w
 
 from ...model.case import Case
-from ...model.errors import InputError, warn
+from ...model.errors import InputError
 from ...model.quantities import DENSITY, FLUX
 from ...model.response import Curve, Response
 from ..cases.write_case import case_document
@@ -26,8 +26,6 @@ from ..version import VERSION
 
 #: The version of every JSON result.
 FORMAT = 1
-#: The subfolder that takes earlier results.
-EARLIER = "earlier"
 
 
 def check_writable(folder: Path) -> None:
@@ -37,27 +35,6 @@ def check_writable(folder: Path) -> None:
         tempfile.TemporaryFile(dir=existing).close()
     except OSError as error:
         raise InputError(f"{folder}: cannot be written to ({error.strerror}). Choose another --out.") from None
-
-
-def make_room(folder: Path, names: Iterable[str]) -> None:
-    """Move what stands under these names to a new folder, earlier/1, earlier/2 and so on."""
-    check_writable(folder)
-    present = [name for name in names if (folder / name).exists()]
-    if not present:
-        return
-    number = 1
-    while (folder / EARLIER / str(number)).exists():
-        number += 1
-    aside = folder / EARLIER / str(number)
-    try:
-        aside.mkdir(parents=True)
-        for name in present:
-            (folder / name).rename(aside / name)
-    except OSError as error:
-        raise InputError(
-            f"{folder}: earlier results cannot be moved aside ({error.strerror}). Choose another --out."
-        ) from None
-    warn(f"Earlier results were moved to {aside}.")
 
 
 def plain(value: Any) -> Any:

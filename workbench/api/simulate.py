@@ -3,7 +3,7 @@
 import math
 import os
 import threading
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,10 +11,14 @@ import numpy as np
 
 from ...fem.options import CHECKPOINT, FIELDS, FemOptions
 from ...formats.cases.write_case import case_document
-from ...formats.stored.results import check_writable, make_room, versions, write_json, write_response
+from ...formats.stored.earlier import make_room
+from ...formats.stored.folder_lock import holding
+from ...formats.stored.linked_files import copy_linked_files, located
+from ...formats.stored.results import check_writable, versions, write_json, write_response
 from ...model.case import Case
 from ...model.defaults import UnstatedName
 from ...model.errors import InputError, recording_warnings, warn
+from ...model.geometry.chip import UserMesh
 from ...model.protocol import ROUNDING
 from ...model.response import STARVED, Response
 from ...model.solver import Progress
@@ -25,8 +29,9 @@ from ..reporting import notebook  # noqa: F401 (results show themselves by it)
 from ..solvers.fem_access import FEM_LOCK, needing_fem
 from ..solvers.registry import solver_factory
 
-# What a run writes to its folder, besides a checkpoint and frames.
-_RESULT_FILES = ("run.json", "response.csv", "response.png", "field.png", "field.gif")
+# What every run writes to its folder, and what one with frames adds.
+_RESULT_FILES = ("run.json", "response.csv", "response.png")
+_FRAME_FILES = (FIELDS, "field.png", "field.gif")
 # The default model reads as "fem", but can be told from a "fem" that the caller asked for.
 _DEFAULT_MODEL: str = UnstatedName("fem")
 # A signal that moves by less than this share of its value moves only by rounding.
@@ -55,7 +60,8 @@ def simulate(
         tolerance: The error allowed, as a share of the range of each sensor's signal. By default it is 1e-3, and 1e-2
             in three dimensions.
         fem: The options of the FEM solver. The other models take none.
-        out: A folder to which the results are also written. A FEM run that was stopped there resumes.
+        out: A folder to which the results are also written. A FEM run that was stopped there resumes. Earlier results
+            move to earlier/N, and another run that writes there is waited for.
         progress: A function that is called with the share of a FEM run that is done.
         surrogate: A file that `reduce` wrote, which holds the projected model of this chamber.
 
@@ -80,7 +86,7 @@ def simulate(
 
     def clear_folder(resuming: bool) -> None:
         if folder:
-            make_room(folder, _RESULT_FILES if resuming else (*_RESULT_FILES, FIELDS, CHECKPOINT))
+            _make_room(folder, options, resuming, _inputs(case, options, surrogate))
 
     if folder:
         run_on_root(lambda: check_writable(folder))
@@ -88,19 +94,36 @@ def simulate(
         with needing_fem():
             from ...fem.run import simulate_fem
     lock = FEM_LOCK if is_fem else nullcontext()
-    with recording_warnings(repeat=True) as warnings, lock, stopwatch() as elapsed:
-        if is_fem:
-            response = simulate_fem(case, tolerance, options, folder, clear_folder, progress)
-        else:
-            response = make_solver(case).solve(case)
-        seconds = elapsed()
-        _warn_of_starved_sensors(case, response)
-    response.info.update(model=model, tolerance=tolerance, solve_seconds=seconds, warnings=warnings)
-    if folder:
-        if not is_fem:
-            run_on_root(lambda: clear_folder(resuming=False))
-        run_on_root(lambda: _save(folder, case, response, options if is_fem else None))
+    with ExitStack() as held:
+        if folder and is_fem:
+            # FEM reads and writes its checkpoint and frames as it goes.
+            run_on_root(lambda: held.enter_context(holding(folder)))
+        with recording_warnings(repeat=True) as warnings, lock, stopwatch() as elapsed:
+            if is_fem:
+                response = simulate_fem(case, tolerance, options, folder, clear_folder, progress)
+            else:
+                response = make_solver(case).solve(case)
+            seconds = elapsed()
+            _warn_of_starved_sensors(case, response)
+        response.info.update(model=model, tolerance=tolerance, solve_seconds=seconds, warnings=warnings)
+        if folder:
+            if not is_fem:
+                run_on_root(lambda: held.enter_context(holding(folder)))
+                run_on_root(lambda: clear_folder(resuming=False))
+            run_on_root(lambda: _save(folder, case, response, options if is_fem else None))
     return response
+
+
+def _inputs(case: Case, options: FemOptions, surrogate: str | os.PathLike[str] | None) -> list[Path]:
+    """Return the files that a run reads."""
+    chip_mesh = case.chip.form.path if case.chip and isinstance(case.chip.form, UserMesh) else None
+    return [Path(path) for path in (case.source, chip_mesh, options.mesh, surrogate) if path]
+
+
+def _make_room(folder: Path, options: FemOptions, resuming: bool, inputs: list[Path]) -> None:
+    """Move aside what the run would overwrite. One that is `resuming` keeps its checkpoint and frames."""
+    names = (*_RESULT_FILES, *_FRAME_FILES) if options.fields else _RESULT_FILES
+    make_room(folder, names, inputs, keep=(CHECKPOINT, FIELDS) if resuming else ())
 
 
 def _options_for(case: Case, options: FemOptions) -> FemOptions:
@@ -135,11 +158,14 @@ def _save(folder: Path, case: Case, response: Response, options: FemOptions | No
     from ..plots.chart_files import save_charts
     from ..plots.responses import response_charts
 
+    document = case_document(case)
+    chamber = document.get("chamber", {})
+    if "mesh" in chamber:
+        # The path may lead through the folder of the case file, which can move.
+        chamber["mesh"] = str(located(Path(chamber["mesh"])))
     write_response(folder / "response.csv", response)
-    write_json(
-        folder / "run.json",
-        {**response.info, "options": options, "case": case_document(case), "versions": versions()},
-    )
+    write_json(folder / "run.json", {**response.info, "options": options, "case": document, "versions": versions()})
+    copy_linked_files(folder, ["run.json"])
     (folder / CHECKPOINT).unlink(missing_ok=True)
     save_charts(response_charts(case, response), folder / "response.png")
     with _drawing_lock:

@@ -33,11 +33,13 @@ class Plan:
         settings: All that decides the results, so that a change to it makes another campaign. It holds the base
             case's document as "case", the "models", the "tolerance", and the "grid" or "latin_hypercube" table.
         points: The values that each point gives to the varied keys.
+        files: The campaign file and the case file, from which it was read.
     """
 
     name: str
     settings: dict[str, Any]
     points: list[Point]
+    files: tuple[Path, ...]
 
 
 def load_plan(path: Path) -> Plan:
@@ -70,7 +72,7 @@ def load_plan(path: Path) -> Plan:
         "tolerance": tolerance_for(first_case, tolerance),
         sweep: root.entries[sweep],
     }
-    return Plan(path.name, settings, points)
+    return Plan(path.name, settings, points, (path, path.parent / case_file))
 
 
 def point_document(base: dict[str, Any], point: Point) -> dict[str, Any]:

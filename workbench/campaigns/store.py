@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
-from ...formats.stored.results import check_writable, make_room, read_json, versions, write_json
+from ...formats.stored.earlier import make_room
+from ...formats.stored.folder_lock import holding
+from ...formats.stored.results import check_writable, read_json, versions, write_json
 from ...model.errors import InputError
 from .plan import Plan
 from .point import Record
@@ -15,8 +15,8 @@ from .sampling import Point
 
 #: What a campaign's folder holds.
 MANIFEST, POINTS, TABLE, REPORT = "campaign.json", "points", "campaign.csv", "report.html"
-# How long to wait for another run to let go of the folder, in s.
-_LOCK_TIMEOUT = 2
+# A second campaign is refused by this lock, where it would wait for that of the folder.
+_CAMPAIGN_LOCK = ".flowsense-campaign.lock"
 
 
 def has_crashed(record: Record) -> bool:
@@ -53,20 +53,16 @@ class Store:
 
 @contextmanager
 def open_store(folder: Path, plan: Plan, restart: bool) -> Iterator[Store]:
-    """Open the campaign in a folder, and lock it against a second run meanwhile.
+    """Open the campaign in a folder, and hold the folder meanwhile.
 
-    A new one is started if there is none, or with `restart`. Raises InputError if the folder is locked, or if its
-    campaign has other settings than the plan.
+    A new one is started if there is none, or with `restart`. Raises InputError if a campaign is running
+    there, or if the folder's has other settings than the plan.
     """
     check_writable(folder)
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = FileLock(folder / ".lock").acquire(timeout=_LOCK_TIMEOUT)
-    except Timeout:
-        raise InputError(f"{folder}: another campaign is running here. Wait for it, or choose another --out.") from None
-    with lock:
+    refusal = f"{folder}: another campaign is running here. Wait for it, or choose another --out."
+    with holding(folder, _CAMPAIGN_LOCK, refusal), holding(folder):
         if restart or not (folder / MANIFEST).exists():
-            make_room(folder, (MANIFEST, POINTS, TABLE, REPORT))
+            make_room(folder, (MANIFEST, POINTS, TABLE, REPORT), plan.files)
             write_json(folder / MANIFEST, {"settings": plan.settings, "points": plan.points, "versions": versions()})
         manifest = read_json(folder / MANIFEST)
         stored = manifest["settings"]
@@ -77,5 +73,8 @@ def open_store(folder: Path, plan: Plan, restart: bool) -> Iterator[Store]:
                 f"{plan.name} has changed since the campaign in {folder} began (in: {', '.join(changed)}). "
                 "Undo the change to resume, choose another --out, or pass --restart."
             )
+        if not (folder / TABLE).exists():
+            # The table is written before the report, so any report here is another command's.
+            make_room(folder, [REPORT], plan.files)
         # The stored points hold even if a later SciPy would draw others from the seed.
         yield Store(folder, manifest["points"])

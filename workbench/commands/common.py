@@ -95,6 +95,11 @@ def command_line() -> str:
     return shlex.join(["flowsense", *sys.argv[1:]])
 
 
+def _possible_inputs() -> list[Path]:
+    """Return each value on the command line as a path. The files that the command reads are among them."""
+    return [Path(word.partition("=")[2] if word.startswith("--") else word) for word in sys.argv[2:]]
+
+
 def check_out_folder(folder: Path | None) -> None:
     """Raise InputError if a folder for results cannot be written. Commands call this before any long work."""
     from ...formats.stored.results import check_writable
@@ -106,14 +111,14 @@ def check_out_folder(folder: Path | None) -> None:
 def save_results(folder: Path | None, writers: dict[str, Callable[[Path], None]]) -> None:
     """Write each named file into `folder` with its function, on rank 0, and say so.
 
-    Earlier results of those names are moved aside first. Without a folder nothing is written.
+    It waits for any other run that writes there, and moves earlier results aside. Without a folder nothing is written.
     """
-    from ...formats.stored.results import make_room
+    from ...formats.stored.earlier import new_result
 
     def write(folder: Path) -> None:
-        make_room(folder, writers)
-        for name, writer in writers.items():
-            writer(folder / name)
+        with new_result(folder, writers, _possible_inputs()):
+            for name, writer in writers.items():
+                writer(folder / name)
 
     if folder:
         run_on_root(lambda: write(folder))

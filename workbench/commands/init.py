@@ -68,7 +68,16 @@ def run(
         result |= {"notes": draft.notes, "warnings": draft.warnings}
     else:
         text = template_text(template or "ics")
-    run_on_root(lambda: write_text(path, text))
+
+    def write() -> None:
+        from ...formats.stored.folder_lock import holding
+
+        with holding(path.parent):
+            # Another run may have written it since.
+            refuse_to_overwrite()
+            write_text(path, text)
+
+    run_on_root(write)
     if json:
         show_json(result)
     else:

@@ -10,7 +10,9 @@ from ...model.errors import InputError, suggest
 from ..files import decode, read_bytes
 from ..units import MASS_KEY, to_si
 
-MAX_BYTES = 1_000_000
+#: A stored case must open again. It spells out each corner of a chip in under 100 bytes, and so the most that a chip
+#: may have in 20 MB. The rest is room for each sensor's constants.
+MAX_BYTES = 50_000_000
 
 
 def read_toml(path: Path) -> dict[str, Any]:

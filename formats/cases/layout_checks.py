@@ -10,6 +10,12 @@ from ...model.geometry.chip import Layout, Shape
 from ...model.geometry.footprints import ON_THE_WALL, SLACK, hydraulic_width, liquid_plan, polygon
 from .document import Table
 
+MAX_SPOTS = 1536
+MAX_PILLARS = 2000
+#: Of one polygon.
+MAX_CORNERS = 20_000
+#: Of the outline, the pillars and the spots together. This keeps a stored case within the size limit of a case file.
+MAX_TOTAL_CORNERS = 200_000
 #: A polygon whose area is under this share of its perimeter squared is a line.
 _LEAST_AREA = 1e-9
 
@@ -46,7 +52,10 @@ def is_simple(shape: Shape, place: Place) -> bool:
 def check_layout(
     layout: Layout, chamber: Table, pillar_places: list[Place], spot_places: list[Place], height: float
 ) -> None:
-    """Record the faults of a layout's pillars, or if they have none, those of its sensors."""
+    """Record the faults of a layout: those of its size, or else of its pillars, or else of its sensors."""
+    if excess := _excess(layout):
+        chamber.fault("outline" if isinstance(chamber.entries.get("outline"), str) else "", excess)
+        return
     outline = shapely.Polygon(layout.outline)
     pillars = [polygon(pillar) for pillar in layout.pillars]
     inlet = np.array(layout.inlet)
@@ -72,6 +81,29 @@ def check_layout(
         chamber.fault(key, "the pillars block the way to the outlet; leave a gap")
         return
     _check_spots(layout, outline, liquid_plan(outline, pillars, inlet), spot_places)
+
+
+def _excess(layout: Layout) -> str | None:
+    """Say which limit a layout is over, if any. A stored case lists every shape, so drawn ones count as listed ones."""
+    if len(layout.pillars) > MAX_PILLARS:
+        return (
+            f"gives {len(layout.pillars):,} pillars, with any listed ones, and the limit is {MAX_PILLARS:,}; use fewer"
+        )
+    shapes = (Shape(layout.outline), *layout.pillars, *(spot.shape for spot in layout.spots))
+    polygons = [shape.points for shape in shapes if not shape.diameter]
+    finest = max(polygons, key=len)
+    if len(finest) > MAX_CORNERS:
+        return (
+            f"has a polygon of {len(finest):,} corners at {point_text(finest[0])}, and the limit is {MAX_CORNERS:,}; "
+            "simplify it"
+        )
+    total = sum(map(len, polygons))
+    if total > MAX_TOTAL_CORNERS:
+        return (
+            f"the outline, pillars and spots have {total:,} corners in all, and the limit is {MAX_TOTAL_CORNERS:,}; "
+            "use circles, or polygons of fewer corners"
+        )
+    return None
 
 
 def _check_spots(layout: Layout, outline: shapely.Polygon, wet: shapely.Polygon, places: list[Place]) -> None:

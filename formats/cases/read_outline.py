@@ -10,8 +10,8 @@ from ...model.errors import warn
 from ...model.geometry.chip import Edge, Point, Shape
 from ...model.geometry.footprints import SLACK, hydraulic_width, polygon
 from .document import Table
-from .layout_checks import Place, is_simple, point_text
-from .read_shapes import MAX_CORNERS, read_points
+from .layout_checks import MAX_CORNERS, Place, is_simple, point_text
+from .read_shapes import read_points
 
 #: In m: how far to either side a stripe is taken to reach, until the outline is known.
 STRIPE_REACH = 1.0
@@ -42,22 +42,24 @@ def read_outline(
     they show one of the `sensors` or of the `listed_pillars`.
     """
     file_name = chamber.entries["outline"]
+    inlet_ends = read_points(chamber, "inlet", 2, 2)
+    outlet_ends = read_points(chamber, "outlet", 2, 2)
     drawn_pillars: list[Shape] = []
     unit_advice = ""
     if isinstance(file_name, str):
         from ..geometry.dxf import read_dxf
 
-        loops = chamber.attempt("outline", lambda: read_dxf(Path(file_name), scale))
+        loops = chamber.attempt("outline", lambda: read_dxf(Path(file_name), scale, inlet_ends))
         if not loops:
             return None
         outer_loop, inner_loops = loops
         corners = tuple((x, y) for x, y in outer_loop.ring().tolist())
         drawn_pillars = _pillars_among(inner_loops, sensors, listed_pillars, file_name)
+        if not all(pillar.diameter or is_simple(pillar, Place(chamber, "outline")) for pillar in drawn_pillars):
+            return None
         unit_advice = ". If the unit is wrong, set chamber.mesh_unit"
     else:
         corners = read_points(chamber, "outline", 3, MAX_CORNERS) or ()
-    inlet_ends = read_points(chamber, "inlet", 2, 2)
-    outlet_ends = read_points(chamber, "outlet", 2, 2)
     if not corners or not is_simple(Shape(corners), Place(chamber, "outline")):
         return None
 

@@ -1,5 +1,6 @@
 """Points, spots, grids and pillars, as a case file gives them."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,8 @@ import numpy as np
 from ...model.geometry.chip import Point, Shape, Spot, box
 from ..units import to_si
 from .document import Table
-from .layout_checks import Place, is_simple
+from .layout_checks import MAX_CORNERS, MAX_PILLARS, MAX_SPOTS, Place, is_simple
 
-MAX_SPOTS = 1536
-MAX_PILLARS = 2000
-MAX_CORNERS = 20_000
 _POINT_EXAMPLE = '["1 mm", "0 mm"]'
 _CIRCLE_EXAMPLE = f'{{ centre = {_POINT_EXAMPLE}, diameter = "0.2 mm" }}'
 _WALLS = ("floor", "ceiling")
@@ -82,9 +80,9 @@ def _read_pair(table: Table, key: str) -> Point | None:
 def _without_repeats(ring: list[Point]) -> list[Point]:
     if not ring:
         return []
-    slack = _SAME_POINT * np.ptp(ring)
-    neighbours = zip(ring, [*ring[1:], ring[0]], strict=True)
-    return [point for point, following in neighbours if not np.allclose(point, following, rtol=0, atol=slack)]
+    points = np.array(ring)
+    steps = np.abs(np.roll(points, -1, axis=0) - points).max(axis=1)
+    return list(itertools.compress(ring, steps > _SAME_POINT * np.ptp(points)))
 
 
 def _read_shape(table: Table, other_keys: tuple[str, ...] = ()) -> Shape | None:

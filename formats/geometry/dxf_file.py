@@ -21,6 +21,8 @@ _SUBCLASSES = {"LWPOLYLINE": "AcDbPolyline", "HATCH": "AcDbHatch"}
 
 def open_drawing(raw: bytes) -> Drawing:
     """Return the drawing that a file's bytes hold. On a damaged file, ezdxf raises many kinds of error."""
+    if not raw.strip():
+        raise ValueError("it is empty")
     if raw.startswith(_BINARY_MARK):
         return Drawing.load(binary_tags_loader(raw))
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -31,7 +33,9 @@ def open_drawing(raw: bytes) -> Drawing:
         # The header names the encoding, and is itself plain ASCII.
         encoding = dxf_stream_info(_stream(raw.decode("latin-1"))).encoding
     text = raw.decode(encoding, errors="surrogateescape")
-    return Drawing.load(_with_subclass_markers(ascii_tags_loader(_stream(text))))
+    # Some programs pad their lines, and ezdxf would take the blanks for part of a name.
+    tags = (DXFTag(code, value.strip()) for code, value in ascii_tags_loader(_stream(text)))
+    return Drawing.load(_with_subclass_markers(tags))
 
 
 def _stream(text: str) -> io.StringIO:
@@ -50,7 +54,7 @@ def _with_subclass_markers(tags: Iterable[DXFTag]) -> Iterator[DXFTag]:
 
 
 def _marked(entity: list[DXFTag]) -> list[DXFTag]:
-    subclass = _SUBCLASSES.get(entity[0].value.strip())
+    subclass = _SUBCLASSES.get(entity[0].value)
     if not subclass or any(tag.code == _SUBCLASS_MARKER for tag in entity):
         return entity
     common = [tag for tag in entity if tag.code in _COMMON_CODES]

@@ -72,8 +72,10 @@ def _holds_the_outline(regions: list[shapely.Polygon], fills: list[Fill], inlet:
 def _lies_on(region: shapely.Polygon, fills: list[Fill]) -> bool:
     """Return whether a region lies on a larger filled shape, and so is no outline."""
     point = region.representative_point()
+    layers = {fill.layer for fill in fills if fill.region.covers(point)}
+    shapes = _filled_shapes([fill for fill in fills if fill.layer in layers])
     least_area = _CLEARLY_LARGER * _outer_area(region)
-    return any(_outer_area(shape) > least_area and shape.covers(point) for shape in _filled_shapes(fills))
+    return any(_outer_area(shape) > least_area and shape.covers(point) for shape in shapes)
 
 
 def _filled_shapes(fills: list[Fill]) -> list[shapely.Polygon]:

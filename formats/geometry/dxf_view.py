@@ -173,7 +173,9 @@ class _Viewer:
         line = shapely.LineString(points)
         if edges := self._band_edges(entity):
             band = shapely.union_all([filled(self._placed(edge, placement)) for edge in edges])
-            if band.buffer(END_GAP * extent(line)).buffer(band.area / line.length / 2).covers(line):
+            # Where a polyline has no width, its line stands out of the band.
+            mean_width = band.area / line.length
+            if band.buffer(mean_width / 2).covers(line):
                 is_whole = all(clip.shown(line).equals(line) for clip in placement.clips)
                 _add_fill(self.view.solids, Fill(band, layer, line if is_whole else None), placement)
                 return

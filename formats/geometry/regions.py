@@ -92,7 +92,9 @@ def merged_fills(pieces: list[shapely.Polygon]) -> list[shapely.Polygon]:
 def _without_cuts(region: shapely.Geometry, gap: float) -> list[shapely.Polygon]:
     """Close the slits in a region that are narrower than `gap`, and drop the corners that they leave on its edges."""
     for distance in (gap / 2, -gap / 2):
-        region = region.buffer(distance, join_style="mitre", mitre_limit=_MITRE_LIMIT)
+        # Part by part is far quicker than all at once.
+        parts = shapely.buffer(shapely.get_parts(region), distance, join_style="mitre", mitre_limit=_MITRE_LIMIT)
+        region = shapely.union_all(parts)
 
     def straightened(ring: shapely.LinearRing) -> shapely.LinearRing:
         # In its normal form a ring starts at a true corner, which matters since the start is always kept.

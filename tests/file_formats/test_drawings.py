@@ -304,13 +304,17 @@ def test_an_endless_array_is_refused():
         read(document)
 
 
-@pytest.mark.parametrize("form", ["binary", "utf-8-sig", "utf-16", "cr"])
-def test_a_drawing_reads_however_it_was_saved(form):
-    document, _ = drawing()
-    document.saveas("chip.dxf", fmt="bin" if form == "binary" else "asc")
-    if form != "binary":
-        text = Path("chip.dxf").read_text()
-        Path("chip.dxf").write_bytes(text.replace("\n", "\r").encode() if form == "cr" else text.encode(form))
+@pytest.mark.parametrize(
+    ("encoding", "line_end"), [("utf-8-sig", "\n"), ("utf-16", "\r\n"), ("ascii", "\r"), ("ascii", "  \n")]
+)
+def test_a_drawing_reads_however_its_text_was_saved(encoding, line_end):
+    drawing()[0].saveas("chip.dxf")
+    Path("chip.dxf").write_bytes(Path("chip.dxf").read_text().replace("\n", line_end).encode(encoding))
+    assert read()[0].area == 20
+
+
+def test_a_binary_drawing_reads():
+    drawing()[0].saveas("chip.dxf", fmt="bin")
     assert read()[0].area == 20
 
 

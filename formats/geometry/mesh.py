@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,6 @@ from ...model.errors import InputError, warn
 from ...model.geometry.chip import UserMesh
 from ...model.geometry.mesh import (
     CEILING,
-    CORNERS,
     FACETS,
     FLOOR,
     INLET,
@@ -23,14 +23,16 @@ from ...model.geometry.mesh import (
     boundary_facets,
     number_rows,
 )
+from ..cases.read_shapes import MAX_SPOTS
+from .cell_checks import check_cells, is_inside_liquid
 from .mesh_files import CELLS, SAVE_ALL, MeshFile, read_mesh_file
 
 #: Words by which a group's name shows that it is a wall.
 _WALL_WORDS = re.compile("wall|floor|ceil|top|bottom|lid|side|pillar|post|cylinder|obstacle|no.?slip")
 #: The tags of groups that have no name, by the numbers that our own meshes use.
 _TAG_BY_NUMBER = {INLET: INLET, OUTLET: OUTLET, CEILING: WALL, FLOOR: WALL, WALL: WALL}
-#: A cell is flat if its Jacobian is under this share of the product of its sides.
-_FLAT_CELL = 1e-12
+#: What Gmsh calls a physical group of each dimension.
+_GROUP_KINDS = ("Point", "Curve", "Surface", "Volume")
 #: An inlet is flat if it strays from a plane by under this share of its extent.
 _FLAT_INLET = 1e-3
 
@@ -87,10 +89,18 @@ def _convert(source: MeshFile, scale: float, path: Path) -> Mesh:
     if dimensions == 2 and points.shape[1] > 2 and np.ptp(points[:, 2]) > 1e-9 * np.ptp(points):
         raise InputError("has no solid cells, and is not in the x-y plane. Put the volume in a physical group.")
     points = points[:, :dimensions]
-    _check_cell_shapes(kind, points, cells)
-    _check_connections(kind, points, cells)
+    check_cells(kind, points, cells, partial(_near, points))
+    _check_connected(kind, points, cells)
     facets = boundary_facets(kind, cells)[0]
     tags = _boundary_tags(source, points, facets, path)
+    if not tags.all():
+        is_seam = (tags == 0) & is_inside_liquid(kind, points, cells)
+        if is_seam.any():
+            warn(
+                f"{path}: has cells that touch but are not joined {_near(points, facets[is_seam])}, which makes a wall "
+                "inside the liquid. Fragment the geometry, or if the wall is meant, put all walls in a group."
+            )
+        tags[tags == 0] = WALL
     # Points that no cell uses are dropped, and the rest numbered anew.
     used = np.unique(cells)
     numbers = np.zeros(len(points), np.int64)
@@ -100,38 +110,25 @@ def _convert(source: MeshFile, scale: float, path: Path) -> Mesh:
     return mesh
 
 
-def _check_cell_shapes(kind: str, points: np.ndarray, cells: np.ndarray) -> None:
-    """Refuse a cell whose Jacobian vanishes, or changes its sign between corners."""
-    corners = points[cells[:, : CORNERS[kind]]]
-    # The sides that leave each corner, as [cell, corner, side, coordinate]. One corner does for a simplex.
-    if kind in ("triangle", "tetrahedron"):
-        sides = (corners[:, 1:] - corners[:, :1])[:, None]
-    else:
-        # Bit k of a corner's number is its k-th coordinate in the unit square or cube. So setting and clearing that
-        # bit give the two ends of its side along axis k.
-        numbers = np.arange(CORNERS[kind])
-        bits = [1 << axis for axis in range(points.shape[1])]
-        sides = np.stack([corners[:, numbers | bit] - corners[:, numbers & ~bit] for bit in bits], axis=2)
-    jacobians = np.linalg.det(sides)
-    least = _FLAT_CELL * np.linalg.norm(sides, axis=-1).prod(axis=-1)
-    is_sound = (jacobians > least).all(axis=1) | (jacobians < -least).all(axis=1)
-    if not is_sound.all():
-        raise InputError(f"has a flat or non-convex cell {_near(points, cells[~is_sound])}. Mesh that part again.")
-
-
-def _check_connections(kind: str, points: np.ndarray, cells: np.ndarray) -> None:
-    """Refuse a facet that over two cells share, and cells that are not all joined by facets."""
+def _check_connected(kind: str, points: np.ndarray, cells: np.ndarray) -> None:
+    """Refuse cells that are not all joined by facets."""
     (facet_numbers,) = number_rows(cells[:, FACETS[kind]].reshape(-1, len(FACETS[kind][0])))
     facet_cells = np.arange(len(facet_numbers)) // len(FACETS[kind])
-    crowded = np.bincount(facet_numbers)[facet_numbers] > 2
-    if crowded.any():
-        where = _near(points, cells[facet_cells[crowded]])
-        raise InputError(f"has cells that overlap {where}. Fragment the geometry.")
     cell_has_facet = sparse.csr_array((np.ones(len(facet_numbers)), (facet_cells, facet_numbers)))
     count, parts = connected_components(cell_has_facet @ cell_has_facet.T)
     if count > 1:
         where = _near(points, cells[parts == np.bincount(parts).argmin()])
         raise InputError(f"falls into {count} parts, one of them {where}. Fuse them, or mesh only the liquid.")
+
+
+def _tag_of_name(name: str) -> int | None:
+    """Return the tag of the inlet, outlet or sensor that a group's name stands for, or None for any other name."""
+    word = name.strip().lower()
+    if sensor := re.fullmatch(r"(?:sensor|spot)[ _-]?(\d{0,5})", word):
+        return SENSORS + int(sensor[1] or 1)
+    if re.fullmatch(r"(inlet|outlet)s?([ _-]\w+|\d+)?", word) and "wall" not in word:
+        return INLET if word.startswith("in") else OUTLET
+    return None
 
 
 def _tag_of_group(name: str, number: int, path: Path) -> int:
@@ -141,10 +138,8 @@ def _tag_of_group(name: str, number: int, path: Path) -> int:
         if number not in _TAG_BY_NUMBER and not SENSORS < number < 1e6:
             raise InputError(f"has a boundary group {number} with no name. Name it inlet, outlet, wall or sensor_1.")
         return _TAG_BY_NUMBER.get(number, number)
-    if sensor := re.fullmatch(r"(?:sensor|spot)[ _-]?(\d{0,5})", word):
-        return SENSORS + int(sensor[1] or 1)
-    if re.fullmatch(r"(inlet|outlet)s?([ _-]\w+|\d+)?", word) and "wall" not in word:
-        return INLET if word.startswith("in") else OUTLET
+    if tag := _tag_of_name(name):
+        return tag
     if re.search("symm|mirror|periodic", word):
         raise InputError(f"has a boundary group '{name}', but no plane of symmetry is read. Mesh the whole chamber.")
     if not _WALL_WORDS.search(word):
@@ -157,7 +152,7 @@ def _label(tag: int) -> str:
 
 
 def _boundary_tags(source: MeshFile, points: np.ndarray, facets: np.ndarray, path: Path) -> np.ndarray:
-    """Return the tag of each of the boundary's `facets`. With no group for the walls, all that is left is wall."""
+    """Return the tag of each of the boundary's `facets`. With no group for the walls, all that is left has 0."""
     facet_dimension = points.shape[1] - 1
     corner_count = facets.shape[1]
     names = source.names(facet_dimension)
@@ -166,9 +161,7 @@ def _boundary_tags(source: MeshFile, points: np.ndarray, facets: np.ndarray, pat
         raise InputError(f"has no physical groups on its cells' boundary. Add them, and save it {SAVE_ALL}.")
     group_numbers = dict.fromkeys(number for number, _ in groups)
     group_tags = {number: _tag_of_group(names.get(number, ""), number, path) for number in group_numbers}
-    inlets = [str(names.get(number, number)) for number, tag in group_tags.items() if tag == INLET]
-    if len(inlets) > 1:
-        raise InputError(f"has the inlets {' and '.join(inlets)}. One is fed, so keep one.")
+    _check_group_tags(group_tags, names)
 
     tags = np.zeros(len(facets), np.int32)  # 0 until a group claims the facet
     places = _places_on_boundary(facets, [nodes for _, nodes in groups])
@@ -191,13 +184,47 @@ def _boundary_tags(source: MeshFile, points: np.ndarray, facets: np.ndarray, pat
     needed = {INLET, OUTLET, SENSORS + 1, *range(SENSORS + 1, tags.max())}
     missing = [_label(tag) for tag in sorted(needed - set(group_tags.values()))]
     if missing:
-        raise InputError(f"has no physical group for {', '.join(missing[:5])}. Add one of that name.")
+        kind = _GROUP_KINDS[facet_dimension]
+        raise InputError(f"has no physical group for {', '.join(missing[:5])}. Add a Physical {kind} of that name.")
     if WALL in group_tags.values() and not tags.all():
         raise InputError(
             f"has a boundary in no group {_near(points, facets[tags == 0])}. Add it to the walls. If it lies inside "
             "the liquid, merge the duplicate nodes there."
         )
-    return np.where(tags, tags, WALL).astype(np.int32)
+    _warn_of_unused_names(source, facet_dimension, set(group_tags.values()), path)
+    return tags
+
+
+def _check_group_tags(group_tags: dict[int, int], names: dict[int, str]) -> None:
+    """Refuse two inlets, too many sensors, and a number that may be chance. Both tables go by groups' numbers."""
+    inlets = dict.fromkeys(str(names.get(number, number)) for number, tag in group_tags.items() if tag == INLET)
+    if len(inlets) > 1:
+        raise InputError(f"has the inlets {' and '.join(inlets)}. One is fed, so keep one.")
+    last_sensor = max(group_tags.values()) - SENSORS
+    if last_sensor > MAX_SPOTS:
+        raise InputError(
+            f"has a sensor numbered {last_sensor}, but a chip can have at most {MAX_SPOTS}. Number them from 1, and "
+            "put those that can share a signal in one group."
+        )
+    named = {tag: names[number] for number, tag in group_tags.items() if names.get(number) and tag != WALL}
+    for number, tag in group_tags.items():
+        if not names.get(number) and tag in named:
+            raise InputError(
+                f"has a boundary group {number} with no name, whose number would make it part of '{named[tag]}'. "
+                "Name it."
+            )
+
+
+def _warn_of_unused_names(source: MeshFile, facet_dimension: int, used_tags: set[int], path: Path) -> None:
+    """Warn of groups that are named as sensors but give none, being empty or of another dimension than the boundary."""
+    for (dimension, _), name in source.group_names.items():
+        tag = _tag_of_name(name)
+        if tag and tag not in used_tags:
+            fault = "is empty" if dimension == facet_dimension else f"has dimension {dimension}"
+            warn(
+                f"{path}: the group '{name}' {fault}, and so is no sensor. Make it a Physical "
+                f"{_GROUP_KINDS[facet_dimension]} on the boundary, or rename it."
+            )
 
 
 def _places_on_boundary(facets: np.ndarray, groups: list[np.ndarray]) -> list[np.ndarray]:

@@ -3,6 +3,7 @@
 Gmsh itself is not used to read: it runs a file that is no mesh as a script, shell commands included.
 """
 
+import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -39,18 +40,17 @@ class MeshFile:
     """A mesh file as meshio read it.
 
     `entities` gives the physical groups of each Gmsh entity, by its dimension and number. It is None for a file that
-    tags each element instead.
+    tags each element instead. `group_names` gives each physical group's name, by its dimension and number.
     """
 
     content: meshio.Mesh
     entities: dict[tuple[int, int], list[int]] | None
+    group_names: dict[tuple[int, int], str]
 
     def names(self, dimension: int) -> dict[int, str]:
         """Return the names of the physical groups of one dimension, by their numbers."""
         return {
-            int(tag): name
-            for name, (tag, group_dimension) in self.content.field_data.items()
-            if group_dimension == dimension
+            number: name for (group_dimension, number), name in self.group_names.items() if group_dimension == dimension
         }
 
     def groups(self, dimension: int) -> Iterator[tuple[int, str, np.ndarray]]:
@@ -86,7 +86,7 @@ def read_mesh_file(path: Path) -> MeshFile:
     try:
         if path.stat().st_size > MAX_BYTES:
             raise InputError(f"{path}: is over the size limit of {MAX_BYTES / 1e6:g} MB. Use a coarser mesh.")
-        return MeshFile(reader(str(path)), _entities(path))
+        return MeshFile(reader(str(path)), _entities(path), _group_names(path))
     except (InputError, ImportError):
         raise
     except OSError as error:
@@ -97,6 +97,23 @@ def read_mesh_file(path: Path) -> MeshFile:
             f"Save it from Gmsh as MSH 2.2 or 4.1, with physical groups, {SAVE_ALL} and "
             "without 'Save parametric coordinates' (Mesh.SaveParametric = 0)."
         ) from None
+
+
+def _group_names(path: Path) -> dict[tuple[int, int], str]:
+    """Return the names of an MSH file's physical groups, by their dimension and number. A VTU file has none.
+
+    meshio keeps them by name, and so loses one of two groups that share theirs. They are text in a binary file too.
+    """
+    names: dict[tuple[int, int], str] = {}
+    if path.suffix.lower() != ".msh":
+        return names
+    with path.open("rb") as file:
+        for line in file:
+            if line.strip() == b"$PhysicalNames":
+                for _ in range(int(next(file))):
+                    dimension, number, *words = shlex.split(next(file).decode())
+                    names[int(dimension), int(number)] = " ".join(words)
+    return names
 
 
 def _entities(path: Path) -> dict[tuple[int, int], list[int]] | None:

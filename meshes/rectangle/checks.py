@@ -1,7 +1,10 @@
 """Checks that a user's mesh is the case's rectangle, with every boundary tagged once and in its place."""
 
+from functools import partial
+
 import numpy as np
 
+from ...formats.geometry.cell_checks import check_cells
 from ...model.errors import InputError
 from ...model.geometry.channel import Channel
 from ...model.geometry.mesh import CEILING, FLOOR, INLET, OUTLET, SENSORS, Mesh, boundary_tags
@@ -21,7 +24,7 @@ def check_mesh(mesh: Mesh, channel: Channel, scale: float) -> Mesh:
     the file's name.
     """
     _check_extent(mesh, channel, scale)
-    _check_convex(mesh)
+    check_cells(mesh.kind, mesh.points, mesh.cells, partial(_near, mesh))
     boundary = _boundary_edges(mesh)
     required_tags = _required_tags(mesh, boundary, channel)
     if (required_tags == _UNTAGGED).any():
@@ -56,15 +59,6 @@ def _check_extent(mesh: Mesh, channel: Channel, scale: float) -> None:
         f"spans x = {low[0] * 1e3:g} to {high[0] * 1e3:g} mm and y = {low[1] * 1e3:g} to {high[1] * 1e3:g} mm, "
         f"but the case's chamber is {size[0] * 1e3:g} by {size[1] * 1e3:g} mm. {advice}"
     )
-
-
-def _check_convex(mesh: Mesh) -> None:
-    sides = np.diff(mesh.points[cell_edges(mesh)], axis=2)[:, :, 0]
-    next_sides = np.roll(sides, -1, axis=1)
-    turns = sides[..., 0] * next_sides[..., 1] - sides[..., 1] * next_sides[..., 0]
-    convex = (turns > 0).all(axis=1) | (turns < 0).all(axis=1)
-    if not convex.all():
-        raise InputError(f"has a flat or non-convex cell {_near(mesh, mesh.polygons[~convex])}. Mesh that part again.")
 
 
 def _boundary_edges(mesh: Mesh) -> np.ndarray:

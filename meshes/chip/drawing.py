@@ -19,6 +19,11 @@ from ...model.geometry.footprints import ON_THE_WALL, SLACK, hydraulic_width, li
 _CLEARANCE = 5e-4
 #: A circle that crosses a line by less than this share of its diameter counts as touching it.
 _MAX_TOUCHING_OVERLAP = 3 * SLACK
+#: For the edge of a spot on the other wall it is less, since the two may truly cross and each must keep its area.
+_MAX_FACING_OVERLAP = _CLEARANCE / 2
+#: Spots on floor and ceiling share one edge if theirs are nowhere farther apart than the first share of their width,
+#: and their areas differ by under the second. The second is what `_CLEARANCE` takes from a circle.
+_MAX_SHARED_EDGE_SHIFT, _MAX_SHARED_AREA_CHANGE = 3 * SLACK, 2 * SLACK
 #: Lines within this share of a circle's diameter from its centre are checked for that. It is a little over the radius.
 _TOUCH_SEARCH_SHARE = 0.6
 #: The side of the inlet on which the liquid lies is probed this share of the inlet's length away from it.
@@ -26,6 +31,8 @@ _INWARD_PROBE_SHARE = 1e-2
 #: Only regions of one kind can mirror each other. Spots have kinds from 0 on.
 _OUTLINE_KIND = -2
 _PILLAR_KIND = -1
+#: Spots are on the floor (0) or the ceiling (1). The outline and the pillars are on neither.
+_NO_WALL = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +67,16 @@ def draw_layout(layout: Layout, height: float, chemistries: np.ndarray) -> Drawi
     inlet = _to_drawing(layout.inlet, placement)
     outlet = _to_drawing(layout.outlet, placement)
     # The outline comes first, then the pillars, and then the spots.
-    shapes = _with_clearance(_placed_shapes(layout, placement, height))
+    shapes = _placed_shapes(layout, placement, height)
     first_spot = 1 + len(layout.pillars)
+    spot_walls = np.array([spot.wall == "ceiling" for spot in layout.spots], int)
+    shapes[first_spot:] = _with_shared_edges(shapes[first_spot:], spot_walls)
+    shapes = _with_clearance(shapes, np.append(np.full(first_spot, _NO_WALL), spot_walls))
     regions = np.array([polygon(shape) for shape in shapes])
     for k in range(first_spot, len(shapes)):
         if not shapes[k].diameter:  # a polygon, since only circles have a diameter
             regions[k] = _snapped_to_outline(regions[k], regions[0])
     tolerance = SLACK * min(1.0, float(np.ptp(inlet[:, 1])), *map(hydraulic_width, regions))
-    spot_walls = np.array([spot.wall == "ceiling" for spot in layout.spots], int)
 
     mirror_images = None
     outlet_is_centred = np.abs(outlet[0] * [1, -1] - outlet[1]).max() < tolerance
@@ -130,8 +139,21 @@ def _placed_shapes(layout: Layout, placement: np.ndarray, height: float) -> list
     return placed
 
 
-def _with_clearance(shapes: list[Shape]) -> list[Shape]:
-    """Shrink each circle that just touches another shape's edge, until it is clear of it."""
+def _with_shared_edges(spots: list[Shape], walls: np.ndarray) -> list[Shape]:
+    """Give each spot on the ceiling the shape of the one under it, if the two all but coincide."""
+    regions = np.array([polygon(spot) for spot in spots])
+    shared = list(spots)
+    for upper, lower in shapely.STRtree(regions).query(regions, "intersects").T:
+        if walls[upper] > walls[lower]:
+            shift = shapely.hausdorff_distance(regions[upper].exterior, regions[lower].exterior)
+            is_in_line = shift < _MAX_SHARED_EDGE_SHIFT * hydraulic_width(regions[upper])
+            if is_in_line and abs(regions[lower].area / regions[upper].area - 1) < _MAX_SHARED_AREA_CHANGE:
+                shared[upper] = spots[lower]
+    return shared
+
+
+def _with_clearance(shapes: list[Shape], walls: np.ndarray) -> list[Shape]:
+    """Shrink each circle that just touches another shape's edge, until it is clear of it. Each shape has a wall."""
     edges = shapely.STRtree([polygon(shape).exterior for shape in shapes])
     cleared = list(shapes)
     for k, shape in enumerate(shapes):
@@ -140,7 +162,9 @@ def _with_clearance(shapes: list[Shape]) -> list[Shape]:
         centre = shapely.Point(shape.points[0])
         neighbours = np.setdiff1d(edges.query(centre, "dwithin", _TOUCH_SEARCH_SHARE * shape.diameter), k)
         gaps = shapely.distance(centre, edges.geometries[neighbours]) / shape.diameter - 0.5  # in diameters
-        touching = gaps[(gaps > -_MAX_TOUCHING_OVERLAP) & (gaps < _CLEARANCE / 2)]
+        is_facing = (walls[k] != _NO_WALL) & (walls[neighbours] == 1 - walls[k])
+        max_overlaps = np.where(is_facing, _MAX_FACING_OVERLAP, _MAX_TOUCHING_OVERLAP)
+        touching = gaps[(gaps > -max_overlaps) & (gaps < _CLEARANCE / 2)]
         if touching.size:
             cleared[k] = Shape(shape.points, shape.diameter * (1 + 2 * (touching.min() - _CLEARANCE)))
     return cleared

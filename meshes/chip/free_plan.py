@@ -4,7 +4,7 @@ Nodes are placed along the drawing's curves, Gmsh paves the straight-sided polyg
 into quadrilaterals that follow the curves. Lengths are in chamber heights. The factors are empirical.
 """
 
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from .size_field import SizeField, boundary_sources
 from .sizing import Sizes
 from .subdivision import CurvedSides, subdivide
 from .untangling import untangle
+from .wedges import straightened, uncrossed
 
 # A plan that fails is tried again with smaller cells.
 _ATTEMPTS = 6
@@ -66,21 +67,22 @@ def free_plan(drawing: Drawing, sizes: Sizes) -> Quads:
     It raises InputError if the plan would need too many cells, and SolveError if no attempt succeeds.
     """
     curves = curves_of(drawing, sizes.smallest_feature)
-    for attempt in range(_ATTEMPTS):
+    # Resolving wedges takes many cells, which most plans can do without.
+    for resolve_wedges, attempt in product((False, True), range(_ATTEMPTS)):
         refinement = _RETRY_REFINEMENT**attempt
         trial_sizes = sizes.finer(refinement)
-        sources = boundary_sources(drawing, curves, trial_sizes)
+        sources = boundary_sources(drawing, curves, trial_sizes, resolve_wedges)
         # Column 2 has the sizes.
         sources[:, 2] /= refinement**0.5
         check_sample_count(len(sources) + int(shapely.area(drawing.faces).sum() / trial_sizes.largest**2))
         field = SizeField(sources, _GROWTH * min(_MAX_GROWTH_COARSENESS, trial_sizes.coarseness))
-        plan = _pave(drawing, curves, field)
+        plan = _pave(drawing, curves, field, resolve_wedges)
         if plan is None:
             continue
         # Only a plan can tell where the wakes go, so resolving them takes a second one.
         wake_sources = _wake_sources(drawing, plan, trial_sizes, field)
         if wake_sources.size:
-            plan = _pave(drawing, curves, SizeField(np.vstack((sources, wake_sources)), field.growth))
+            plan = _pave(drawing, curves, SizeField(np.vstack((sources, wake_sources)), field.growth), resolve_wedges)
         if plan is not None:
             return plan
     raise SolveError(
@@ -98,9 +100,13 @@ def _wake_sources(drawing: Drawing, plan: Quads, sizes: Sizes, field: SizeField)
     return sources[field(sources[:, :2]) > _WAKE_TOLERANCE * sources[:, 2]]
 
 
-def _pave(drawing: Drawing, curves: list[Curve], field: SizeField) -> Quads | None:
-    """Return a plan with cells of the field's sizes, or None if those are too large for the drawing."""
-    boundary = _mesh_curves(curves, field)
+def _pave(drawing: Drawing, curves: list[Curve], field: SizeField, resolve_wedges: bool) -> Quads | None:
+    """Return a plan with cells of the field's sizes, or None if those are too large for the drawing.
+
+    With `resolve_wedges`, sides that cross are cut shorter, and short ones are left straight where a cell would fold.
+    """
+    node_lengths = [nodes_along(curve, field) for curve in curves]
+    boundary = _mesh_curves(curves, uncrossed(curves, node_lengths) if resolve_wedges else node_lengths)
     if boundary is None:
         return None
     polygons = _polygons(drawing, boundary, field)
@@ -113,18 +119,18 @@ def _pave(drawing: Drawing, curves: list[Curve], field: SizeField) -> Quads | No
     kept_given_points = len(points) >= given_count and np.allclose(points[:given_count], polygons.points)
     if not kept_given_points:
         return None
-    plan = subdivide(points, cells, polygons.sensors[cell_polygons], boundary.curved_sides)
+    curved_sides = straightened(points, cells, boundary.curved_sides) if resolve_wedges else boundary.curved_sides
+    plan = subdivide(points, cells, polygons.sensors[cell_polygons], curved_sides)
     untangle(plan)
     return plan if plan.is_sound() else None
 
 
-def _mesh_curves(curves: list[Curve], field: SizeField) -> _Boundary | None:
-    """Place nodes along the curves. Return None if the straight segments between them coincide or cross."""
+def _mesh_curves(curves: list[Curve], node_lengths: list[np.ndarray]) -> _Boundary | None:
+    """Place nodes at these arc lengths of each curve. Return None if the segments between them coincide or cross."""
     node_numbers: dict[tuple[float, ...], int] = {}
     curved_sides: CurvedSides = {}
     segment_ends: list[tuple[np.ndarray, np.ndarray]] = []
-    for curve in curves:
-        arc_lengths = nodes_along(curve, field)
+    for curve, arc_lengths in zip(curves, node_lengths, strict=True):
         points = curve.at(arc_lengths)
         # Curves are joined by their ends' coordinates, which rounding must not change.
         points[[0, -1]] = curve.points[[0, -1]]
@@ -152,21 +158,32 @@ def _polygons(drawing: Drawing, boundary: _Boundary, field: SizeField) -> _Polyg
     face_tree = shapely.STRtree(drawing.faces)
     for polygon in shapely.orient_polygons(shapely.get_parts(shapely.polygonize(boundary.segments))):
         rings = [[boundary.node_numbers[point] for point in ring.coords] for ring in shapely.get_rings(polygon)]
-        # Just inside the curve that its first side stands for, a polygon is in its face, or in a pillar.
-        before, middle, after = boundary.curved_sides[rings[0][0], rings[0][1]]
-        # (-dy, dx) points to the left of the side, which is inward on an oriented outer ring.
-        probe = shapely.Point(middle + _PROBE_DEPTH * (after - before)[::-1] * [-1, 1])
-        faces = face_tree.query(probe, "within")
-        if not faces.size:
+        face = _face_of(rings, boundary.curved_sides, face_tree)
+        if face is None:
             continue
         number = len(sensors)
-        sensors.append(drawing.sensors[faces[0]])
+        sensors.append(drawing.sensors[face])
         for ring_number, ring in enumerate(rings):
             sides += [(number, ring_number, start, end) for start, end in pairwise(ring)]
         if _needs_centre_node(polygon, field):
             inner_points.append((number, len(points)))
             points.append(polygon.centroid.coords[0])
     return _Polygons(np.array(points), np.array(sides), np.array(inner_points, int).reshape(-1, 2), np.array(sensors))
+
+
+def _face_of(rings: list[list[int]], curved_sides: CurvedSides, face_tree: shapely.STRtree) -> int | None:
+    """Return the face that a polygon stands for, or None for a pillar. `rings` has its nodes, with it on their left."""
+    # Just inside the curve that a side stands for, a polygon is in its face. Where edges all but coincide a probe can
+    # miss, so the sides vote by their lengths.
+    quarters = np.array([curved_sides[side] for ring in rings for side in pairwise(ring)])
+    along = quarters[:, 2] - quarters[:, 0]
+    # (-dy, dx) points to the left of a side.
+    probes = shapely.points(quarters[:, 1] + _PROBE_DEPTH * along[:, ::-1] * [-1, 1])
+    sides, faces = face_tree.query(probes, "within")
+    lengths = np.linalg.norm(along, axis=1)
+    if lengths[sides].sum() < lengths.sum() / 2:
+        return None
+    return int(np.bincount(faces, lengths[sides]).argmax())
 
 
 def _needs_centre_node(polygon: shapely.Polygon, field: SizeField) -> bool:

@@ -59,9 +59,13 @@ class Quads:
         """Return the straight distance between each pair of nodes in `ends`, which is [pair, 2]."""
         return np.linalg.norm(self.points[ends[:, 0]] - self.points[ends[:, 1]], axis=1)
 
+    def is_folded(self) -> np.ndarray:
+        """Return for each cell whether it folds over, or all but does."""
+        return ~(jacobian_ratio(self.points[self.cells]) > _MIN_JACOBIAN_RATIO)
+
     def is_sound(self) -> bool:
         """Return whether no cell folds over."""
-        return bool((jacobian_ratio(self.points[self.cells]) > _MIN_JACOBIAN_RATIO).all())
+        return not self.is_folded().any()
 
 
 def quadratic_basis(x: np.ndarray) -> np.ndarray:

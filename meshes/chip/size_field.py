@@ -29,6 +29,11 @@ _BULGE_FACTOR = 2.5  # their size squared is at most this times gap times radius
 _MAX_REFINEMENT_ON_SENSOR = 4
 _MAX_REFINEMENT_ELSEWHERE = 50
 
+# Cells in a wedge, where two curves meet and one of them is bent.
+_WEDGE_BULGE_FACTOR = 2.5  # as `_BULGE_FACTOR`, for the widest gap that a cell reaches
+_MIN_WEDGE_RADII = 0.05  # the least size, in radii of curvature. So short a side can be left straight
+_WEDGE_PASSES = 8  # each halves the logarithm of the size's error
+
 #: At a corner that the flow turns round, cells are one height or this share of the smallest feature, if that is more.
 _JUTTING_CORNER_SHARE = 0.25
 
@@ -57,12 +62,16 @@ class SizeField:
         return (self.sources[nearest, 2] + self.growth * distances).min(axis=1)
 
 
-def boundary_sources(drawing: Drawing, curves: list[Curve], sizes: Sizes) -> np.ndarray:
-    """Return sources along all curves, and at the corners that jut into the flow."""
+def boundary_sources(drawing: Drawing, curves: list[Curve], sizes: Sizes, resolve_wedges: bool) -> np.ndarray:
+    """Return sources along all curves, and at the corners that jut into the flow.
+
+    With `resolve_wedges`, cells are also small enough to fit between curves that meet at a shallow angle.
+    """
     sizer = _CurveSizer(drawing, curves, sizes)
     sources = []
     for number, curve in enumerate(curves):
-        arc_lengths, sizes_along = sample_sizes(curve, sizer.size_along(number))
+        size_along = sizer.size_along_wedges(number) if resolve_wedges else sizer.size_along(number)
+        arc_lengths, sizes_along = sample_sizes(curve, size_along)
         sources.append(np.column_stack((curve.at(arc_lengths), sizes_along)))
     corners = _jutting_corners(drawing)
     corner_size = sizes.coarseness * max(1.0, _JUTTING_CORNER_SHARE * sizes.smallest_feature)
@@ -118,6 +127,31 @@ class _CurveSizer:
             for_passage = np.maximum(passage_gaps * self._coarseness * gap, least)
             for_bulge = np.sqrt(_BULGE_FACTOR * gap * radius)
             return np.min([for_bend, for_passage, for_bulge], axis=0)
+
+        return size
+
+    def size_along_wedges(self, number: int) -> SizeAlong:
+        """Return what `size_along` does, but with sides that bulge by less than the gap to any curve that they meet."""
+        curve = self._curves[number]
+        length = curve.arc_lengths[-1]
+        size_elsewhere = self.size_along(number)
+        meeting = self._tree.query(shapely.multipoints(curve.points[[0, -1]]), "intersects")
+        meeting = meeting[meeting != number]
+
+        def size(arc_lengths: np.ndarray) -> np.ndarray:
+            sizes = size_elsewhere(arc_lengths)
+            for other in meeting:
+                radius = self._least_radius[[number, other]].min()
+                if radius == np.inf:
+                    continue
+                # The gap closes at the tip, so a cell is judged by the widest gap that it reaches. That depends on
+                # its size in turn.
+                for _ in range(_WEDGE_PASSES):
+                    reach = np.clip(arc_lengths + np.outer([-1, -0.5, 0.5, 1], sizes), 0, length)
+                    gaps = shapely.distance(shapely.points(curve.at(reach.ravel())), self._lines[other])
+                    for_bulge = np.sqrt(_WEDGE_BULGE_FACTOR * gaps.reshape(reach.shape).max(axis=0) * radius)
+                    sizes = np.minimum(sizes, np.maximum(for_bulge, _MIN_WEDGE_RADII * radius))
+            return sizes
 
         return size
 

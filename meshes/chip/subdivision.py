@@ -29,6 +29,13 @@ def subdivide(points: np.ndarray, cells: np.ndarray, sensors: np.ndarray, curved
     )
 
 
+def folded_cells(points: np.ndarray, cells: np.ndarray, curved_sides: CurvedSides) -> np.ndarray:
+    """Return the numbers of the `cells` that `subdivide` would cut into a quadrilateral that is not sound."""
+    # Each quadrilateral inherits its cell's row, which here holds the cell's number in place of its sensors.
+    plan = subdivide(points, cells, np.arange(len(cells))[:, None], curved_sides)
+    return np.unique(plan.sensors[plan.is_folded()])
+
+
 class _Subdivision:
     """The quadrilaterals made so far, with their points and the given cell that each came from."""
 

@@ -15,9 +15,9 @@ from scipy.interpolate import griddata
 from ...meshes.frames import VELOCITY
 from ...model.case import Case
 from ...model.quantities import molar_unit
-from .chip_views import ChipView, read_view
+from .chip_views import ChipView, read_view, triangle_normals
 from .fields import FALLBACK_SCALE, local_signal, solute_label, spread_indices
-from .plans import height_axis, label_sensors, plan_aspect
+from .plans import label_sensors, plan_aspect, shows_as_area
 from .style import panels, png_bytes, save, save_animation
 
 # How many plans the picture shows at most, and how many frames the animation does. Each frame must be cut first.
@@ -52,7 +52,7 @@ def draw_chip_fields(case: Case, source: Path, times: Sequence[float], folder: P
 def _chip_figure(case: Case, views: Sequence[ChipView], signal_limits: tuple[float, float]) -> Figure:
     """Return a figure with a plan for each view and solute, and in 3-D the cut along the flow under each plan."""
     rows = [(view, solute) for view in views for solute in range(len(case.inlets))]
-    length, breadth = np.ptp(views[0].near_wall.corners[..., views[0].plane], axis=(0, 1))
+    length, breadth = np.ptp(views[0].plan.project(views[0].near_wall.corners), axis=(0, 1))
     # In inches. A plan takes about 0.72 of the width, beside its colour bars.
     heights = [float(np.clip(0.72 * _WIDTH * breadth / length, 1.5, 4.5))]
     if views[0].side:
@@ -65,7 +65,7 @@ def _chip_figure(case: Case, views: Sequence[ChipView], signal_limits: tuple[flo
         unit_size, unit = molar_unit(highest)
         shading = {"cmap": "Blues_r", "norm": Normalize(0, highest / unit_size)}
         plan = row_axes[0]
-        corners_mm = view.near_wall.corners[..., view.plane] * 1e3
+        corners_mm = view.plan.project(view.near_wall.corners) * 1e3
         liquid = _shade_triangles(plan, corners_mm, view.near_wall.values[name] / unit_size, **shading)
         signal, signal_label = local_signal(case, view.sensors.values)
         sensors = _shade_sensors(plan, view, signal, signal_limits)
@@ -99,19 +99,28 @@ def _shade_triangles(axes: Axes, corners: np.ndarray, values: np.ndarray, **shad
 
 
 def _shade_sensors(axes: Axes, view: ChipView, signal: np.ndarray, limits: tuple[float, float]) -> Collection:
-    """Shade the sensors by their signal: as areas in 3-D, and as thick lines in 2-D."""
-    corners_mm = view.sensors.corners[..., view.plane] * 1e3
+    """Shade the sensors by their signal: as areas, or as thick lines where they are seen edge on."""
+    corners, up = view.sensors.corners, view.plan.up
+    corners_mm = view.plan.project(corners) * 1e3
     shading: dict[str, Any] = {"cmap": "YlOrRd", "norm": Normalize(*limits)}
-    if view.side:
-        return _shade_triangles(axes, corners_mm, signal, **shading)
-    lines = LineCollection(list(corners_mm), array=signal.mean(axis=1), linewidth=5, clip_on=False, **shading)
+    edge_on = np.arange(len(corners))
+    if up is not None:
+        is_level = shows_as_area(triangle_normals(corners), up)
+        if is_level.any():
+            _shade_triangles(axes, corners_mm[is_level], signal[is_level], **shading)
+        # Of parts that stand over each other, the one nearest to the cut is drawn last.
+        distances = np.abs((corners[~is_level].mean(axis=1) - view.near_wall.corners[0, 0]) @ up)
+        edge_on = edge_on[~is_level][np.argsort(-distances)]
+    lines = LineCollection(
+        list(corners_mm[edge_on]), array=signal[edge_on].mean(axis=1), linewidth=5, clip_on=False, **shading
+    )
     return axes.add_collection(lines)
 
 
 def _plot_streamlines(axes: Axes, view: ChipView) -> None:
-    corners_mm = view.mid_gap.corners[..., view.plane].reshape(-1, 2) * 1e3
+    corners_mm = view.plan.project(view.mid_gap.corners).reshape(-1, 2) * 1e3
     points, first_corners = np.unique(corners_mm, axis=0, return_index=True)
-    velocities = view.mid_gap.values[VELOCITY][..., view.plane].reshape(-1, 2)[first_corners]
+    velocities = view.plan.project(view.mid_gap.values[VELOCITY]).reshape(-1, 2)[first_corners]
     if not velocities.any():
         return
     start = points.min(axis=0)
@@ -127,18 +136,18 @@ def _plot_streamlines(axes: Axes, view: ChipView) -> None:
 
 
 def _label_plan(axes: Axes, case: Case, view: ChipView) -> None:
-    label_sensors(axes, case, view.plane)
-    axes.set(xlabel=f"{'xyz'[view.plane[0]]} [mm]", ylabel=f"{'xyz'[view.plane[1]]} [mm]", facecolor=_SOLID_COLOUR)
+    label_sensors(axes, case, view.plan)
+    axes.set(**view.plan.labels, facecolor=_SOLID_COLOUR)
     title = f"{view.time:g} s"
     if view.side:
-        title += ": beside the sensors' wall"
+        title += ": level with the middle of sensor 1" if view.is_upright else ": beside the sensors' wall"
     axes.set_title(title, loc="left", fontsize="medium")
 
 
 def _plot_side(axes: Axes, view: ChipView, values: np.ndarray, shading: dict[str, Any]) -> None:
-    assert view.side and view.flow_direction is not None
+    assert view.side and view.flow_direction is not None and view.plan.up is not None
     along_mm = view.side.corners @ view.flow_direction * 1e3
-    height_um = view.side.corners[..., height_axis(view.plane)] * 1e6
+    height_um = view.side.corners @ view.plan.up * 1e6
     _shade_triangles(axes, np.stack((along_mm, height_um), axis=-1), values, **shading)
     axes.set(xlabel="along the flow [mm]", ylabel="height [µm]", facecolor=_SOLID_COLOUR)
     axes.set_title("cut through sensor 1", loc="left", fontsize="medium")

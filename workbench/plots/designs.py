@@ -3,21 +3,26 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.collections import PolyCollection
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ...estimation.design.performance import WORKING_RANGE_STD, Design
 from ...model.case import Case
 from ...model.geometry.chip import Layout
+from ...model.geometry.mesh import SENSORS, Mesh
 from ...model.quantities import MICROLITRES_A_MINUTE
 from .charts.chart import colours
-from .plans import label_sensors
+from .plan_axes import PlanAxes, plan_axes
+from .plans import label_sensors, plan_aspect, top_view
 from .style import panels
 
 _BLUE, _ORANGE, _GREEN = colours(3)
 # Flow rates that span less than this factor get ticks at 2 and 5 as well as at each power of ten.
 _NARROW_FLOW_RANGE = 200
+_HALF_SIZE = "; spots on the ceiling at half size"
 
 
 def design_figure(design: Design, case: Case | None = None) -> Figure:
@@ -103,33 +108,56 @@ def _plain_log_ticks(axis: Axis, multiples: tuple[int, ...]) -> None:
 
 
 def _plot_shares(axes: Axes, case: Case, shares: np.ndarray, title: str) -> None:
-    """Show a share for each sensor: as its spot's colour on the plan, or as a bar if the chip is a user mesh."""
+    """Show a share for each sensor, as its colour on the plan."""
     assert case.chip
     axes.set_title(f"{title} [%]", fontsize="medium")
-    layout = case.chip.form
-    if not isinstance(layout, Layout):
-        axes.bar(np.arange(1, len(shares) + 1), 100 * shares, color=_BLUE)
-        axes.set_xlabel("sensor")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        return
+    norm = Normalize(min(0.0, 100 * shares.min()), max(1.0, 100 * shares.max()))
+    plan = plan_axes(case.chip)
+    if isinstance(case.chip.form, Layout):
+        _plot_spots(axes, case.chip.form, case.chip.centres, 100 * shares, norm)
+    else:
+        _plot_mesh_sensors(axes, case.chip.form.mesh, plan, 100 * shares, norm)
+    label_sensors(axes, case, plan)
+    axes.autoscale()
+    axes.grid(False)
+    axes.figure.colorbar(ScalarMappable(norm), ax=axes, shrink=0.8)
+
+
+def _plot_mesh_sensors(axes: Axes, mesh: Mesh, plan: PlanAxes, percents: np.ndarray, norm: Normalize) -> None:
+    """Draw a user's mesh in outline, with its sensors as areas, or as thick lines where they are seen edge on."""
+    view = top_view(mesh, plan)
+    is_sensor = view.edge_tags > SENSORS
+    axes.add_collection(LineCollection(list(view.edges[~is_sensor]), colors="grey", linewidths=1))
+    edge_values = percents[view.edge_tags[is_sensor] - SENSORS - 1]
+    axes.add_collection(LineCollection(list(view.edges[is_sensor]), array=edge_values, norm=norm, linewidths=4))
+
+    # As in a layout, sensors on the ceiling are drawn last and small, so that none hides one on the floor.
+    on_ceiling = np.setdiff1d(view.tags[view.is_upper], view.tags[~view.is_upper])
+    on_both_walls = on_ceiling.size > 0 and (view.tags[~view.is_upper] > SENSORS).any()
+    for tag in sorted(set(view.tags[view.tags > SENSORS]), key=lambda tag: tag in on_ceiling):
+        polygons = view.polygons[view.tags == tag]
+        if on_both_walls and tag in on_ceiling:
+            polygons = (polygons + polygons.mean(axis=(0, 1))) / 2
+        values = np.full(len(polygons), percents[tag - SENSORS - 1])
+        axes.add_collection(PolyCollection(list(polygons), array=values, norm=norm, edgecolors="face", linewidths=0.3))
+    axes.set(**plan.labels, aspect=plan_aspect(*np.ptp(plan.project(mesh.points), axis=0)))
+    if on_both_walls:
+        axes.set_xlabel(axes.get_xlabel() + _HALF_SIZE)
+
+
+def _plot_spots(axes: Axes, layout: Layout, centres: np.ndarray, percents: np.ndarray, norm: Normalize) -> None:
     walls = [np.array(layout.outline), *(pillar.ring() for pillar in layout.pillars)]
     axes.add_collection(PolyCollection([1e3 * wall for wall in walls], facecolors="none", edgecolors="grey"))
 
     # Spots on the ceiling are drawn last and small, so that none hides one on the floor.
     on_both_walls = len({spot.wall for spot in layout.spots}) > 1
     outlines = []
-    for spot, centre in zip(layout.spots, case.chip.centres, strict=True):
+    for spot, centre in zip(layout.spots, centres, strict=True):
         outline = spot.shape.ring()
         if on_both_walls and spot.wall == "ceiling":
             outline = (outline + centre[:2]) / 2
         outlines.append(outline)
     order = np.argsort([spot.wall == "ceiling" for spot in layout.spots], kind="stable")
-    spots = PolyCollection([1e3 * outlines[k] for k in order], array=100 * shares[order], edgecolors="#333")
-    label_sensors(axes, case, [0, 1])
-    spots.set_clim(min(0.0, 100 * shares.min()), max(1.0, 100 * shares.max()))
+    spots = PolyCollection([1e3 * outlines[k] for k in order], array=percents[order], norm=norm, edgecolors="#333")
     axes.add_collection(spots)
-    axes.autoscale()
-    xlabel = "along [mm]; spots on the ceiling at half size" if on_both_walls else "along [mm]"
-    axes.set(xlabel=xlabel, ylabel="across [mm]", aspect="equal")
-    axes.grid(False)
-    axes.figure.colorbar(spots, ax=axes, shrink=0.8)
+    axes.set(xlabel="along [mm]" + (_HALF_SIZE if on_both_walls else ""), ylabel="across [mm]", aspect="equal")

@@ -1,5 +1,6 @@
 """A chip's mesh from above, with its boundaries and its cells' sizes."""
 
+from itertools import combinations
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -12,44 +13,36 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, NullFormatter
 from scipy import sparse
 
+from ...formats.geometry.cell_maps import NODE_PLACES
 from ...model.case import Case
-from ...model.geometry.chip import Chip, Layout
-from ...model.geometry.mesh import CUBE_NODES, INLET, OUTLET, SENSORS, Mesh
+from ...model.geometry.mesh import CORNERS, INLET, OUTLET, SENSORS, Mesh
+from .plan_axes import PlanAxes, plan_axes
 from .style import panels
 
 # More sensors than the first count get no numbers, and from the second on their numbers are small.
 _MAX_NUMBERED_SENSORS, _MANY_SENSORS = 100, 20
 _COLOURS = {"inlet": "#009E73", "outlet": "#CC79A7", "wall": "#444444", "sensor": "#E69F00", "sensor above": "#56B4E9"}
-# A facet shows as an area from above if its normal's upward part is over this share of its largest part.
-_MIN_UPWARD_SHARE = 0.1
+# A facet shows as an area from above if its normal's upward part is over this share of its length. The chords of
+# a coarsely meshed pillar lean by less.
+_MIN_UPWARD_SHARE = 0.3
+_EDGE_COUNTS = {"triangle": 3, "quadrilateral": 4, "tetrahedron": 6, "hexahedron": 12}
 
 
-class _TopView(NamedTuple):
+class TopView(NamedTuple):
     """A mesh as seen from above, in mm."""
 
     #: The outlines of the cells, or in 3-D of the facets that show, of shape (polygons, points, 2).
     polygons: np.ndarray
-    #: The colour of each polygon.
+    #: The colour of each polygon, its tag, which is 0 for a cell, and whether it is in the upper half.
     fills: np.ndarray
-    #: The outlines of the boundary's facets that are seen edge on, and the kind of boundary that each is.
+    tags: np.ndarray
+    is_upper: np.ndarray
+    #: The outlines of the boundary's facets that are seen edge on, the kind of boundary that each is, and its tag.
     edges: np.ndarray
     edge_kinds: np.ndarray
+    edge_tags: np.ndarray
     #: All the kinds of boundary that the mesh has.
     kinds: set[str]
-
-
-def plan_axes(chip: Chip) -> list[int]:
-    """Return the indices of the two coordinates of the plane in which the sensors lie, or of a 2-D mesh."""
-    if isinstance(chip.form, Layout) or chip.form.mesh.dimensions == 2:
-        return [0, 1]
-    mesh = chip.form.mesh
-    up = np.abs(mesh.facet_normals[mesh.tags > SENSORS]).sum(axis=0).argmax()
-    return [axis for axis in range(3) if axis != up]
-
-
-def height_axis(plane: list[int]) -> int:
-    """Return the index of the one coordinate that is not in the plane."""
-    return 3 - sum(plane)
 
 
 def plan_aspect(length: float, breadth: float) -> Literal["equal", "auto"]:
@@ -57,13 +50,18 @@ def plan_aspect(length: float, breadth: float) -> Literal["equal", "auto"]:
     return "equal" if 0.1 < breadth / length < 10 else "auto"
 
 
-def label_sensors(axes: Axes, case: Case, plane: list[int]) -> None:
+def shows_as_area(normals: np.ndarray, up: np.ndarray) -> np.ndarray:
+    """Return whether facets with these normals, as [facet, coordinate], are seen from above as more than lines."""
+    return np.abs(normals @ up) > _MIN_UPWARD_SHARE * np.linalg.norm(normals, axis=1)
+
+
+def label_sensors(axes: Axes, case: Case, plan: PlanAxes) -> None:
     """Write each sensor's number at its centre, on a plan in mm. Sensors over each other share a label."""
     assert case.chip
     if case.sensor_count > _MAX_NUMBERED_SENSORS:
         return
     numbers_at: dict[tuple[float, float], list[str]] = {}
-    for number, (x, y) in enumerate(case.chip.centres[:, plane] * 1e3, 1):
+    for number, (x, y) in enumerate(plan.project(case.chip.centres) * 1e3, 1):
         numbers_at.setdefault((round(x, 6), round(y, 6)), []).append(str(number))
     halo = patheffects.withStroke(linewidth=2, foreground="white")
     font_size = 9 if case.sensor_count < _MANY_SENSORS else 5
@@ -74,71 +72,93 @@ def label_sensors(axes: Axes, case: Case, plane: list[int]) -> None:
 def plan_figure(case: Case, mesh: Mesh) -> Figure:
     """Return two plans of a chip's mesh: one coloured by its kinds of boundary, and one by its cells' widths."""
     assert case.chip
-    plane = plan_axes(case.chip)
-    view = _top_view(mesh, plane)
-    length, breadth = np.ptp(mesh.points[:, plane], axis=0)
+    plan = plan_axes(case.chip)
+    view = top_view(mesh, plan)
+    length, breadth = np.ptp(plan.project(mesh.points), axis=0)
     plan_height = float(np.clip(8 * breadth / length, 1.5, 5))  # in inches
     figure, (boundary_axes, width_axes) = panels(2, 1, (10, 1.6 + 2 * plan_height), sharex=True)
     _plot_boundaries(boundary_axes, view)
-    label_sensors(boundary_axes, case, plane)
+    label_sensors(boundary_axes, case, plan)
     boundary_axes.set_title(f"{len(mesh.cells):,} cells", loc="left", fontsize="medium")
     _plot_cell_widths(figure, width_axes, view.polygons)
     for axes in (boundary_axes, width_axes):
         axes.autoscale()
         axes.grid(False)
-        axes.set(ylabel=f"{'xyz'[plane[1]]} [mm]", aspect=plan_aspect(length, breadth))
-    width_axes.set_xlabel(f"{'xyz'[plane[0]]} [mm]")
+        axes.set(ylabel=plan.labels["ylabel"], aspect=plan_aspect(length, breadth))
+    width_axes.set_xlabel(plan.labels["xlabel"])
     return figure
 
 
-def _top_view(mesh: Mesh, plane: list[int]) -> _TopView:
+def top_view(mesh: Mesh, plan: PlanAxes) -> TopView:
+    """Return what shows of a mesh in its plan."""
     kinds = np.full(len(mesh.tags), "wall", object)
     kinds[mesh.tags == INLET] = "inlet"
     kinds[mesh.tags == OUTLET] = "outlet"
     kinds[mesh.tags > SENSORS] = "sensor"
     facets = _outlines(mesh, mesh.facets)
-    facets_mm = facets[..., plane] * 1e3
-    if mesh.dimensions == 2:
-        corner_count = 3 if mesh.kind == "triangle" else 4
-        cells_mm = _outlines(mesh, mesh.cells[:, :corner_count]) * 1e3
-        return _TopView(cells_mm, np.full(len(cells_mm), "white"), facets_mm, kinds, set(kinds))
+    facets_mm = plan.project(facets) * 1e3
+    if plan.up is None:
+        cells_mm = plan.project(_outlines(mesh, mesh.cells[:, : CORNERS[mesh.kind]])) * 1e3
+        count = len(cells_mm)
+        return TopView(
+            cells_mm,
+            np.full(count, "white"),
+            np.zeros(count, int),
+            np.zeros(count, bool),
+            facets_mm,
+            kinds,
+            mesh.tags,
+            set(kinds),
+        )
 
-    up = height_axis(plane)
-    normals = np.abs(mesh.facet_normals)
-    is_level = normals[:, up] > _MIN_UPWARD_SHARE * normals.max(axis=1)
-    heights = facets[..., up].mean(axis=1)
+    is_level = shows_as_area(mesh.facet_normals, plan.up)
+    heights = facets.mean(axis=1) @ plan.up
     is_upper = heights > heights.min() + np.ptp(heights) / 2
     kinds[is_level & is_upper & (kinds == "sensor")] = "sensor above"
     # The ceiling's bare wall is left out. The floor's is drawn first, so that it hides nothing.
     shown = np.flatnonzero(is_level & (~is_upper | (kinds != "wall")))
     shown = shown[np.argsort(kinds[shown] != "wall", kind="stable")]
     fills = np.array(["white" if kind == "wall" else _COLOURS[kind] for kind in kinds[shown]])
-    return _TopView(facets_mm[shown], fills, facets_mm[~is_level], kinds[~is_level], set(kinds))
+    return TopView(
+        facets_mm[shown],
+        fills,
+        mesh.tags[shown],
+        is_upper[shown],
+        facets_mm[~is_level],
+        kinds[~is_level],
+        mesh.tags[~is_level],
+        set(kinds),
+    )
 
 
 def _outlines(mesh: Mesh, corners: np.ndarray) -> np.ndarray:
     """Return the points round each face, of shape (faces, points, dimensions), from its corners' node numbers.
 
-    The faces of second-order cubes take in the middles of their curved edges.
+    The faces of second-order cells take in the middles of their curved edges.
     """
     # A quadrilateral's corners are stored row by row, and not round it.
     rings = corners[:, [0, 1, 3, 2]] if corners.shape[1] == 4 else corners
-    if mesh.cells.shape[1] != len(CUBE_NODES):
+    if mesh.order == 1:
         return mesh.points[rings]
-    # A cube's first 8 nodes are its corners, and the next 12 the middles of its edges.
-    edge_ends = np.array(
-        [np.flatnonzero(np.abs(CUBE_NODES[:8] - middle).sum(axis=1) == 1) for middle in CUBE_NODES[8:20]]
-    )
-    middles, first_uses = np.unique(mesh.cells[:, 8:20], return_index=True)
+    # After a cell's corners come the middles of its edges.
+    places, corner_count = NODE_PLACES[mesh.kind], CORNERS[mesh.kind]
+    edge_nodes = slice(corner_count, corner_count + _EDGE_COUNTS[mesh.kind])
+    pairs = list(combinations(range(corner_count), 2))
+    edge_ends = [
+        next(pair for pair in pairs if (places[[*pair]].mean(axis=0) == at).all()) for at in places[edge_nodes]
+    ]
+    middles, first_uses = np.unique(mesh.cells[:, edge_nodes], return_index=True)
     end_nodes = mesh.cells[:, edge_ends].reshape(-1, 2)[first_uses]
     # This matrix gives the node between two corners, taken in either order.
     middle_between = sparse.csr_array((middles, end_nodes.T), (len(mesh.points), len(mesh.points)))
     middle_between = middle_between + middle_between.T
     ring_middles = middle_between[rings.ravel(), np.roll(rings, -1, axis=1).ravel()].reshape(rings.shape)
-    return mesh.points[np.stack((rings, ring_middles), axis=-1).reshape(len(rings), -1)]
+    outlines = mesh.points[np.stack((rings, ring_middles), axis=-1).reshape(len(rings), -1)]
+    # A line has no way back round it.
+    return outlines[:, :3] if rings.shape[1] == 2 else outlines
 
 
-def _plot_boundaries(axes: Axes, view: _TopView) -> None:
+def _plot_boundaries(axes: Axes, view: TopView) -> None:
     axes.add_collection(
         PolyCollection(list(view.polygons), facecolors=view.fills, edgecolors="#777777", linewidths=0.25)
     )

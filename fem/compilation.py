@@ -4,8 +4,10 @@ Forms are compiled on an abstract domain, so one compilation serves every mesh w
 """
 
 import logging
+import platform
+import sysconfig
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -18,7 +20,7 @@ import dolfinx
 import ufl
 
 from ..model.errors import SolveError
-from ..numerics.runtime.cache import cache_folder, discard_if_damaged, folder_lock, seal
+from ..numerics.runtime.cache import cache_folder, checked_folder, seal
 from ..numerics.runtime.clock import compiling
 from ..numerics.runtime.signals import with_private_directory
 from .transport import forms
@@ -108,11 +110,16 @@ def compile_all(named_forms: dict[str, ufl.Form], *folder_labels: object) -> dic
 def _locked_cache(name: str) -> Iterator[Path]:
     """Hold a folder of the cache for this process alone, with all damaged modules removed from it."""
     folder = cache_folder() / name
-    with compiling(), folder_lock(folder):
-        # FFCx would wait in vain for a compile that was killed, and trusts whatever one has left.
-        for module in _modules_in(folder):
-            discard_if_damaged(folder, module)
-        yield folder
+    with compiling(), ExitStack() as held:
+        try:
+            # FFCx would wait in vain for a compile that was killed, and trusts whatever one has left.
+            usable = held.enter_context(checked_folder(folder, _modules_in))
+        except OSError as error:
+            raise SolveError(
+                f"Code can be written neither to {folder} nor to a temporary folder ({error.strerror}). "
+                "Set $FLOWSENSE_CACHE to another folder."
+            ) from error
+        yield usable
 
 
 def _modules_in(folder: Path) -> set[str]:
@@ -120,7 +127,8 @@ def _modules_in(folder: Path) -> set[str]:
 
 
 def _compile(form: ufl.Form, folder: Path) -> Any:
-    options = {"cache_dir": folder, "cffi_extra_compile_args": [_optimisation_flag(form), "-g0"]}
+    flags = [_optimisation_flag(form), "-g0", *_architecture_flags()]
+    options = {"cache_dir": folder, "cffi_extra_compile_args": flags}
     modules_before = _modules_in(folder)
     log_handlers = logging.root.handlers
     try:
@@ -134,6 +142,15 @@ def _compile(form: ufl.Form, folder: Path) -> Any:
         seal(folder, module)
     # Each time that dolfinx binds a form to a mesh, it searches all of it for its inputs, and for nothing else.
     return replace(compiled, ufl_form=ufl.classes.ExprList(*form.constants(), *form.coefficients()))
+
+
+def _architecture_flags() -> list[str]:
+    """Return what makes FFCx's key name the architecture. It holds the flags, and Python's tag for extensions.
+
+    That tag names the architecture on Linux, but not on macOS.
+    """
+    machine = platform.machine()
+    return [] if machine in str(sysconfig.get_config_var("SOABI")) else [f"-DFLOWSENSE_MACHINE={machine}"]
 
 
 def _optimisation_flag(form: ufl.Form) -> str:

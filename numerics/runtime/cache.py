@@ -3,38 +3,86 @@
 Damaged machine code crashes or gives wrong numbers, so an entry is checked before it is loaded. There are two kinds.
 What we write ourselves goes through `remembered`, as one file that holds its own digest. What another library writes,
 as FFCx and numba do, is all the files in a folder whose names start alike, and gets a seal: a list of their digests.
+
+A subfolder that cannot be written, as in a container or if another user made it, has a temporary stand-in for as long
+as the process runs. What can be read in the subfolder still serves.
 """
 
+import atexit
 import hashlib
+import logging
 import os
 import shutil
 import tempfile
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import platformdirs
-
-if TYPE_CHECKING:
-    from filelock import FileLock
 
 #: The length of a SHA-256 digest.
 _DIGEST_BYTES = 32
 #: How large a subfolder of remembered entries may grow, in bytes. It trades disk space against making them again.
 _DEFAULT_ROOM = 2e8
+_LOCK_FILE = "lock"
+#: The stand-in of each subfolder that has needed one.
+_stand_ins: dict[Path, Path] = {}
 
 
 @cache
 def cache_folder() -> Path:
-    """Return $FLOWSENSE_CACHE or the user's cache folder, or a temporary folder if that cannot be written."""
-    folder = Path(os.environ.get("FLOWSENSE_CACHE") or platformdirs.user_cache_dir("flowsense")).absolute()
+    """Return $FLOWSENSE_CACHE or the user's cache folder. It may be missing, or closed to writing."""
+    return Path(os.environ.get("FLOWSENSE_CACHE") or platformdirs.user_cache_dir("flowsense")).absolute()
+
+
+def readable_folders(folder: Path) -> list[Path]:
+    """Return where to look for the entries of a subfolder of the cache: in it, and in its stand-in if it has one."""
+    return [folder, _stand_ins[folder]] if folder in _stand_ins else [folder]
+
+
+def writable_folder(folder: Path) -> Path:
+    """Return where to add an entry to a subfolder of the cache: in it if that can be written, or in its stand-in."""
+    with suppress(OSError):
+        _check_writable(folder)
+        return folder
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        return _stand_in(folder)
     except OSError:
-        return Path(tempfile.mkdtemp(prefix="flowsense-"))
+        return folder  # The caller's write then fails, and names the cache.
+
+
+def _check_writable(folder: Path) -> None:
+    """Make a folder if it is missing, and raise OSError unless it takes a new file. On a full disk it does not."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        probe.write(b"probe")
+
+
+def _stand_in(folder: Path) -> Path:
+    if folder not in _stand_ins:
+        # It has the same name, which numba takes for the key.
+        _stand_ins.setdefault(folder, Path(tempfile.mkdtemp(dir=_temporary_cache()), folder.name))
+    _stand_ins[folder].mkdir(parents=True, exist_ok=True)
+    return _stand_ins[folder]
+
+
+@cache
+def _temporary_cache() -> Path:
+    """Make the folder for stand-ins, which is removed when the process ends, and say why."""
+    folder = Path(tempfile.mkdtemp(prefix="flowsense-"))
+    maker = os.getpid()
+
+    @atexit.register
+    def remove() -> None:
+        if os.getpid() == maker:  # A forked child leaves it to its parent.
+            shutil.rmtree(folder, ignore_errors=True)
+
+    logging.getLogger("flowsense").info(
+        "Some or all of the cache %s cannot be written, so a temporary one takes what is missing there. "
+        "To keep that for later runs, set $FLOWSENSE_CACHE to another folder.",
+        cache_folder(),
+    )
     return folder
 
 
@@ -51,15 +99,17 @@ def remembered(subfolder: str, key: str, make: Callable[[], bytes], room: float 
     A subfolder that outgrows its `room`, in bytes, loses its oldest entries. An entry is one file that starts with its
     own digest and appears whole, so processes can share the cache without a lock.
     """
-    path = cache_folder() / subfolder / hashlib.sha256(key.encode()).hexdigest()[:32]
-    with suppress(OSError):
-        stored = path.read_bytes()
-        digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
-        if hashlib.sha256(content).digest() == digest:
-            return content
+    folder = cache_folder() / subfolder
+    name = hashlib.sha256(key.encode()).hexdigest()[:32]
+    for place in readable_folders(folder):
+        with suppress(OSError):
+            stored = (place / name).read_bytes()
+            digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+            if hashlib.sha256(content).digest() == digest:
+                return content
     content = make()
     with suppress(OSError):
-        path.parent.mkdir(exist_ok=True)
+        path = writable_folder(folder) / name
         scratch = path.with_suffix(f".{os.urandom(6).hex()}")
         scratch.write_bytes(hashlib.sha256(content).digest() + content)
         scratch.replace(path)
@@ -77,12 +127,46 @@ def make_room(newest: Path, room: float) -> None:
                 Path(entry).unlink()
 
 
-def folder_lock(folder: Path) -> "FileLock":
-    """Return the lock to hold while sealing or discarding in a folder. The system frees it when its holder dies."""
+@contextmanager
+def checked_folder(folder: Path, entries_in: Callable[[Path], Iterable[str]]) -> Iterator[Path]:
+    """Hold a subfolder of sealed entries for this process alone, with the damaged ones removed from it.
+
+    `entries_in` names the entries of a folder. If the subfolder cannot be written, locked or repaired, its stand-in is
+    yielded in its place, with copies of its intact entries. The system frees the lock when its holder dies.
+
+    Raises:
+        OSError: If there can be no stand-in either.
+    """
+    with ExitStack() as held:
+        try:
+            usable = held.enter_context(_locked_and_repaired(folder, entries_in))
+        except OSError:
+            usable = held.enter_context(_locked_and_repaired(_stand_in(folder), entries_in, copy_of=folder))
+        yield usable
+
+
+@contextmanager
+def _locked_and_repaired(
+    folder: Path, entries_in: Callable[[Path], Iterable[str]], copy_of: Path | None = None
+) -> Iterator[Path]:
     from filelock import FileLock
 
-    folder.mkdir(parents=True, exist_ok=True)
-    return FileLock(folder / "lock")
+    _check_writable(folder)
+    with FileLock(folder / _LOCK_FILE):
+        if copy_of and all(path.name == _LOCK_FILE for path in folder.iterdir()):
+            _copy_readable(copy_of, folder)
+        for entry in entries_in(folder):
+            _discard_if_damaged(folder, entry)
+        yield folder
+
+
+def _copy_readable(source: Path, destination: Path) -> None:
+    """Copy what can be read of a folder's files. Whatever that leaves incomplete no longer matches its seal."""
+    with suppress(OSError):
+        for path in source.iterdir():
+            if path.name != _LOCK_FILE:
+                with suppress(OSError):
+                    shutil.copyfile(path, destination / path.name)
 
 
 def seal(folder: Path, entry: str) -> None:
@@ -100,7 +184,7 @@ def is_intact(folder: Path, entry: str) -> bool:
         return False
 
 
-def discard_if_damaged(folder: Path, entry: str) -> None:
+def _discard_if_damaged(folder: Path, entry: str) -> None:
     """Remove an entry that is unfinished or changed, so that it is compiled again."""
     if not is_intact(folder, entry):
         for path in (*_files(folder, entry), _seal_path(folder, entry)):

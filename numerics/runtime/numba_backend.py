@@ -16,6 +16,7 @@ import inspect
 import logging
 import operator
 import os
+import platform
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -29,7 +30,7 @@ import numpy as np
 from numba.core import caching, event
 from numba.extending import overload
 
-from .cache import cache_folder, discard_if_damaged, folder_lock, is_intact, seal
+from .cache import cache_folder, checked_folder, is_intact, seal
 from .clock import compiling
 from .kernel import Kernel, KernelChoice
 from .kernel_key import callees, describe_argument, describe_kernel, names_used
@@ -176,15 +177,15 @@ def _load_or_compile(kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
         try:
             with _checked_cache(kernel, _entry_folder(kernel, arguments)):
                 return numba.njit([signature], cache=True, **_options(kernel))(kernel.function)
-        except OSError:  # The disk is full, or the folder is another user's.
+        except OSError:  # The disk has filled up, or there is no temporary folder either.
             return numba.njit([signature], **_options(kernel))(kernel.function)
 
 
 def _entry_folder(kernel: Kernel, arguments: tuple[Any, ...]) -> Path:
-    """Return a folder named after all that the machine code depends on. numba itself tells processors apart."""
+    """Return a folder named after all that the machine code depends on. Within it, numba tells processors apart."""
     versions = sys.version_info[:2], np.__version__, numba.__version__
     checks = _CHECK_INDICES, numba.config.BOUNDSCHECK
-    key = f"{versions} {checks} {describe_kernel(kernel)} {describe_argument(arguments)}"
+    key = f"{platform.machine()} {versions} {checks} {describe_kernel(kernel)} {describe_argument(arguments)}"
     digest = hashlib.sha256(key.encode() + Path(__file__).read_bytes()).hexdigest()
     return cache_folder() / "kernels" / f"{kernel.function.__name__}-{digest[:32]}"
 
@@ -193,17 +194,16 @@ def _entry_folder(kernel: Kernel, arguments: tuple[Any, ...]) -> Path:
 def _checked_cache(kernel: Kernel, folder: Path) -> Iterator[None]:
     """Have numba cache a kernel in a folder. Other processes wait at its lock, and then load what this one compiled."""
     prefix = Path(inspect.getfile(kernel.function)).stem + "."  # numba names its files after the source file.
-    with folder_lock(folder):
-        discard_if_damaged(folder, prefix)
+    with checked_folder(folder, lambda _: [prefix]) as usable:
         host_locators = numba.config.CACHE_LOCATOR_CLASSES
         numba.config.CACHE_LOCATOR_CLASSES = f"{__name__}.KernelLocator,{host_locators or _USUAL_LOCATORS}"
-        KernelLocator.folders[kernel.function] = folder
+        KernelLocator.folders[kernel.function] = usable
         try:
             yield
         finally:
             numba.config.CACHE_LOCATOR_CLASSES = host_locators
-        if not is_intact(folder, prefix):
-            seal(folder, prefix)
+        if not is_intact(usable, prefix):
+            seal(usable, prefix)
 
 
 class KernelLocator(caching.InTreeCacheLocator):

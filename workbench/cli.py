@@ -52,7 +52,8 @@ app = App(
     help="Simulate biosensor arrays in flow, and read concentrations from them.",
     version=VERSION,
     help_format="plaintext",
-    default_parameter=Parameter(negative=(), consume_multiple=True),
+    # The parser would take a name such as "[2024] run.csv" for JSON.
+    default_parameter=Parameter(negative=(), consume_multiple=True, json_list=False, json_dict=False),
     result_action="return_none",
     suppress_keyboard_interrupt=False,
 )

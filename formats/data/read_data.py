@@ -9,18 +9,50 @@ from typing import Any
 
 from ...model.errors import InputError
 from ...model.response import Curve, Data, Response
-from .archives import UnpackingBudget, unpack
+from .archives import ReadingBudget, unpack
+from .file_names import legible_path
+from .logs import is_log
 from .read_options import ReadOptions
-from .readers import biacore, carterra, gator, octet, octet_fits, pairs, table, titration, unsupported
+from .readers import (
+    biacore,
+    biacore_insight,
+    carterra,
+    gator,
+    octet,
+    octet_csv,
+    octet_fits,
+    pairs,
+    table,
+    titration,
+    unsupported,
+)
 from .readers.reader import Reader
 from .sample_sheet import quoted_list
 from .selection import choose_curves
 from .source import NoCurvesError, Source
 from .tables.curves import read_sheets, without_set_aside
-from .tables.memory import as_sheet
+from .tables.memory import as_sheet, size_in_bytes
+from .tables.sheets import check_row_count
+from .tables.workbooks import size_as_text
 
 #: The readers are asked in this order. The general table reader takes whatever is left, so it stays last.
-READERS: tuple[Reader, ...] = (octet, biacore, gator, octet_fits, carterra, unsupported, pairs, titration, table)
+READERS: tuple[Reader, ...] = (
+    octet,
+    biacore,
+    biacore_insight,
+    gator,
+    octet_csv,
+    octet_fits,
+    carterra,
+    unsupported,
+    pairs,
+    titration,
+    table,
+)
+#: The readers of instruments with dipped sensors, which write a whole folder for a run.
+_TIP_READERS = (octet, gator, octet_csv, octet_fits)
+#: Beside an Octet's .frd files, what these read would repeat the curves.
+_OCTET_EXPORT_READERS = (octet_csv, octet_fits, pairs)
 #: In a folder or an archive, only files with these endings are read.
 _DATA_SUFFIXES = (".frd", ".csv", ".tsv", ".txt", ".dat", ".asc", ".xls", ".xlsx", ".xlsm", ".xlsb", ".ods")
 #: Up to this many files of a folder each keep the note on what was read. More share one.
@@ -51,50 +83,75 @@ def read_data(source: Any, options: ReadOptions | None = None) -> Data:
 def read_all(sources: Sequence[Any], options: ReadOptions | None = None) -> Data:
     """Read several sources, each as `read_data` does, and return them as one.
 
-    Numbers in `options.curves` and `options.sensors` count within each source.
+    Numbers in `options.curves` and `options.sensors` count within each source. The limits on size hold for all the
+    sources together.
     """
     options = options or ReadOptions()
-    parts = [_read_source(source, options) for source in sources]
+    budget = ReadingBudget()
+    parts = [_read_source(source, options, budget) for source in sources]
     return _merge(choose_curves(parts, options))
 
 
-def _read_source(source: Any, options: ReadOptions) -> Data:
-    if isinstance(source, Data):
-        return source
+def _read_source(source: Any, options: ReadOptions, budget: ReadingBudget) -> Data:
     if isinstance(source, Response):
-        return Data("response", tuple(source.curves()))
+        source = Data("response", tuple(source.curves()))
+    if isinstance(source, Data):
+        lengths = [len(curve.times) for curve in source.curves] + [len(table.values) for table in source.titrations]
+        check_row_count(max(lengths, default=0), source.source)
+        return source
     if not isinstance(source, str | os.PathLike):
+        budget.charge_files(1, "data")
+        budget.charge_bytes(size_in_bytes(source), "data")
         return read_sheets("data", [as_sheet(source)], options)
-    name = str(source)
-    files = unpack(Source(name, Path(source), options.encoding), UnpackingBudget())
+
+    name = legible_path(str(source))
+    budget.charge_files(1, name)
+    files = unpack(Source(name, Path(source), options.encoding), budget)
     if len(files) == 1:
-        return _reader_for(files[0]).read(files[0], options)
-    return _read_folder(name, files, options)
+        _charge_size(files[0], budget)
+        data = _reader_for(files[0]).read(files[0], options)
+    else:
+        data = _read_folder(name, files, options, budget)
+    unpacking_notes = dict.fromkeys(note for file in files for note in file.notes)
+    return replace(data, notes=(*data.notes, *unpacking_notes))
+
+
+def _charge_size(file: Source, budget: ReadingBudget) -> None:
+    """Charge a file that is about to be read, less what was charged for it as it was unpacked."""
+    budget.charge_bytes(size_as_text(file.raw) - len(file.content or b""), file.name)
 
 
 def _reader_for(file: Source) -> Reader:
-    return next(reader for reader in READERS if reader.recognises(file))
+    if "reader" not in file.cache:
+        file.cache["reader"] = next(reader for reader in READERS if reader.recognises(file))
+    return file.cache["reader"]
 
 
-def _read_folder(name: str, files: list[Source], options: ReadOptions) -> Data:
+def _read_folder(name: str, files: list[Source], options: ReadOptions, budget: ReadingBudget) -> Data:
     """Read the files of a folder or an archive. One that holds no curves is passed over, but a faulty one is not."""
+    data_files = [file for file in files if file.suffix in _DATA_SUFFIXES]
+    for file in data_files:
+        _charge_size(file, budget)
     has_octet_files = any(file.suffix == ".frd" for file in files)
+    tip_folders = {file.path.parent for file in data_files if _reader_for(file) in _TIP_READERS}
     parts = []
     passed_over = []
     reason = ""  # why the last data file was passed over, or failing that, the first file of any kind
     for file in files:
         if file.suffix not in _DATA_SUFFIXES:
-            passed_over.append(file.path.name)
+            passed_over.append(legible_path(file.path.name))
             reason = reason or f"{file.name}: has none of the endings {' '.join(_DATA_SUFFIXES)}."
             continue
+        reader = _reader_for(file)
+        among_tip_files = not tip_folders.isdisjoint(file.path.parents)
         try:
-            reader = _reader_for(file)
-            # Beside an Octet's own files, its software's exports would repeat the curves.
-            if has_octet_files and file.suffix != ".frd" and reader in (octet_fits, pairs):
+            if has_octet_files and reader in _OCTET_EXPORT_READERS and file.suffix != ".frd":
                 raise NoCurvesError
+            if reader in (table, titration) and is_log(file, options.time_column, among_tip_files):
+                raise NoCurvesError(f"{file.name}: is a log. If it holds curves, give it by itself.")
             parts.append(reader.read(file, options))
         except NoCurvesError as error:
-            passed_over.append(file.path.name)
+            passed_over.append(legible_path(file.path.name))
             reason = str(error)
     if not parts:
         raise InputError(f"{name}: holds no file of curves. {reason}".strip())

@@ -2,15 +2,15 @@
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...model.errors import InputError
 from ...model.quantities import CONCENTRATION
-from ..units import to_si
+from ..units import is_unit_of, to_si
 from .source import Source
-from .tables.cells import clean, decimal_mark, is_missing, is_numeric, parse_number
-from .tables.headings import Heading, parse_heading
+from .tables.cells import clean, comparable, decimal_mark, is_missing, is_numeric, parse_number, starts_like_a_number
+from .tables.headings import Heading, is_unit, parse_heading
 from .tables.sheets import Row, is_comment, open_sheets
 from .tables.stated import with_unit
 
@@ -93,7 +93,10 @@ def read_sample_sheet(path: Path, run_names: list[str], reference_names: Collect
     A row may also name one of `reference_names`, the curves that were used up as references, and then has no effect.
     Raises InputError if the sheet has no header, a cell cannot be read, or a row does not name exactly one run.
     """
-    headings, key_columns, body = _find_table(path)
+    headings, key_columns, rows = _find_table(path)
+    body = [row for row in rows if not is_comment(row.cells) or _starts_a_name(row.cells[key_columns[0]], run_names)]
+    if body and _is_unit_row(body[0], headings, key_columns[0]):
+        headings = _with_units(path, headings, body.pop(0), key_columns[0])
     if not body:
         raise InputError(f"{path}: lists no runs. Add a row for each standard.")
     for row in body:
@@ -130,12 +133,49 @@ def _find_table(path: Path) -> tuple[list[Heading], list[int], list[Row]]:
             ]
             if key_columns and _columns_by_role(headings, key_columns[0]):
                 padding = [""] * len(headings)
-                below = [row for row in rows[index + 1 :] if not is_comment(row.cells)]
+                below = rows[index + 1 :]
                 return headings, key_columns, [Row(row.line, [*map(clean, row.cells), *padding]) for row in below]
     raise InputError(
         f"{path}: needs a header with the column 'curve' and one or more of 'concentration', 'sample', "
         "'contact time' and 'flow rate'."
     )
+
+
+def _starts_a_name(key: str, run_names: list[str]) -> bool:
+    """Return whether a run's name starts with these words, as "#1 signal" does with "#1"."""
+    return bool(key.strip("#/ ")) and any(_as_words(name).startswith(_as_words(key)) for name in run_names)
+
+
+def _stated_units(row: Row, headings: list[Heading], key_column: int) -> dict[int, str]:
+    """Return a row's filled cells in the columns of quantities, by column and without brackets around them."""
+    columns = [column for role, column in _columns_by_role(headings, key_column).items() if role != "sample"]
+    return {column: row.cells[column].strip("[]() ") for column in columns if not is_missing(row.cells[column])}
+
+
+def _is_unit_row(row: Row, headings: list[Heading], key_column: int) -> bool:
+    """Return whether a row has no numbers for its quantities, and either names no run or has a known unit for one."""
+    units = _stated_units(row, headings, key_column).values()
+    if not units or any(map(starts_like_a_number, units)):
+        return False
+    return is_missing(row.cells[key_column]) or any(is_unit(unit) or is_unit_of(unit, unit) for unit in units)
+
+
+def _with_units(path: Path, headings: list[Heading], unit_row: Row, key_column: int) -> list[Heading]:
+    """Return the headings with the units in the row under them. Raises InputError if a heading has another."""
+    with_units = list(headings)
+    for column, unit in _stated_units(unit_row, headings, key_column).items():
+        heading = headings[column]
+        if heading.unit and _unit_spelling(heading.unit) != _unit_spelling(unit):
+            raise InputError(
+                f"{path}: line {unit_row.line}: gives '{unit}' for the {heading.name}, and the header gives "
+                f"'{heading.unit}'. Keep just one."
+            )
+        with_units[column] = replace(heading, unit=unit)
+    return with_units
+
+
+def _unit_spelling(unit: str) -> str:
+    return comparable(unit).replace("μ", "u")
 
 
 def _parse_sheet_heading(cell: str) -> Heading:
@@ -255,7 +295,7 @@ def _match_rows(
 
 def _as_words(text: str) -> str:
     """Return the words in lower case with a space on each side, so that `in` finds only whole words."""
-    return f" {' '.join(text.lower().replace(':', ' ').split())} "
+    return f" {' '.join(comparable(text).replace(':', ' ').split())} "
 
 
 def _runs_with(words: str, run_words: list[str]) -> list[int]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from ...model.errors import InputError
 from ...model.response import Curve, Data
 from .read_options import ReadOptions
+from .tables.cells import comparable
 from .tables.curves import SetAside, without_set_aside
 
 #: How many curves a message offers to choose from.
@@ -39,8 +40,9 @@ def _matching(names: list[str], text: str) -> list[int]:
     """Return the indices that a text picks: by a number from 1, or by a whole name, or else by a part of a name."""
     if text.isdecimal():
         return [int(text) - 1] if 1 <= int(text) <= len(names) else []
-    containing = [index for index, name in enumerate(names) if text.lower() in name.lower()]
-    exact = [index for index in containing if names[index].lower() == text.lower()]
+    wanted = comparable(text)
+    containing = [index for index, name in enumerate(names) if wanted in comparable(name)]
+    exact = [index for index in containing if comparable(names[index]) == wanted]
     return exact or containing
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from ...model.errors import InputError
 from ..files import decode, read_bytes
+from .file_names import legible_path
 
 #: The largest data file that is read, which bounds time and memory. docs/data.md states it.
 MAX_BYTES = 250_000_000
@@ -28,11 +29,12 @@ class Source:
     """A file or folder of data, on disk or within an archive. Nothing is read until it is asked for.
 
     Attributes:
-        name: What messages call it. It is the path as the user gave it.
+        name: What messages call it. It is the path as the user gave it, made legible.
         path: Where it is. For a file in an archive, this goes on from the archive's path.
         encoding: The text's encoding, if the user named one.
         content: The bytes of a file in an archive, or None for a file on disk.
         archive_files: The bytes of all the files in the same archive, by path.
+        notes: What had to be assumed to unpack it.
         cache: What one reader has parsed, and the next can use.
     """
 
@@ -41,12 +43,18 @@ class Source:
     encoding: str | None = None
     content: bytes | None = field(default=None, repr=False)
     archive_files: Mapping[Path, bytes] = field(default_factory=dict, repr=False)
+    notes: tuple[str, ...] = ()
     cache: dict[Hashable, Any] = field(default_factory=dict, repr=False)
 
     @property
     def suffix(self) -> str:
         """The ending of the file's name in lower case, such as ".csv"."""
         return self.path.suffix.lower()
+
+    @property
+    def stem(self) -> str:
+        """The file's name without its ending, as legible text."""
+        return legible_path(self.path.stem)
 
     @cached_property
     def raw(self) -> bytes:
@@ -82,7 +90,7 @@ class Source:
         """Return the file of that name in the same folder, or None if there is none."""
         path = self.path.with_name(name)
         if not self.archive_files:
-            return Source(str(path), path, self.encoding) if path.is_file() else None
+            return Source(legible_path(str(path)), path, self.encoding) if path.is_file() else None
         if path in self.archive_files:
-            return Source(str(path), path, self.encoding, self.archive_files[path])
+            return Source(legible_path(str(path)), path, self.encoding, self.archive_files[path])
         return None

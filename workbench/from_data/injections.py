@@ -51,7 +51,7 @@ def set_injection_times(draft: Draft, runs: list[Run], concentration: float) -> 
 
     # A sheet may give runs different contact times. Only those with the last run's inlet are searched.
     curves = [run.curves[0] for run in runs if run.inlet == runs[-1].inlet]
-    injections = find_pulses(curves, sign, draft.is_tip)
+    injections = _find_injections(curves, sign, draft.is_tip)
     if not injections:
         raise InputError(
             "No injection shows in these curves. Write the case from a template: 'flowsense init langmuir'."
@@ -70,6 +70,18 @@ def set_injection_times(draft: Draft, runs: list[Run], concentration: float) -> 
         draft.notes.append(f"Took what follows {draft.end:g} s for a regeneration, and left it outside the window.")
     _warn_of_unequal_contact_times(draft, curves, sign, injections)
     return injections
+
+
+def _find_injections(curves: list[Curve], sign: float, is_tip: bool) -> list[Pulse]:
+    """Return the pulses that the curves show together, or failing that, those that their stronger half shows.
+
+    Weak curves add their drift and their jumps to the mean, and little of the binding.
+    """
+    injections = find_pulses(curves, sign, is_tip)
+    if injections or len(curves) <= _COMPARED_CURVES:
+        return injections
+    by_strength = sorted(curves, key=lambda curve: -np.ptp(curve.values))
+    return _find_injections(by_strength[: max(len(curves) // 2, _COMPARED_CURVES)], sign, is_tip)
 
 
 def set_injection_concentrations(

@@ -119,7 +119,10 @@ def _curve_name(stated: Stated, show_cycle: bool) -> str:
 
 
 def _only_concentration_in(well_name: str) -> str | None:
-    concentrations = concentrations_in(well_name)
+    try:
+        concentrations = concentrations_in(well_name)
+    except InputError:  # the curve's name has it too, and is refused if its concentration is needed
+        return None
     return concentrations[0] if len(concentrations) == 1 else None
 
 

@@ -58,12 +58,12 @@ def read(source: Source, options: ReadOptions) -> Data:
         raise InputError(trace.reason)
     table_notes = data.notes[1:]  # without the summary
 
-    file_name = _CHANNEL_FILE.search(source.path.stem)
+    file_name = _CHANNEL_FILE.search(source.stem)
     steps_file = source.sibling(STEPS_FILE)
     wells_file = source.sibling(WELLS_FILE)
     if not (file_name and steps_file and wells_file):
         times = trace.times - (time_zero or 0.0)
-        curve = Curve(source.path.stem, times, trace.values, BLI_UNIT, stated=Stated(tip=True))
+        curve = Curve(source.stem, times, trace.values, BLI_UNIT, stated=Stated(tip=True))
         note = (
             f"Found no steps or wells for it. They come from {STEPS_FILE} and {WELLS_FILE}, "
             "if the Gator's folder is whole."

@@ -45,7 +45,7 @@ def read(source: Source, options: ReadOptions) -> Data:
     """Return a curve in nm for each of the sensor's cycles, with the sample, ligand and injections that it states."""
     with prefixing_errors(source.name):
         root = _parse_xml(source)
-        probe = _text(root, "SensorName") or source.path.stem
+        probe = _text(root, "SensorName") or source.stem
         is_reference = "REF" in _text(root, "SensorRole").upper()
         # A quantitation has no types of step, and nothing but samples.
         is_quantitation = root.find(".//{*}KineticsData") is None

@@ -42,7 +42,7 @@ def read(source: Source, options: ReadOptions) -> Data:
     switches = _switch_times(export.rows)
     if not any(curve.stated.concentration or isinstance(curve, SetAside) for curve in data.curves):
         raise InputError(f"{source.name}: Conc1 has no value after it. Export the fitting results again.")
-    well = _RESULTS_SUFFIX.sub("", source.path.stem) or source.path.stem
+    well = _RESULTS_SUFFIX.sub("", source.stem) or source.stem
     curves = tuple(_with_injection(curve, well, switches, time_zero) for curve in data.curves)
     note = "Took concentrations in M from Conc1 and its like, and the start of the injection from Start1."
     return replace(data, curves=curves, notes=(*data.notes, note))

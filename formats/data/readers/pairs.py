@@ -9,10 +9,10 @@ from dataclasses import replace
 from ....model.response import Data, Stated
 from ..read_options import ReadOptions
 from ..source import Source
-from ..tables.cells import is_numeric
+from ..tables.cells import is_missing, is_numeric
 from ..tables.curves import read_sheets
 from ..tables.headings import parse_heading
-from ..tables.sheets import Row, Sheet, cell_at, previews, with_header
+from ..tables.sheets import Row, Sheet, previews, with_header
 from .cycles import BLI_UNIT
 
 # The well in which an Octet's sensor stood, perhaps after its tray: "A1", "t1B12".
@@ -47,8 +47,11 @@ def _paired_sheets(source: Source) -> list[Sheet]:
             continue
         if any(parse_heading(cell).is_time for row in rows[:data_start] for cell in row.cells):
             continue
+        # Rows with a time and no value may come before the first that has several numbers.
+        while data_start > 1 and _has_only_numbers(rows[data_start - 1]):
+            data_start -= 1
         name_row = rows[data_start - 1]
-        headings = _headings_for_pairs(name_row.cells, rows[data_start].cells)
+        headings = _headings_for_pairs(name_row.cells, rows[data_start:])
         if headings is not None:
             sheets.append(with_header(sheet, name_row.line, headings))
     return sheets
@@ -58,17 +61,25 @@ def _has_several_numbers(row: Row) -> bool:
     return sum(map(is_numeric, row.cells)) > 1
 
 
-def _headings_for_pairs(names: list[str], numbers: list[str]) -> list[str] | None:
-    """Return "A1_X", "A1_Y" and so on, or None unless each pair of numbers has a name over just its first column."""
-    first_column = next(column for column, cell in enumerate(numbers) if cell)
-    headings = [""] * first_column
-    for column in range(first_column, len(numbers), 2):
-        if not numbers[column]:
-            continue
-        name = cell_at(names, column)
-        if not name or cell_at(names, column + 1):
-            return None
+def _has_only_numbers(row: Row) -> bool:
+    return all(is_numeric(cell) or is_missing(cell) for cell in row.cells)
+
+
+def _headings_for_pairs(names: list[str], rows: list[Row]) -> list[str] | None:
+    """Return "A1_X", "A1_Y" and so on, or None unless each pair of numbers has a name over just its first column.
+
+    The names alone place the pairs, since a curve may start later than the others, or have no samples.
+    """
+    time_columns = [column for column, name in enumerate(names) if name]
+    value_columns = [column + 1 for column in time_columns]
+    filled_columns = {column for column, cell in enumerate(rows[0].cells) if not is_missing(cell)}
+    if not set(time_columns).isdisjoint(value_columns) or not filled_columns <= {*time_columns, *value_columns}:
+        return None
+    numeric_columns = {column for row in rows for column, cell in enumerate(row.cells) if is_numeric(cell)}
+    if numeric_columns.isdisjoint(value_columns):
+        return None
+    headings = [""] * (value_columns[-1] + 1)
+    for column in time_columns:
         # A unit in the name is the signal's, so the time's heading goes without it.
-        headings += [f"{parse_heading(name).name}_X", f"{name}_Y"]
-    last_pair_is_whole = is_numeric(cell_at(numbers, len(headings) - 1))
-    return headings if last_pair_is_whole else None
+        headings[column : column + 2] = f"{parse_heading(names[column]).name}_X", f"{names[column]}_Y"
+    return headings

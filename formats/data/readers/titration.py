@@ -75,7 +75,7 @@ def read(source: Source, options: ReadOptions) -> Data:
                 if len(response_columns) > 1:
                     name = f"{label} {table.headings[column].name}".strip()
                 else:
-                    name = label or source.path.stem
+                    name = label or source.stem
                 concentrations, values = _read_points(table, sample_rows, column, mark, notes)
                 unit = checked_unit(table.headings[column].unit, options, sample_rows[0].line - 1)
                 titrations.append(Titration(name, concentrations, values, unit))

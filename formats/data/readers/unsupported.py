@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 from ....model.response import Data
+from ..logs import has_log_title
 from ..read_options import ReadOptions
 from ..source import NoCurvesError, Source
 from ..tables.headings import parse_heading
@@ -49,6 +50,8 @@ _TAR_SIGNATURE_OFFSET = 257
 _GATOR_SECTION = re.compile(r"^\[(SampleKinetics|ExperimentLog|Experiment1)\]", re.M)
 # The heading of a fitted constant, in lower case: "ka (1/ms)", "rmax", "chi^2".
 _FITTED_CONSTANT = re.compile(r"(ka|kon|kd|koff|kdis|rmax|chi.?2|full x\^2)( ?\(.*\))?")
+#: The two responses of a report point, in lower case, as Biacore's older software and Insight head them.
+_REPORT_POINT_RESPONSES = ({"absresp", "relresp"}, {"absolute response", "relative response"})
 #: The header of a table of results is looked for in so many rows. Empirical.
 _HEADER_SEARCH_ROWS = 10
 
@@ -77,6 +80,8 @@ def _identify(source: Source) -> _Format | None:
         return _Format("a Gator's settings, which hold no data", _GATOR_ADVICE)
     if source.head.lstrip().startswith(("<?xml", "<!DOCTYPE", "<html")):
         return _Format("XML or HTML of no known instrument", _EXPORT_ADVICE)
+    if has_log_title(source):
+        return _Format("an instrument's log, which holds no curves", "Give the run's data files, or its whole folder")
     return _identify_table_of_results(source)
 
 
@@ -89,7 +94,7 @@ def _identify_table_of_results(source: Source) -> _Format | None:
     for _, rows in previews(source):
         for row in rows[:_HEADER_SEARCH_ROWS]:
             names = _heading_names(row)
-            if "report point" in names or {"absresp", "relresp"} <= names:
+            if "report point" in names or any(responses <= names for responses in _REPORT_POINT_RESPONSES):
                 return _Format(
                     "a table of report points, with one value for each cycle and no curves",
                     f"{_BIACORE_ADVICE}. "

@@ -76,6 +76,11 @@ def clean(cell: str) -> str:
     return cell.strip().removeprefix("'")
 
 
+def comparable(name: str) -> str:
+    """Return a name in lower case, with one spelling for each accent and for µ, which can be typed in two ways."""
+    return unicodedata.normalize("NFKC", name).lower()
+
+
 def is_missing(cell: str) -> bool:
     """Return whether a cell is blank, or says that its value is missing, as "NaN" and "#N/A" do."""
     return clean(cell).lower() in _MISSING

@@ -30,8 +30,6 @@ from .headings import TIME_UNITS, is_unit, parse_heading
 from .layout import Layout
 from .sheets import Row, Sheet, first_cell, is_comment
 
-#: The most rows that a table may have, which bounds time and memory. docs/data.md states it.
-MAX_ROWS = 5_000_000
 #: A row that starts with one of these words sums up the others, and is no sample.
 SUMMARY_WORDS = frozenset({"total", "sum", "mean", "average"})
 ASSUMED_SECONDS_NOTE = "Took times for seconds, since the header gives no unit (see --time-unit)."
@@ -81,8 +79,6 @@ def read_columns(sheet: Sheet, layout: Layout, options: ReadOptions) -> Columns:
     label_batches: list[np.ndarray] = []
     for batch in batched(_data_rows(sheet, layout, layout.notes), _BATCH_ROWS):
         lines = [row.line for row in batch]
-        if lines[-1] > MAX_ROWS:
-            raise InputError(f"has more than the limit of {MAX_ROWS:,} rows. Split it or thin it out.")
         cells = _by_column(batch, len(layout.headings))
         if not line_batches:
             clocks = _find_clocks(cells, unit_seconds)

@@ -246,10 +246,16 @@ def _rows_of_each_label(columns: Columns) -> list[np.ndarray]:
     return np.split(order, np.cumsum(np.bincount(columns.label_indices))[:-1])
 
 
+def is_temperature(heading: Heading) -> bool:
+    """Return whether a heading's name or unit is that of a temperature."""
+    has_unit = (heading.unit or "").lower() in _TEMPERATURE_UNITS or heading.name.lower().endswith("(°c)")
+    return has_unit or bool(_TEMPERATURE.fullmatch(heading.name))
+
+
 def _why_no_signal(heading: Heading, times: np.ndarray, values: np.ndarray) -> str | None:
     """Return the reason why a column is no signal, as the end of a sentence, or None if it may be one."""
     unit = (heading.unit or "").lower()
-    if _TEMPERATURE.fullmatch(heading.name) or unit in _TEMPERATURE_UNITS:
+    if is_temperature(heading):
         return "is a temperature"
     if len(times) < _MIN_SAMPLES_OF_A_CLOCK or (unit and unit not in TIME_UNITS):
         return None

@@ -13,7 +13,7 @@ _MAX_HEADER_LINE = 500
 # A name, its axis, and perhaps a unit: "10 nM X", "10 nM - Y (RU)".
 _NAME_AND_AXIS = re.compile(r"(?P<name>.{1,500}?)[ :.-]+(?P<axis>[xy])(?P<unit> ?[\[(].*[\])])?", re.I)
 # A signal's heading, in lower case, that does not say which curve it is: "y", "data1", "response_2".
-_GENERIC_SIGNAL = re.compile(r"(y|data|signal|response|value)[ _.]?\d*")
+_GENERIC_SIGNAL = re.compile(r"(y|y values|data|signal|response|value)[ _.]?\d*")
 
 
 @dataclass(frozen=True)

@@ -24,16 +24,19 @@ _COUNT_SPELLINGS = ("a.u.", "a.u", "au", "arb", "arb. units", "count", "counts")
 _WHITESPACE = re.compile(r"\s+")
 # The name of a time column, in lower case: "t", "x1", "elapsed time", "zeit".
 _TIME_NAME = re.compile(
-    r"(t|x|(elapsed|rel(ative)?\.?|run|date)?[ _]?time|times|time[ _]?stamp|elapsed|zeit|temps|tiempo)[ _.]?\d*"
+    r"(t|x|x values|(elapsed|rel(ative)?\.?|run|date)?[ _]?time|times|time[ _]?stamp|elapsed|zeit|temps|tiempo)"
+    r"[ _.]?\d*"
 )
 # The end of a name such as "assay time", but not of "contact time".
 _ENDS_IN_TIME = re.compile(r"(?<!contact)[ _]time$", re.I)
 # Biacore and others end the two headings of a curve in their axis: "10 nM_X", "10 nM_Y".
 _NAME_AND_AXIS = re.compile(r"(?P<name>.*)_(?P<axis>[xy])", re.I)
 # A name, and what is in square or round brackets after it: "time [s]", "flux (mol/(m^2 s))".
-_NAME_AND_BRACKETS = re.compile(r"(.*?)\s*(?:\[(.*)\]|\(((?:[^()]|\([^()]*\))*)\))", re.DOTALL)
+_NAME_AND_BRACKETS = re.compile(r"(.*?)\s*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))", re.DOTALL)
 # The start of a quantity, as in "10 nM" or ".5 nM".
 _QUANTITY_START = re.compile(r"[\d.]")
+# A well or a repeat, which people also put in square brackets: "A1", "rep 2".
+_WELL_OR_REPEAT = re.compile(r"(well )?[A-P]\d\d?|(?i:rep(licate)?|run|cycle|no\.?|#) ?\d+")
 # A name and its last word, which may be a unit: "time in s", "time/s", "current_nA".
 _NAME_AND_LAST_WORD = re.compile(r"(.+?)(?:\s+in\s+|\s*[_/,]\s*|\s+)(\S+)")
 # A current, a voltage or a conductance, in lower case: "na", "mv", "us". An "s" or "ms" is left to be a time.
@@ -46,6 +49,14 @@ _CONCENTRATION = re.compile(
     r"(?P<unit>[fpnuμm]?m|[fpnuμm]?(?:mol|g)/(?:[mu]?l|m\^?3))(?![a-z0-9])",
     re.I,
 )
+# What is left of a µ that was decoded wrongly or replaced: "┬╡", "Âμ", "?", "__", "%C2%B5", "#U00b5". `clean` has
+# turned the ¼ of "Î¼" into three characters. Dashes, quotes and the Greek letters in proteins' names are meant as such.
+_SPOILT_SIGN = r"(?:1\u20444|[^\x00-\x7f\u2010-\u2015\u2018\u2019αβγ]|\?|%[\dA-F]{2}|#U[\da-f]{4})"
+_SPOILT_MICRO = rf"(?:[a-z]?{_SPOILT_SIGN}{{1,8}}[a-z]?|_{{1,3}})"
+# A unit of concentration with such a prefix, and not with a sound one: "?M", "┬╡g/mL", or one in Cyrillic.
+_SPOILT_UNIT = re.compile(rf"(?![μ\u039c](?:[Mm]|g/)){_SPOILT_MICRO}(?:[Mm\u041c]|(?:mol|g)/\S?[lL])(?![A-Za-z0-9])")
+# A number with such a unit: "0.4 ?M".
+_SPOILT_CONCENTRATION = re.compile(rf"(?<![^\W_])\d+(?:[.,]\d+)?[ _]?+(?P<unit>{_SPOILT_UNIT.pattern})")
 # An underscore that stands for a space before a number, as in "mAb_10nM".
 _UNDERSCORE_BEFORE_DIGIT = re.compile(r"_(?=\d)")
 #: A number whose comma may be a decimal mark or a thousands separator: "1,250".
@@ -96,8 +107,9 @@ def _split_unit(text: str) -> tuple[str, str | None]:
         name, in_square, in_round = match.groups()
         inside = (in_round if in_square is None else in_square).strip()
         # Brackets can hold a remark, a well or a concentration, which belongs to the name.
-        is_square_unit = bool(in_square) and not _QUANTITY_START.match(inside)
-        if _TIME_NAME.fullmatch(name.lower()) or is_unit(inside) or is_square_unit:
+        is_remark = _QUANTITY_START.match(inside) or _WELL_OR_REPEAT.fullmatch(inside) or _CONCENTRATION.search(inside)
+        is_square_unit = bool(in_square) and not is_remark
+        if _TIME_NAME.fullmatch(name.lower()) or is_unit(inside) or is_square_unit or _is_spoilt_unit(inside):
             return name, inside or None
     elif match := _NAME_AND_LAST_WORD.fullmatch(text):
         name, last_word = match.groups()
@@ -109,6 +121,10 @@ def _split_unit(text: str) -> tuple[str, str | None]:
         if ends_in_unit:
             return name, last_word
     return text, None
+
+
+def _is_spoilt_unit(text: str) -> bool:
+    return not text.endswith("m") and bool(_SPOILT_UNIT.fullmatch(text))
 
 
 def is_unit(text: str) -> bool:
@@ -156,8 +172,15 @@ def _find_concentrations(name: str) -> Iterator[tuple[re.Match[str], str]]:
 def concentrations_in(name: str) -> list[str]:
     """Return the concentrations that a name states, as text: "Cycle 5 cd16 2 nM" gives ["2 nM"].
 
-    Raises InputError if a number could be read in two ways, as "1,250" and "1 000" can.
+    Raises InputError if a number could be read in two ways, as "1,250" and "1 000" can, or if a unit is illegible.
     """
+    for spoilt in _SPOILT_CONCENTRATION.finditer(clean(name)):
+        # In a name of mixed case, a small m is a metre.
+        if not spoilt["unit"].endswith("m") or not any(letter.isascii() and letter.isupper() for letter in name):
+            raise InputError(
+                f"The unit of '{spoilt[0]}' in '{name}' cannot be read, and may have lost its µ. "
+                "Write it as uM or nM, or pass --concentrations."
+            )
     concentrations = []
     for match, unit in _find_concentrations(name):
         number = match["number"]

@@ -10,6 +10,21 @@ from ....model.errors import InputError
 from .headings import parse_heading
 from .sheets import Sheet, text_rows
 
+#: A cell counts for this many bytes against the limits, as a number in double precision takes.
+_BYTES_PER_CELL = 8
+
+
+def size_in_bytes(source: Any) -> int:
+    """Return the size of what `as_sheet` takes, without copying any array. It is 0 for what is no table."""
+    if isinstance(source, Mapping):
+        parts = list(source.values())
+    else:
+        parts = list(source) if isinstance(source, tuple) else [source]
+    try:
+        return _BYTES_PER_CELL * sum(int(np.size(part)) for part in parts)
+    except (TypeError, ValueError):
+        return 0
+
 
 def as_sheet(source: Any) -> Sheet:
     """Return data that are in memory as a sheet of text, so that they are read just as a file is.

@@ -15,6 +15,8 @@ from ..source import NoCurvesError, Source
 from .cells import clean, is_missing
 from .workbooks import WORKBOOK_SIGNATURES, Worksheet, read_worksheets
 
+#: The most rows that a table may have, which bounds time and memory. docs/data.md states it.
+MAX_ROWS = 5_000_000
 #: How many of a sheet's first rows a reader looks at to recognise its format. More would slow every read.
 PREVIEW_ROWS = 40
 #: The delimiters that are tried, likeliest first, and their names in notes.
@@ -140,16 +142,25 @@ def rows_below(sheet: Sheet, line: int) -> list[Row]:
     return [row for row in sheet.rows() if row.line > line and not is_comment(row.cells) and not is_blank(row.cells)]
 
 
+def check_row_count(count: int, name: str | Path = "") -> None:
+    """Raise InputError if a table with so many rows is over the limit. Its `name`, if any, starts the message."""
+    if count > MAX_ROWS:
+        fault = f"has more than the limit of {MAX_ROWS:,} rows. Split it or thin it out."
+        raise InputError(f"{name}: {fault}" if name else fault)
+
+
 def _split_text(text: str, delimiter: str, path: Path) -> Iterator[Row]:
     # Lines are cut off as they are needed, since most callers want only the first few.
     lines = (match[0] for match in _LINE.finditer(text))
     if delimiter == " ":
         for number, line in enumerate(lines, 1):
+            check_row_count(number, path)
             yield Row(number, [quoted or bare for quoted, bare in _SPACED_CELL.findall(line)])
         return
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
+            check_row_count(reader.line_num, path)
             yield Row(reader.line_num, cells)
     except csv.Error as error:
         raise InputError(f"{path}: line {reader.line_num}: {error}. Look for an unclosed quote above it.") from None
@@ -158,6 +169,7 @@ def _split_text(text: str, delimiter: str, path: Path) -> Iterator[Row]:
 def text_rows(rows: Iterable[Iterable[object]]) -> Iterator[Row]:
     """Yield rows of numbers, dates and so on as the text that a CSV file would hold, so that one reader serves both."""
     for number, row in enumerate(rows, 1):
+        check_row_count(number)
         yield Row(number, [_as_text(cell) for cell in row])
 
 

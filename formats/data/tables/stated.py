@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from ....model.response import Stated
 from .cells import clean, is_missing
+from .header import Header
 from .headings import AMBIGUOUS_COMMA, concentration_unit, parse_heading
 from .layout import Layout
 
@@ -85,6 +86,13 @@ def stated_in_labels(layout: Layout, labels: tuple[str, ...]) -> Stated:
         elif field == "sample":
             stated = replace(stated, sample=label)
     return stated
+
+
+def states_concentration(header: Header) -> bool:
+    """Return whether a table has a column of concentrations, or a row of them above its header."""
+    keys = [cell.rstrip(":=") for row in header.rows_above for cell in _key_and_values(row.cells)[:1]]
+    headings = [*header.headings, *map(parse_heading, keys)]
+    return any(_field_named(heading.name) == "concentration" for heading in headings)
 
 
 def _field_named(name: str) -> str | None:

@@ -17,8 +17,10 @@ if TYPE_CHECKING:
 
 #: The first bytes of a workbook: a zip's, for xlsx, xlsb and ods, or those of the older xls.
 WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-#: What a workbook may unpack to. Its XML takes more room than the same table as text.
-_MAX_UNPACKED_BYTES = 4 * MAX_BYTES
+#: A workbook's XML takes about so many times the room of the same table as text. Empirical.
+_XML_OVERHEAD = 4
+#: What a workbook may unpack to.
+_MAX_UNPACKED_BYTES = _XML_OVERHEAD * MAX_BYTES
 # A worksheet within an xlsx file: "xl/worksheets/sheet1.xml".
 _WORKSHEET_PART = re.compile(r"xl/worksheets/[^/]+\.xml")
 # There, the value of a failed formula: "<v>#DIV/0!". #N/A is a gap, as a blank is.
@@ -70,6 +72,17 @@ def read_worksheets(raw: bytes, path: Path, wanted: str | None) -> dict[str, Wor
         raise
     except Exception as error:  # the libraries have many types for a damaged file
         raise InputError(f"{path}: is no readable workbook ({error}). Save it again as xlsx or CSV.") from None
+
+
+def size_as_text(raw: bytes) -> int:
+    """Return how many bytes a file counts for against the limits: its own, or more for a workbook that is packed."""
+    if not raw.startswith(WORKBOOK_SIGNATURES):
+        return len(raw)
+    try:
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            return max(len(raw), sum(member.file_size for member in archive.infolist()) // _XML_OVERHEAD)
+    except Exception:  # it is an xls file, or has damage that its reader will report
+        return len(raw)
 
 
 def _inspect_archive(raw: bytes, path: Path) -> bool:

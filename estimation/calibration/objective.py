@@ -25,8 +25,8 @@ from .variables import Variables
 SMALLEST_VISIBLE_EFFECT = 1e-4
 # A local parameter is followed down to a hundredth of that.
 _FAINTEST_LOCAL_EFFECT = 1e-2 * SMALLEST_VISIBLE_EFFECT
-# Each residual where the model fails, in units of the signal's range. It is huge, so that a search turns back.
-_FAILED_RESIDUAL = 1e3
+#: Each residual where the model fails, in units of the signal's range. It is huge, so that a search turns back.
+FAILED_RESIDUAL = 1e3
 # Data whose range is under this share of their size vary only by rounding.
 _FLAT_RANGE = 1e-13
 
@@ -125,7 +125,7 @@ class Objective:
         try:
             return self._evaluate_case(self._trial_case(logs, best_gain))
         except (SolveError, InputError):
-            return Evaluation(np.full(self.size, _FAILED_RESIDUAL), self.local_fits)
+            return Evaluation(np.full(self.size, FAILED_RESIDUAL), self.local_fits)
 
     def linearized_residuals(self, logs: np.ndarray, best_gain: bool = False) -> np.ndarray:
         """Return what `residuals` does, but with local parameters that follow to first order from `local_fits`.
@@ -135,7 +135,7 @@ class Objective:
         try:
             return self.linearized(self._trial_case(logs, best_gain)).residuals
         except (SolveError, InputError):
-            return np.full(self.size, _FAILED_RESIDUAL)
+            return np.full(self.size, FAILED_RESIDUAL)
 
     def linearized(self, case: Case) -> Linearized:
         """Return the linearised residuals under any case, and the change of all runs' local variables, run by run."""

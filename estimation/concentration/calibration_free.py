@@ -5,7 +5,8 @@ binding, so the two cannot be told apart. But binding that is fast enough to wai
 chamber, the flow and the diffusivity fix, and runs at two flow rates show how far it waits.
 
 All runs of a sample are fitted together by nonlinear least squares, as in a calibration with the concentration as one
-more parameter. Its interval is then widened for the solver's error, which matters more the less transport shows.
+more parameter. Its interval is then widened for the solver's error, which matters more the less transport shows, and
+for the capacity that the surface may have lost between the runs.
 """
 
 from collections.abc import Sequence
@@ -21,11 +22,12 @@ from ...model.readout import SignalUnit
 from ...model.response import Curve
 from ...model.solver import SolverFactory
 from ...numerics.forecast.forecast import film_coefficients, forecast
-from ..calibration.calibrator import calibrate_case
+from ..calibration.calibrator import calibrate_case, find_best_fit
 from ..calibration.constants import Parameter, lab_constants
 from ..calibration.result import Calibration
 from ..data.run import Run
 from ..statistics.confidence import squared_quantile
+from .capacity_loss import CAPACITY_DEVIATION, Capacities, fit_capacities
 from .joint_fit import as_solution
 from .result import Estimate, Solution
 
@@ -42,6 +44,8 @@ _LARGEST_SOLVER_ERROR = 10.0
 _NOTABLE_SOLVER_ERROR = 0.3
 # Flow rates that are closer than this factor tell no more than one.
 _DISTINCT_FLOW_RATIO = 1.5
+# A loss of capacity past this share is over twice the standard deviation that is allowed for between two runs.
+_LARGEST_USUAL_LOSS = 0.15
 # For the starting values, each curve is averaged in this many blocks, so that noise does not pass for a steep slope.
 _START_BLOCKS = 30
 # The starting concentration in mol/m^3, where neither the curves nor the case give one.
@@ -106,13 +110,13 @@ class CalibrationFreeEstimator:
         # The concentration comes first, and so is row 0 of the fit's covariance.
         case = replace(self.case, fit=replace(self.case.fit, parameters=(ANALYTE, *self.free)))
         runs, notes = _as_dilutions(case, runs)
-        fit = calibrate_case(self._starting_case(case, runs), runs, self.unit, self.make_solver, level=self.level)
+        fit, capacities = self._fit(case, runs)
 
         if fit.binds:
             # The concentration's own interval is judged below, in place of the calibration's warning on all parameters.
             warnings = [warning for warning in fit.warnings if "not identifiable" not in warning]
             solver_error = self._solver_error(fit)
-            solution = as_solution(fit, solver_error)
+            solution = as_solution(_with_capacity_error(fit, capacities), solver_error)
             low, high = solution.interval
             if low and high and high < _WIDEST_MEASURED * low:
                 slowing = _slowing_by_transport(fit.case, runs)
@@ -122,6 +126,10 @@ class CalibrationFreeEstimator:
                 bounded_above = low and high and high < _WIDEST_BOUNDED * low
                 solution = Solution(None, None, (low, high if bounded_above else None))
                 warnings.insert(0, _too_little_transport_warning(solver_error))
+            if capacities.loss > _LARGEST_USUAL_LOSS:
+                warnings.append(_large_loss_warning(capacities.loss))
+            elif capacities.loss:
+                notes.append(_loss_note(capacities.loss))
         else:
             warnings = list(fit.warnings)
             solver_error = 0.0
@@ -149,8 +157,17 @@ class CalibrationFreeEstimator:
             measured=fit.measured,
             fitted=fit.fitted,
             solutions=(solution,),
-            parameters=_other_parameters(fit, solver_error),
+            parameters=_other_parameters(fit, solver_error, capacities),
         )
+
+    def _fit(self, case: Case, runs: Sequence[Run]) -> tuple[Calibration, Capacities]:
+        """Return the fit with each run held at its best capacity, and those capacities."""
+        start = self._starting_case(case, runs)
+        at_one_capacity = find_best_fit(start, runs, self.unit, self.make_solver)
+        capacities = fit_capacities(at_one_capacity, _BENDING_SHARE * self.tolerance, self.level)
+        best = with_parameters(start, capacities.values)
+        fit = calibrate_case(best, capacities.runs, self.unit, self.make_solver, starts=1, level=self.level)
+        return fit, capacities
 
     def _starting_case(self, case: Case, runs: Sequence[Run]) -> Case:
         """Return the case with starting values that suit the curves, since its own may be decades off.
@@ -238,6 +255,20 @@ def _too_little_transport_warning(solver_error: float) -> str:
     return warning
 
 
+def _loss_note(loss: float) -> str:
+    return (
+        f"The interval allows each run's capacity to be off by about {CAPACITY_DEVIATION:.0%}, as after a "
+        f"regeneration. As fitted, they differ by {loss:.1%}. A drift or a wrong dilution can pass for that too."
+    )
+
+
+def _large_loss_warning(loss: float) -> str:
+    return (
+        f"The runs' capacities seem to differ by {loss:.0%}, which is more than the interval allows for. Check their "
+        "flow rates and dilutions, and try --offsets drift. If the surface did change so much, pass --local B."
+    )
+
+
 def _slope_and_height(curve: Curve) -> tuple[float, float]:
     """Return a smoothed curve's steepest slope, in its unit per second, and its range."""
     block_count = min(len(curve.times), _START_BLOCKS)
@@ -247,25 +278,48 @@ def _slope_and_height(curve: Curve) -> tuple[float, float]:
     return np.max(slopes, initial=0.0), float(np.ptp(values))
 
 
-def _other_parameters(fit: Calibration, solver_error: float) -> dict[str, Parameter]:
+def _with_capacity_error(fit: Calibration, capacities: Capacities) -> Calibration:
+    """Return the fit with the concentration's interval widened for the uncertainty of the runs' capacities.
+
+    The share that transport takes goes with 1 / concentration, so the errors add on that scale. An interval whose upper
+    end opens then still has its lower one.
+    """
+    analyte = fit.parameters[ANALYTE]
+    added = np.sqrt(squared_quantile(fit.level, None)) * capacities.added_deviation({ANALYTE: 1})
+    low, high = analyte.interval
+    if low:
+        low = analyte.value / (1 + float(np.hypot(analyte.value / low - 1, added)))
+        if capacities.lower_end is not None:
+            low = min(low, capacities.lower_end) or None
+    fall = float(np.hypot(1 - analyte.value / high, added)) if high else 1.0
+    interval = (low, analyte.value / (1 - fall) if fall < 1 else None)
+    return replace(fit, parameters=fit.parameters | {ANALYTE: replace(analyte, interval=interval)})
+
+
+def _other_parameters(fit: Calibration, solver_error: float, capacities: Capacities) -> dict[str, Parameter]:
     """Return the fitted and derived parameters other than the concentration.
 
     Each follows the concentration by its regression slope, and so takes its part of the solver's error in that.
+    Each is widened for the uncertainty of the runs' capacities too.
     """
     assert fit.case.uncertainty
     names = fit.case.uncertainty.parameters
     covariances = np.array(fit.case.uncertainty.log_covariance[0])
     slopes = dict(zip(names, covariances / (covariances[0] or 1.0), strict=True))
+    powers = {name: {name: 1} for name in names}
     for name, product in lab_constants(fit.case, names, fit.unit, 1.0).items():
+        powers[name] = product.powers
         slopes[name] = sum(power * slopes.get(factor, 0.0) for factor, power in product.powers.items())
 
-    half_width = solver_error * np.sqrt(squared_quantile(fit.level, None)) / 2
+    quantile = np.sqrt(squared_quantile(fit.level, None))
     parameters = {}
     for name, parameter in (fit.parameters | fit.derived).items():
         if name in TIMING:
             parameters[name] = parameter
         elif name != ANALYTE:
-            parameters[name] = parameter.widened(half_width * abs(slopes.get(name, 0.0)))
+            from_solver = solver_error / 2 * slopes.get(name, 0.0)
+            from_capacities = capacities.added_deviation(powers.get(name, {}))
+            parameters[name] = parameter.widened(quantile * np.hypot(from_solver, from_capacities))
     return parameters
 
 
@@ -319,6 +373,4 @@ def _as_dilutions(case: Case, runs: Sequence[Run]) -> tuple[list[Run], list[str]
     notes = []
     if len(stated) > 1:
         notes.append("Took the stated concentrations for dilutions. The estimate is that of the strongest run.")
-    if len(sample_runs) < len(runs):
-        notes.append("Left out the blanks (see --blank).")
     return diluted_runs, notes

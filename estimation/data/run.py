@@ -8,6 +8,7 @@ import numpy as np
 from ...model.case import Case, Film
 from ...model.errors import InputError
 from ...model.geometry.channel import Channel
+from ...model.parameters import on_sensor, with_parameters
 from ...model.protocol import Inlet, Program
 from ...model.response import Curve
 
@@ -26,6 +27,7 @@ class Run:
         origin: The run's time 0 in s, on a clock that runs share. With an origin, it starts from the state that the
             runs before it on the same surface left. Without one, it starts from a fresh surface.
         surface: The name of that surface, if there are several.
+        capacity: The surface's capacity in this run, as a share of the case's.
     """
 
     name: str
@@ -36,6 +38,7 @@ class Run:
     flow_rate: float | None = None
     origin: float | None = None
     surface: str | None = None
+    capacity: float = 1.0
 
     def thinned(self, samples: int) -> "Run":
         """Return the run with each curve cut down to about this many samples, by keeping every k-th."""
@@ -46,10 +49,12 @@ class Run:
         return replace(self, curves=tuple(curves))
 
     def applied_to(self, case: Case) -> Case:
-        """Return the case with this run's concentration, inlet and flow rate, wherever the run has them."""
+        """Return the case with this run's concentration, inlet, flow rate and capacity, wherever the run has them."""
         concentration = case.concentration if self.concentration is None else self.concentration
         steps = self.inlet or case.inlet
         case = replace(case, inlet=Inlet(concentration, steps.starts, steps.fractions, steps.initial))
+        if self.capacity != 1:
+            case = with_capacity(case, self.capacity)
         return at_flow_rate(case, self.flow_rate) if self.flow_rate else case
 
 
@@ -65,6 +70,20 @@ def at_flow_rate(case: Case, rate: float) -> Case:
     factor = float(np.cbrt(rate / (case.fit.flow_rate or rate)))
     solutes = tuple(replace(solute, transport=factor * solute.transport) for solute in case.solutes)
     return replace(case, transport=Film(factor * transport.coefficient), solutes=solutes)
+
+
+def initial_densities(case: Case) -> dict[str, float]:
+    """Return the initial densities above zero that a case gives, in mol/m^2, by their names as parameters."""
+    network = case.network
+    densities = dict(network.densities)
+    for sensor, overrides in network.sensors.items():
+        densities |= {on_sensor(sensor, name): overrides[name] for name in network.species if name in overrides}
+    return {name: density for name, density in densities.items() if density}
+
+
+def with_capacity(case: Case, share: float) -> Case:
+    """Return the case with all its initial densities at this share of what they are."""
+    return with_parameters(case, {name: share * density for name, density in initial_densities(case).items()})
 
 
 def chain_cases(cases: Sequence[Case], origins: Sequence[float]) -> Case:

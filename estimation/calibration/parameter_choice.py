@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ...model.case import Case, Film, Readout
 from ...model.errors import InputError
-from ...model.parameters import check_parameter, on_sensor, parameter_value, with_parameters
+from ...model.parameters import TIMING, check_parameter, on_sensor, parameter_value, with_parameters
 from ...model.readout import SignalUnit
 from .run_residuals import with_sensor_values
 from .variables import shortest_step
@@ -39,7 +39,7 @@ def choose_parameters(case: Case, unit: SignalUnit, fits_concentration: bool) ->
     if local and case.fit.carry_over:
         raise InputError("With --carry-over all runs are on one surface, so none has its own values. Drop --local.")
 
-    if set(names) <= {"delay", "rise_time"} and not fits_concentration:
+    if _needs_defaults(case) and not fits_concentration:
         defaults = _default_parameters(case)
         notes.append(f"No parameters were chosen, so these are fitted: {', '.join(defaults)}.")
         names = defaults + names
@@ -70,6 +70,20 @@ def choose_parameters(case: Case, unit: SignalUnit, fits_concentration: bool) ->
     listed_local = [name for name in case.fit.parameters if name in local]
     case = replace(case, fit=replace(case.fit, parameters=(*shared, *listed_local)))
     return ParameterChoice(case, shared, notes)
+
+
+def held_coefficients(case: Case) -> list[str]:
+    """Return the names of the transport coefficients behind a film that a calibration of this case would not fit."""
+    fitted = {*case.fit.parameters, *case.fit.local}
+    if _needs_defaults(case):
+        fitted.update(_default_parameters(case))
+    names = ["transport_coefficient", *(f"{solute.name}.transport_coefficient" for solute in case.solutes)]
+    return [name for name in names if name not in fitted]
+
+
+def _needs_defaults(case: Case) -> bool:
+    """Return whether the case names no parameter to fit, or only the timing."""
+    return set(case.fit.parameters) <= set(TIMING)
 
 
 def _default_parameters(case: Case) -> list[str]:

@@ -123,10 +123,8 @@ def _solutions(fits: list[Calibration], held: Estimate, tolerance: float) -> lis
     best, *rivals = fits
     sample_count = sum(len(curve.times) for curve in best.measured)
     clearly_worse = _mean_square(best) * (_WORSE_FACTOR + _WORSE_VARIANCES / sample_count)
-    solutions = [as_solution(best, tolerance)]
-    for rival in rivals:
-        if _mean_square(rival) < clearly_worse:
-            solutions = _merged([*solutions, as_solution(rival, tolerance)])
+    close_rivals = [rival for rival in rivals if _mean_square(rival) < clearly_worse]
+    solutions = [as_solution(fit, tolerance) for fit in (best, *close_rivals)]
     if held.status == "ambiguous":
         # A range with an open end gave no start, but it still fits.
         solutions += [solution for solution in held.solutions if not solution.concentration]
@@ -156,21 +154,27 @@ def as_solution(fit: Calibration, tolerance: float) -> Solution:
 
 
 def _merged(solutions: list[Solution]) -> list[Solution]:
-    """Sort solutions, weakest first, and join those that overlap. A joined one keeps the value of its first part."""
+    """Take solutions with the best fit first, join those that overlap, and return them weakest first.
+
+    A joined one keeps the value of its part that fits best.
+    """
 
     def lower_end(solution: Solution) -> float:
         return solution.interval[0] or 0.0
 
     merged: list[Solution] = []
+    best_parts: list[Solution] = []
     for solution in sorted(solutions, key=lower_end):
         if not merged or lower_end(solution) > (merged[-1].interval[1] or np.inf):
             merged.append(solution)
+            best_parts.append(solution)
             continue
+        best_parts[-1] = min(best_parts[-1], solution, key=solutions.index)
         low, previous_high = merged[-1].interval
         high = solution.interval[1]
         high = max(high, previous_high) if high and previous_high else None
         if low is None or high is None:
             merged[-1] = Solution(None, None, (low, high))
         else:
-            merged[-1] = replace(merged[-1], interval=(low, high))
+            merged[-1] = replace(best_parts[-1], interval=(low, high))
     return merged

@@ -14,9 +14,10 @@ from flowsense.formats.data.sample_sheet import SampleSheet, SheetEntry
 from flowsense.model.response import Curve, Data, Injection, Stated
 from flowsense.workbench.preprocessing.alignment import align, free_zeroed_baselines
 from flowsense.workbench.preprocessing.concentrations import require_concentrations, set_concentrations
+from flowsense.workbench.preprocessing.flow_rates import report_flow_rates
 from flowsense.workbench.preprocessing.grouping import convert_to_one_unit, group_runs
 from flowsense.workbench.preprocessing.preparation import prepare_runs
-from flowsense.workbench.preprocessing.protocols import chain_runs, set_stated_inlets, share_flow_rate, share_inlet
+from flowsense.workbench.preprocessing.protocols import chain_runs, set_stated_inlets, share_inlet
 from flowsense.workbench.preprocessing.samples import split_by_sample
 from flowsense.workbench.preprocessing.subtraction import subtract_blanks, subtract_references
 from flowsense.workbench.preprocessing.window import check_window
@@ -117,7 +118,7 @@ def test_series_of_stated_samples_are_split_unless_that_is_refused():
         partial(set_concentrations, source="data", concentrations=["1 nM", "2 nM"]),
         subtract_blanks,
         share_inlet,
-        share_flow_rate,
+        report_flow_rates,
         align,
         free_zeroed_baselines,
         check_window,

@@ -24,6 +24,7 @@ from ...model.quantities import molar
 from ...model.response import Data, Titration
 from ...model.solver import Progress, SolverFactory
 from ...model.tolerance import UNSTATED, tolerance_for
+from ..preprocessing.flow_rates import choose_coefficient_rate, require_coefficient_rate
 from ..preprocessing.preparation import Prepared, prepare_runs
 from ..preprocessing.samples import named_series, split_by_sample
 from ..reporting import notebook  # noqa: F401 (importing it lets results display in a notebook)
@@ -130,6 +131,7 @@ def calibrate(
     case = _with_tip_gain(case, measurements)
     subtractions = requested_subtractions(reference, blank)
     prepared = prepare_runs(case, measurements, subtractions, concentrations, sheet, are_standards=True)
+    prepared = prepared.then(require_coefficient_rate, are_standards=True)
     flow_rates = (run.flow_rate for run in prepared.runs)
     make_solver = solver_factory(model, tolerance_for(case, tolerance), None, surrogate, flow_rates)
     # If neither the call, the case nor a sheet decides, `split` stays None and the data do.
@@ -176,9 +178,11 @@ def _fit_runs(
     split: bool | None,
 ) -> Calibration:
     """Calibrate one sample's runs, and add the solvers' warnings, a list of the standards, and the raw curves."""
+    rated = choose_coefficient_rate(runs, prepared.case)
+    case = rated.case or prepared.case
     with recording_warnings(repeat=True) as warnings:
         calibration = calibrate_case(
-            prepared.case, runs, prepared.unit, make_solver, starts=starts, seed=seed, level=level, progress=progress
+            case, runs, prepared.unit, make_solver, starts=starts, seed=seed, level=level, progress=progress
         )
     if calibration.warnings and split is None:
         series = named_series(runs)
@@ -194,7 +198,7 @@ def _fit_runs(
     return replace(
         calibration,
         warnings=(*warnings, *calibration.warnings),
-        notes=(f"Standards: {standards}.", *calibration.notes),
+        notes=(*rated.notes, f"Standards: {standards}.", *calibration.notes),
         raw=tuple(raw_by_name.values()),
     )
 

@@ -13,12 +13,15 @@ from ...estimation.concentration.joint_fit import estimate_jointly
 from ...estimation.concentration.result import Estimate, Estimates
 from ...estimation.data.run import Run, group_by_surface
 from ...formats.data.read_data import read_all
+from ...formats.data.sample_sheet import quoted_list
+from ...formats.data.signal_units import resolve_unit
 from ...model.case import Case
 from ...model.errors import InputError, recording_warnings
 from ...model.parameters import TIMING, check_parameter, is_chemical
 from ...model.solver import Progress, SolverFactory
 from ...model.tolerance import DEFAULT_IN_3D, UNSTATED, tolerance_for
 from ..preprocessing.concentrations import UNKNOWN_MASS
+from ..preprocessing.flow_rates import require_coefficient_rate
 from ..preprocessing.preparation import Prepared, prepare_runs
 from ..preprocessing.samples import stated_sample
 from ..reporting import notebook  # noqa: F401 (importing it lets results display in a notebook)
@@ -116,7 +119,8 @@ def estimate_each(
         An estimate for each injection, in the data's order. With `free`, there is one for each sample instead.
 
     Raises:
-        InputError: If the data or an option cannot be read, or the options do not go together.
+        InputError: If the data or an option cannot be read, if the options do not go together, or if runs have
+            flow rates and the case's transport coefficient has no `fit.flow_rate`.
         SolveError: If the model cannot be solved.
     """
     case = with_fit_options(
@@ -137,6 +141,7 @@ def estimate_each(
     sources = data if _is_list_of_paths(data) else [data]
     sheet = None if samples is None else Path(samples)
     prepared = prepare_runs(case, read_all(sources), requested_subtractions(reference, blank), samples=sheet)
+    prepared = prepared.then(require_coefficient_rate)
     case, runs = prepared.case, prepared.runs
     # A stored model cannot be refined, so the tighter default is not asked of it.
     default_in_3d = _TOLERANCE_WITHOUT_STANDARDS_IN_3D if free and surrogate is None else DEFAULT_IN_3D
@@ -144,13 +149,13 @@ def estimate_each(
     make_solver = solver_factory(model, tolerance, None, surrogate, (run.flow_rate for run in runs))
 
     if free:
-        if fit_gain or noise or noise_per_sensor:
+        if fit_gain or noise is not None or noise_per_sensor:
             raise InputError(
                 "With --free the gain must be known, and the noise is learnt. Drop --fit-gain and --noise."
             )
         shared_timing = [name for name in extra_parameters if name not in case.fit.local]
         fitter = CalibrationFreeEstimator(case, prepared.unit, make_solver, (*free, *shared_timing), tolerance, level)
-        return _estimate_samples(prepared, fitter, _single, progress)
+        return _estimate_samples(_with_caveats_without_standards(prepared), fitter, _single, progress)
 
     if _single and len(runs) > 1:
         raise InputError(
@@ -219,6 +224,22 @@ def _with_caveats(prepared: Prepared, extra_parameters: tuple[str, ...], has_noi
     return replace(prepared, warnings=tuple(warnings), notes=tuple(notes))
 
 
+def _with_caveats_without_standards(prepared: Prepared) -> Prepared:
+    """Return the prepared runs with the further warnings and notes that all estimates without standards will carry."""
+    case = prepared.case
+    warnings = list(prepared.warnings)
+    notes = list(prepared.notes)
+    if blanks := [run.name for run in prepared.runs if run.concentration == 0]:
+        notes.append(f"Left out the blanks: {quoted_list(blanks)} (see --blank).")
+    gain_goes_with_mass = resolve_unit(replace(case, molar_mass=2 * UNKNOWN_MASS), prepared.unit.name) != prepared.unit
+    if case.molar_mass == UNKNOWN_MASS and gain_goes_with_mass:
+        warnings.append(
+            "The case's molar mass is the stand-in of 1000 kDa, and with --free the concentration goes inversely with "
+            "it. So read nM as ug/mL, or set analyte.molar_mass."
+        )
+    return replace(prepared, warnings=tuple(warnings), notes=tuple(notes))
+
+
 def _estimate_runs(
     prepared: Prepared, estimator: Estimator, extra_parameters: tuple[str, ...], progress: Progress | None
 ) -> Estimates:
@@ -263,6 +284,9 @@ def _estimate_samples(
     for sample, runs in (runs_by_sample or {"": prepared.runs}).items():
         with recording_warnings(repeat=True) as solver_warnings:
             result = fitter(sample or ", ".join(run.name for run in runs), runs)
+        if not sample and len(runs) > 1 and len(runs_by_sample) > 1:
+            pooled = "These runs name no sample, though others do, and are taken for one sample. Name it in the sheet."
+            result = replace(result, warnings=(*result.warnings, pooled))
         stated = max(run.concentration or 0.0 for run in runs) or None
         estimates.append(_with_context(result, prepared, runs, solver_warnings, sample, stated))
         if progress:

@@ -13,8 +13,9 @@ from ...model.readout import SignalUnit
 from ...model.response import Curve, Data
 from .alignment import align, free_zeroed_baselines
 from .concentrations import require_concentrations, set_concentrations
+from .flow_rates import report_flow_rates
 from .grouping import convert_to_one_unit, group_runs, single_curve_runs
-from .protocols import chain_runs, set_stated_inlets, share_flow_rate, share_inlet
+from .protocols import chain_runs, set_stated_inlets, share_inlet
 from .subtraction import subtract_blanks, subtract_references
 from .treatment import Treated
 from .window import check_time_unit, check_window
@@ -93,7 +94,7 @@ def prepare_runs(
     blanked = labelled.then(subtract_blanks, required="blank" in required_options)
     prepared = (
         blanked.then(share_inlet)
-        .then(share_flow_rate)
+        .then(report_flow_rates)
         .then(align)
         .then(free_zeroed_baselines)
         .then(check_time_unit, data.notes)

@@ -77,6 +77,7 @@ def test_a_pipe_is_seen_from_its_side():
     mesh = read_user_mesh(pipe(Path("pipe.msh")), "mm", 1e-3).mesh
     for turn in TURNS.values():
         assert abs(plan_axes(turned_case(mesh, turn).chip).plane[0] @ turn[:, 2]) > 0.99
+    assert plan_axes(turned_case(mesh, np.eye(3)).chip).names[0] == "z"
 
 
 @pytest.mark.parametrize(("sensor", "name"), [(PILLAR, "flow along z"), (SIDE, "tilted"), (FLOOR, "tilted")])

@@ -9,7 +9,9 @@ from ...model.geometry.mesh import INLET, OUTLET, SENSORS, Mesh
 
 # A facet is level if the cosine of its normal to the height is over the first number, and upright if it is under the
 # second. The chords of a curved wall lean a little. These and the shares below are empirical.
-_LEVEL, _UPRIGHT = 0.999, 0.35
+_LEVEL, _UPRIGHT = 0.99999, 0.35
+# A level facet is floor or ceiling if it is this share of the way from the middle height to the farthest level one.
+_OUTERMOST = 0.98
 # So many facets, evenly spread over the walls' area, offer their normals for the height.
 _TRIED_FACETS = 60
 # A direction can be the height if this share of the walls is level.
@@ -20,6 +22,8 @@ _FLAT_SENSORS = 0.75
 _SAME_SHARE = 0.005
 # A tube is as thin along an axis as it can be if its variance there is under this many times the least.
 _AS_THIN = 1.2
+# So many times a tube's whole variance is added along its inflow, so that even a short one is not seen end on.
+_END_ON_PENALTY = 1e3
 # A direction whose cosine to a coordinate axis is over this is that axis.
 _ON_AXIS = 1 - 1e-6
 
@@ -89,7 +93,7 @@ def _height_direction(mesh: Mesh) -> np.ndarray:
         cosines = np.abs(normals @ direction)
         is_level = cosines > _LEVEL
         heights = (middles @ direction)[is_level]
-        is_outermost = np.abs(heights - (heights.min() + heights.max()) / 2) >= _LEVEL * np.ptp(heights) / 2
+        is_outermost = np.abs(heights - (heights.min() + heights.max()) / 2) >= _OUTERMOST * np.ptp(heights) / 2
         level[k], on_sensors[k] = shares[is_level].sum(), sensor_shares[is_level].sum()
         fit[k] = shares[is_level][is_outermost].sum() + shares[cosines < _UPRIGHT].sum()
 
@@ -97,6 +101,8 @@ def _height_direction(mesh: Mesh) -> np.ndarray:
     if not has_floor.any():
         # A tube has no floor, and is seen from where it is thinnest. Of equals, the last axis is taken.
         spread = np.cov(middles.T, aweights=shares)
+        inflow = mesh.facet_normals[mesh.tags == INLET][0]
+        spread += _END_ON_PENALTY * np.trace(spread) * np.outer(inflow, inflow) / (inflow @ inflow)
         thinnest, axes = np.linalg.eigh(spread)
         is_thin = np.diag(spread) < _AS_THIN * thinnest[0]
         return np.eye(3)[is_thin][-1] if is_thin.any() else _tidied(axes[:, 0])

@@ -114,7 +114,9 @@ def top_view(mesh: Mesh, plan: PlanAxes) -> TopView:
     is_level = shows_as_area(mesh.facet_normals, plan.up)
     heights = facets.mean(axis=1) @ plan.up
     is_upper = heights > heights.min() + np.ptp(heights) / 2
-    kinds[is_level & is_upper & (kinds == "sensor")] = "sensor above"
+    # A sensor that goes all round, as in a tube, has one colour.
+    is_above = is_level & is_upper & (kinds == "sensor") & ~np.isin(mesh.tags, mesh.tags[is_level & ~is_upper])
+    kinds[is_above] = "sensor above"
     # The ceiling's bare wall is left out. The floor's is drawn first, so that it hides nothing.
     shown = np.flatnonzero(is_level & (~is_upper | (kinds != "wall")))
     shown = shown[np.argsort(kinds[shown] != "wall", kind="stable")]

@@ -115,3 +115,10 @@ def test_other_signs_beside_a_concentration_do_no_harm(name):
 def test_a_spoilt_unit_above_the_header_is_kept_for_the_fit_to_refuse():
     Path("run.csv").write_text(f"Concentration (?M),0.4\n{TABLE}")
     assert fs.read_data("run.csv").curves[0].stated.concentration == "0.4 ?M"
+
+
+@pytest.mark.parametrize("name", ["0.4 microM", "Ag 400 nanomolar", "Ag 400 NM", "Ag_5ug_ml", "5 µgmL", "5 mg per ml"])
+def test_a_concentration_in_an_unknown_spelling_is_not_taken_for_none(name):
+    with pytest.raises(fs.InputError, match="cannot be read"):
+        concentration_in(name, 50.0)
+    assert concentration_in(f"{name} and 2 nM", 50.0) == pytest.approx(2e-6)

@@ -86,9 +86,14 @@ def test_results_in_an_archive_are_passed_over_as_in_a_folder():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::flowsense.FlowsenseWarning")
 def test_the_public_tray_starts_from_its_data():
-    case = fs.case_from_data(measured("octet_tray.zip"))
+    case = fs.case_from_data(path := measured("octet_tray.zip"))
     assert case.inlet.switches == pytest.approx([0, 300], abs=2)
+    # The authors' choice of curves and window, and the constants that they found.
+    data = fs.read_data(path, fs.ReadOptions(curves=("A2", "B2", "C2", "D2", "F2")))
+    found = fs.calibrate(case, data, window=(0, 600), align=False, offsets=[]).parameters
+    assert [found["ka"].value * 1e3, found["kd"].value] == pytest.approx([4990, 5.15e-4], rel=0.01)
 
 
 TIMES = np.arange(0.0, 300, 2)
@@ -185,6 +190,12 @@ def test_a_sample_sheet_may_have_a_row_of_units(units):
     (entry,) = read_sample_sheet(Path("sheet.csv"), ["a"]).entries
     assert (entry.concentration, entry.contact_time, entry.sample) == ("2.0 nM", 60, "wt")
     assert entry.flow_rate == pytest.approx(30e-9 / 60)
+
+
+def test_a_steady_state_table_may_have_a_row_of_units():
+    Path("steady.csv").write_text("concentration,response\nnM,RU\n2,10\n4,15\n")
+    (table,) = fs.read_data("steady.csv").titrations
+    assert (table.concentrations, table.values.tolist(), table.unit) == (("2.0 nM", "4.0 nM"), [10, 15], "RU")
 
 
 def test_a_sheet_with_two_units_for_a_column_is_refused():

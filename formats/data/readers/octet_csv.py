@@ -118,13 +118,16 @@ def _labels(pairs: Sequence[tuple[str, str]]) -> dict[str, str]:
     labels = {}
     for pair, below in zip(pairs, [*pairs[1:], ("", "")], strict=True):
         matches = [_LABEL.fullmatch(cell) for cell in pair]
+        has_values_below = not any(match["value"] for match in matches if match) and not any(
+            map(_LABEL.fullmatch, below)
+        )
         for side, match in enumerate(matches):
             if not match:
                 continue
             value = match["value"]
             if not value and side == 0 and not matches[1]:
                 value = pair[1]
-            if not value and not any(map(_LABEL.fullmatch, below)):
+            if not value and has_values_below:
                 value = below[side]
             if not is_missing(value):
                 key = match["key"].lower().replace(".", "")

@@ -1,6 +1,7 @@
 """Reads a table of concentration against the response at equilibrium, which has no times."""
 
 import re
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -22,7 +23,7 @@ from ..tables.cells import (
 from ..tables.columns import parse_each_cell
 from ..tables.curves import checked_unit, prefixing_errors
 from ..tables.header import find_header
-from ..tables.headings import Heading, parse_heading
+from ..tables.headings import Heading, concentration_unit, parse_heading
 from ..tables.sheets import Row, Sheet, cell_at, previews, rows_below
 from ..tables.stated import with_unit
 
@@ -89,13 +90,27 @@ def _find_table(source: Source, worksheet: str | None = None) -> _Table | None:
     for sheet, rows in previews(source):
         if worksheet not in (None, sheet.worksheet):
             continue
-        for line, cells in rows:
+        for index, (line, cells) in enumerate(rows):
             headings = [parse_heading(cell) for cell in cells]
             columns = [column for column, heading in enumerate(headings) if _CONCENTRATION_NAME.fullmatch(heading.name)]
             filled = [cell for cell in cells if cell]
             if columns and len(filled) > 1 and not any(map(is_numeric, filled)):
-                return _Table(sheet, line, headings, columns[0])
+                return _with_unit_row(_Table(sheet, line, headings, columns[0]), rows[index + 1 :])
     return None
+
+
+def _with_unit_row(table: _Table, rows: list[Row]) -> _Table:
+    """Return the table with the first of the rows under its header taken into that, if it holds the columns' units."""
+    if not rows or table.headings[table.concentration_column].unit:
+        return table
+    units = ["" if is_missing(cell) else cell.strip("[]()") for cell in rows[0].cells]
+    if not concentration_unit(cell_at(units, table.concentration_column)) or any(map(is_numeric, units)):
+        return table
+    headings = [
+        replace(heading, unit=heading.unit or cell_at(units, column) or None)
+        for column, heading in enumerate(table.headings)
+    ]
+    return table._replace(header_line=rows[0].line, headings=headings)
 
 
 def _has_times(sheet: Sheet) -> bool:

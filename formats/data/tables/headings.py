@@ -56,7 +56,12 @@ _SPOILT_MICRO = rf"(?:[a-z]?{_SPOILT_SIGN}{{1,8}}[a-z]?|_{{1,3}})"
 # A unit of concentration with such a prefix, and not with a sound one: "?M", "┬╡g/mL", or one in Cyrillic.
 _SPOILT_UNIT = re.compile(rf"(?![μ\u039c](?:[Mm]|g/)){_SPOILT_MICRO}(?:[Mm\u041c]|(?:mol|g)/\S?[lL])(?![A-Za-z0-9])")
 # A number with such a unit: "0.4 ?M".
-_SPOILT_CONCENTRATION = re.compile(rf"(?<![^\W_])\d+(?:[.,]\d+)?[ _]?+(?P<unit>{_SPOILT_UNIT.pattern})")
+_SPOILT_CONCENTRATION = re.compile(rf"(?<![^\W_])\d+(?:[.,]\d+)?[ _]?+{_SPOILT_UNIT.pattern}")
+# A concentration in a spelling that is not read: "4 microM", "4 nanomolar", "4 NM", and a file name's "4 ug_ml".
+_MISSPELT_CONCENTRATION = re.compile(
+    r"(?<![^\W_])\d+(?:[.,]\d+)?[ _]?"
+    r"(?:[NU]M|(?i:(?:milli|micro|nano|pico)m(?:olar)?|[pnuμm]?molar|[pnuμm]g[ _-]?(?:per[ _-]?)?ml))(?![A-Za-z0-9])"
+)
 # An underscore that stands for a space before a number, as in "mAb_10nM".
 _UNDERSCORE_BEFORE_DIGIT = re.compile(r"_(?=\d)")
 #: A number whose comma may be a decimal mark or a thousands separator: "1,250".
@@ -174,13 +179,6 @@ def concentrations_in(name: str) -> list[str]:
 
     Raises InputError if a number could be read in two ways, as "1,250" and "1 000" can, or if a unit is illegible.
     """
-    for spoilt in _SPOILT_CONCENTRATION.finditer(clean(name)):
-        # In a name of mixed case, a small m is a metre.
-        if not spoilt["unit"].endswith("m") or not any(letter.isascii() and letter.isupper() for letter in name):
-            raise InputError(
-                f"The unit of '{spoilt[0]}' in '{name}' cannot be read, and may have lost its µ. "
-                "Write it as uM or nM, or pass --concentrations."
-            )
     concentrations = []
     for match, unit in _find_concentrations(name):
         number = match["number"]
@@ -189,7 +187,22 @@ def concentrations_in(name: str) -> list[str]:
         if _AFTER_THOUSANDS_SPACE.fullmatch(number) and _BEFORE_THOUSANDS_SPACE.search(match.string[: match.start()]):
             raise InputError(f"'{name}' seems to have a space between thousands. Pass --concentrations.")
         concentrations.append(f"{number.replace(',', '.')} {unit}")
+    illegible = _spoilt_concentration(name)
+    if not illegible and not concentrations:
+        illegible = _MISSPELT_CONCENTRATION.search(clean(name))
+    if illegible:
+        raise InputError(
+            f"The unit of '{illegible[0]}' in '{name}' cannot be read. Write it as uM or nM, or pass --concentrations."
+        )
     return concentrations
+
+
+def _spoilt_concentration(name: str) -> re.Match[str] | None:
+    """Return the first concentration in a name whose µ has been turned into something else, or None."""
+    # In a name with capitals, a small m is a metre.
+    has_capitals = any(letter.isascii() and letter.isupper() for letter in name)
+    matches = _SPOILT_CONCENTRATION.finditer(clean(name))
+    return next((match for match in matches if not (has_capitals and match[0].endswith("m"))), None)
 
 
 def concentration_in(name: str, molar_mass: float | None) -> float | None:

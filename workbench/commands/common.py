@@ -3,6 +3,7 @@
 Each alias here is an argument's type together with its text for --help.
 """
 
+import os
 import shlex
 import sys
 from collections.abc import Callable, Iterable
@@ -92,7 +93,8 @@ def treatment_options(treatment: Treatment | None) -> dict[str, Any]:
 
 def command_line() -> str:
     """Return the running command, quoted so that a shell could run it again."""
-    return shlex.join(["flowsense", *sys.argv[1:]])
+    # On Linux a file's name may have bytes that are no UTF-8, which no report could hold.
+    return os.fsencode(shlex.join(["flowsense", *sys.argv[1:]])).decode("utf-8", "backslashreplace")
 
 
 def _possible_inputs() -> list[Path]:

@@ -3,10 +3,8 @@
 The factors in the estimate were set from measured peaks.
 """
 
-import os
 import platform
-import re
-from contextlib import suppress
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +12,7 @@ from mpi4py import MPI
 
 from ...model.case import Case
 from ..options import FemOptions
+from .memory_limits import memory_limits, resident_memory
 
 # What each rank's libraries take.
 _LIBRARY_BYTES = 3.5e8
@@ -26,8 +25,8 @@ _GROWTH_WITH_FLOW_RATES = 0.3
 # A flow has three velocities at each node, and a pressure at each corner.
 _FLOW_UNKNOWNS_PER_NODE = 3.1
 _BYTES_PER_FLOW_ENTRY = 50
-# Where cgroups of version 2 and of version 1 state their limit.
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# Where the folders proc and sys are.
+_SYSTEM_ROOT = Path("/")
 
 
 class MeshSize(NamedTuple):
@@ -46,18 +45,21 @@ class MeshSize(NamedTuple):
 def available_memory(comm: MPI.Comm) -> float:
     """Return the bytes that a run may use on all the ranks' machines, with what the ranks hold already.
 
-    All ranks call this together.
+    Each rank may use the least of its even shares of the limits on its machine, its cgroups and itself. All ranks call
+    this together.
     """
-    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
-    with suppress(OSError):
-        free_kilobytes = re.search(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())
-        if free_kilobytes:
-            limits.append(1024 * float(free_kilobytes[1]) + _LIBRARY_BYTES)
-    for path in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(float(Path(path).read_text()))
-    by_machine = dict(comm.allgather((platform.node(), min(limits))))
-    return sum(by_machine.values())
+    machine = platform.node()
+    limits = memory_limits(_SYSTEM_ROOT)
+    shared_limits = comm.allgather({(machine, limit.name) for limit in limits})
+    ranks_under = Counter(key for keys in shared_limits for key in keys)
+    # `estimate_needs` counts the libraries, so those that are loaded already must not count twice.
+    loaded = min(_LIBRARY_BYTES, resident_memory(_SYSTEM_ROOT) or _LIBRARY_BYTES)
+    shares = []
+    for limit in limits:
+        ranks = 1 if limit.per_process else ranks_under[machine, limit.name]
+        free = max(0.0, limit.total - limit.used)
+        shares.append(min(limit.total / ranks, free / ranks + loaded))
+    return float(sum(comm.allgather(min(shares))))
 
 
 def estimate_needs(case: Case, size: MeshSize, options: FemOptions, ranks: int, anchors: int = 0) -> tuple[int, float]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..model.case import Case
 from ..model.geometry.channel import Channel
+from ..model.response import STARVED
 from ..numerics.forecast.forecast import Forecast
 
 #: A cell at a sensor's edge shrinks with this power of `transport_share`, which counts as at least the minimum.
@@ -61,6 +62,17 @@ def decay_length[Length: (float, np.ndarray)](steady: Channel, layer: Length, re
     by_flow = steady.mean_velocity * steady.height * (layer + reaction_length) / steady.diffusivity
     by_diffusion = np.sqrt(by_flow * steady.diffusivity / steady.mean_velocity)
     return by_flow + by_diffusion
+
+
+def tail_length(steady: Channel, distance: float) -> float:
+    """Return over what height a plume from one wall falls by a factor of e at the other, a `distance` downstream.
+
+    After a time t it goes as exp(-z^2 / (4 D t)), which falls over 2 D t / z. The length is infinite if the plume is
+    too faint there for any signal to be judged by it.
+    """
+    length = 2 * steady.diffusivity * distance / steady.mean_velocity / steady.height
+    reaches_the_wall = length > 0 and np.exp(-steady.height / (2 * length)) > STARVED
+    return length if reaches_the_wall else np.inf
 
 
 def early_layer(steady: Channel, expected: Forecast) -> float:

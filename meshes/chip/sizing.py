@@ -8,6 +8,7 @@ is the logarithm of the ratio of one cell's size to that of the cell before it.
 """
 
 from dataclasses import dataclass, replace
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +54,7 @@ _FIRST_LAYER_EDGE_CELLS = 3  # and at most this many times the thickness of an e
 _FIRST_LAYER_SLACK_POWER = 0.4  # that limit is divided by this power of the slack
 _LAYER_GROWTH = 1.1
 _THICKEST_LAYER = 0.5
+_THINNEST_FOR_PLUMES = 0.06  # a plume that crosses the gap limits all layers, but to no less than this
 _LAYER_COUNT_POWER = -0.14  # their count goes with this power of the slack
 
 # The flow's layers, in the lower half.
@@ -108,10 +110,13 @@ def size_chip(case: Case, expected: Forecast, target_error: float, refine: float
     slack = target_error / _REFERENCE_ERROR / expected.strictness
 
     needs = []
+    thickest_layer = _THICKEST_LAYER
     for solute, solute_channel in enumerate(case.channels):
         made_on_sensors = length_scales.is_made_on_sensors(case, solute)
         for steady in solute_channel.regimes:
             needs.append(_needs(steady, sensor_widths, expected, solute, slack, made_on_sensors))
+            if made_on_sensors:
+                thickest_layer = min(thickest_layer, _layer_for_plumes(steady, layout))
 
     def finest(sizes: list[float] | list[np.ndarray]) -> np.ndarray:
         """Return the least of the sizes that the needs have, in chamber heights."""
@@ -129,7 +134,7 @@ def size_chip(case: Case, expected: Forecast, target_error: float, refine: float
         largest=float(finest([need.largest for need in needs])) / inertia_refinement,
         smallest_feature=float(min(narrowest_opening, sensor_widths.min() / channel.height)),
         # `graded_nodes` applies `refine` itself, so the first layer is given without it.
-        levels=_solute_levels(layout, first_layer * refine, slack, refine),
+        levels=_solute_levels(layout, first_layer * refine, thickest_layer, slack, refine),
         flow_levels=_flow_levels(narrowest_opening, slack, refine * inertia_refinement),
     )
 
@@ -141,14 +146,27 @@ def _inertia_refinement(channel: Channel) -> float:
     return (1 + reynolds / _INERTIA_REYNOLDS) ** _INERTIA_POWER
 
 
-def _solute_levels(layout: Layout, first_layer: float, slack: float, refine: float) -> np.ndarray:
+def _layer_for_plumes(steady: Channel, layout: Layout) -> float:
+    """Return the thickest layer, in chamber heights, that carries what one sensor makes to one on the opposite wall.
+
+    That sensor sees only the plume's faint tail, which has to be resolved all the way across the gap.
+    """
+    tail_lengths = [
+        length_scales.tail_length(steady, end - start)
+        for (source, (start, _)), (collector, (_, end)) in permutations(zip(layout.spots, steady.spans, strict=True), 2)
+        if source.wall != collector.wall
+    ]
+    return max(_THINNEST_FOR_PLUMES, min(tail_lengths, default=np.inf) / steady.height)
+
+
+def _solute_levels(layout: Layout, first_layer: float, thickest: float, slack: float, refine: float) -> np.ndarray:
     """Return levels that are graded toward the walls with sensors."""
     sensing_walls = {spot.wall for spot in layout.spots}
     grading = (first_layer, _LAYER_GROWTH)
     floor = grading if "floor" in sensing_walls else None
     ceiling = grading if "ceiling" in sensing_walls else None
     # The layers matter most. Their count rises steadily, so that the coarse solve has fewer.
-    return graded_nodes(0.0, 1.0, floor, ceiling, _THICKEST_LAYER, refine * slack**_LAYER_COUNT_POWER)
+    return graded_nodes(0.0, 1.0, floor, ceiling, thickest, refine * slack**_LAYER_COUNT_POWER)
 
 
 def _flow_levels(narrowest_opening: float, slack: float, refine: float) -> np.ndarray:

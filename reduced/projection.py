@@ -215,6 +215,10 @@ def principal_components(columns: np.ndarray, metric: Matrix, unit: float, cut: 
         The components whose energy is over cut**2, as columns, largest first; and their energies. They are orthogonal
         under the metric and are not normalised, so they can be passed in again with further snapshots.
     """
+    unknowns, snapshots = columns.shape
+    if snapshots > unknowns:
+        # The cost goes with the cube of the columns. With columns^T = Q R, those of R^T have the same components.
+        columns = np.linalg.qr(columns.T, mode="r").T
     gram = columns.T @ (metric @ columns) / unit
     energies, combinations = np.linalg.eigh((gram + gram.T) / 2)
     # The Gram matrix squares the range of sizes, so components that rounding has blurred get a pass of their own.

@@ -21,7 +21,7 @@ the candidate, with the error d, and the hierarchy says whether to stop there or
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -48,6 +48,11 @@ class Choice[OrderT]:
     def error(self) -> np.ndarray:
         """Each sensor's whole estimated error."""
         return self.order_error + self.mesh_error + self.fixed_error
+
+    @property
+    def worst_error(self) -> float:
+        """The largest of the sensors' errors. It is infinite if one is NaN, so that any other choice is better."""
+        return float(np.nan_to_num(self.error.max(), nan=np.inf, posinf=np.inf))
 
 
 class Hierarchy[OrderT](ABC):
@@ -128,21 +133,35 @@ def choose_order[OrderT](hierarchy: Hierarchy[OrderT]) -> Choice[OrderT]:
         # The mesh error costs a run, so after the first time it is measured only where the search may end.
         if mesh_error is None or (lower_error <= np.maximum(tolerance - fixed_error, 0)).all():
             mesh_error = hierarchy.mesh_error(order, budget, trace)
+            measured_trace = trace
         allowance = hierarchy.allowance(fixed_error, mesh_error)
         if hierarchy.keeps_lower_order and (lower_error <= allowance).all():
-            return Choice(lower_order, budget, lower_trace, lower_error, mesh_error, fixed_error)
+            choice = Choice(lower_order, budget, lower_trace, lower_error, mesh_error, fixed_error)
+            break
 
         order_error = hierarchy.error_from_below(order, distance)
-        candidate = Choice(order, budget, trace, order_error, mesh_error, fixed_error)
-        if hierarchy.stops_at(candidate, allowance):
+        choice = Choice(order, budget, trace, order_error, mesh_error, fixed_error)
+        if hierarchy.stops_at(choice, allowance):
             break
         lower_order, lower_trace = order, trace
-    return candidate
+    if measured_trace is trace:
+        return choice
+    # A low order may not show an error of the mesh that a high one has.
+    return replace(choice, mesh_error=hierarchy.mesh_error(order, budget, trace))
 
 
 def shortfall_message(error: np.ndarray, tolerance: float, advice: str) -> str:
-    """Word the warning for a model whose `error` [sensor] is over the tolerance. `advice` says what to do about it."""
+    """Word the warning for a model whose `error` [sensor] is over the tolerance, or NaN.
+
+    It gives the worst sensor's error, and names every other one that misses. `advice` says what to do about it.
+    """
+    worst = int(error.argmax())
+    others = [sensor for sensor in np.flatnonzero(~(error <= tolerance)) if sensor != worst]
+    also_over = ""
+    if others:
+        listed = ", ".join(f"{sensor + 1} ({error[sensor]:.1e})" for sensor in others)
+        also_over = f"Also over it: sensor{'s' if len(others) > 1 else ''} {listed}. "
     return (
-        f"The projected model stopped at an estimated error of {error.max():.1e} on sensor "
-        f"{error.argmax() + 1}, against a tolerance of {tolerance:g}. {advice}"
+        f"The projected model stopped at an estimated error of {error[worst]:.1e} on sensor "
+        f"{worst + 1}, against a tolerance of {tolerance:g}. {also_over}{advice}"
     )

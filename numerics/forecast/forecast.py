@@ -63,6 +63,9 @@ _BULK_ALLOWANCE = 8  # times the budget, for each transit that a response takes
 _MIN_TRANSITS = 0.3  # a faster response counts as taking this many
 _MAX_BULK_ERROR = 0.05  # of the solute's concentration, however slow the sensors are
 
+#: A front is still in the chamber until the flow has brought it this many transits on, since it lags along the walls.
+_FRONT_TRANSITS = 2
+
 
 @dataclass(frozen=True)
 class Forecast:
@@ -88,6 +91,8 @@ class Forecast:
     has_rise_time: bool = False
     #: The time in which a species would cross its range if the solute were there at once.
     filling_time: float = np.inf
+    #: How long a front stays in the chamber if the flow slows or stops while it is there, and 0 if that never happens.
+    stranded_time: float = 0.0
 
     @property
     def strictness(self) -> float:
@@ -96,6 +101,13 @@ class Forecast:
         Errors upstream add up in what reaches a starved sensor, so it rises with the depletion.
         """
         return 1 + _STRICTNESS_SLOPE * max(0.0, self.depletion - _HARMLESS_DEPLETION)
+
+    def transits(self, steady: Channel) -> float:
+        """Return how many times an error in the bulk is washed out within a response time, at one flow rate.
+
+        What a fast flow leaves in the chamber as it stops is not washed out, and the sensors go on to feed on it.
+        """
+        return self.response_time / max(steady.transit_time, self.stranded_time)
 
     def corrected(self, values: np.ndarray, case: Case) -> "Forecast | None":
         """Return a forecast with the signal ranges that a run showed, or None if this one was near enough.
@@ -196,7 +208,27 @@ def forecast(case: Case, end: float) -> Forecast:
         depletion=_depletion(case, ranges[:, -1], extremes),
         has_rise_time=case.rise_time > 0,
         filling_time=filling_time,
+        stranded_time=_stranded_time(case, end),
     )
+
+
+def _stranded_time(case: Case, end: float) -> float:
+    """Return `Forecast.stranded_time`, for a run up to `end` in s."""
+    if not isinstance(case.transport, Channel) or not case.program.switches.size:
+        return 0.0
+    timeline = case.timeline(end)
+    longest = 0.0
+    for inlet, channel in zip(case.inlets, case.channels, strict=True):
+        transit_times = np.array([steady.transit_time for steady in channel.regimes])[timeline.flows]
+        # The last flow goes on for one more transit, so that whatever is in the chamber leaves in the end.
+        times = np.append(timeline.starts, end + transit_times[-1])
+        transits = np.append(0.0, np.cumsum(np.diff(times) / transit_times))
+        for segment in 1 + np.flatnonzero(np.diff(transit_times) > 0):
+            fronts = inlet.switches[inlet.switches < times[segment]]
+            if fronts.size and transits[segment] - np.interp(fronts[-1], times, transits) < _FRONT_TRANSITS:
+                washed_out = np.interp(transits[segment] + 1, transits, times)
+                longest = max(longest, float(washed_out - times[segment]))
+    return longest
 
 
 def _floored(ranges: np.ndarray, magnitudes: np.ndarray) -> np.ndarray:
@@ -338,6 +370,5 @@ def bulk_weight(steady: Channel, expected: Forecast, budget: float) -> float:
     `surface_weights`.
     """
     # An error in the bulk is washed out within a transit, so slow sensors see little of it.
-    transits = expected.response_time / steady.transit_time
-    allowed = _BULK_ALLOWANCE * budget * max(_MIN_TRANSITS, transits) / expected.strictness
+    allowed = _BULK_ALLOWANCE * budget * max(_MIN_TRANSITS, expected.transits(steady)) / expected.strictness
     return float(np.sqrt(steady.height / steady.length) / min(_MAX_BULK_ERROR, allowed))

@@ -4,6 +4,9 @@
 two more:
 
 - The mesh error is the distance from the same run on the surrogate's coarse reduction, times its `error_share`.
+  Where training has reached least, as at the ends of the valid range, both reductions can err alike, or the coarse
+  one's errors of mesh and training can cancel. So it is at least the change that dropping the fine reduction's weakest
+  states makes, in which the mesh has no part.
 - Far past saturation, a surface fills from a part of a front so faint that no mesh resolves it. The inlet's field is
   then taken from `arrival_law`, whose error is the change that other powers in that law make.
 
@@ -23,6 +26,7 @@ from ...numerics.forecast.forecast import Forecast, filling_over_arrival_time, f
 from ...numerics.stepping.trace import Trace, relative_difference
 from ..engine.integrate import integrate, integrate_with_trace, with_fewer_outputs
 from ..selection import Choice, Hierarchy, choose_order
+from .stored import with_leading_states
 from .systems import ChipOrder, build_system
 
 #: Each order is better than the last in every respect, or two of them could share an error and agree.
@@ -43,6 +47,9 @@ _COSTLY_PATCHES = 4
 _LEAST_ALLOWANCE_DIVISOR = 5
 #: The step budget of the rough run that corrects the forecast.
 _PILOT_BUDGET = 0.01
+#: The share of its states with which a reduction is run again, to measure the error of its training. At the corners of
+#: the default range the change is then about the error against FEM. With half, it is up to 12 times that.
+_LEADING_STATES = 0.75
 
 #: A surface counts as filling if its capture velocity falls by more than this share.
 _FILLING_SATURATION = 0.5
@@ -66,6 +73,7 @@ class ProjectedChip:
         error: Each sensor's estimated error, as a share of its signal range.
         mesh_error: The part of that error which only a finer surrogate would lessen.
         uses_arrival_law: Whether a surface fills from so faint a part of a front that a law stands in for the mesh.
+        strands_front: Whether the flow slows or stops with a front in the chamber, for which no reduction is trained.
     """
 
     def __init__(self, case: Case, tolerance: float, surrogate: Surrogate) -> None:
@@ -74,7 +82,7 @@ class ProjectedChip:
         self._channels = case.channels
         self._reduction = surrogate.fine
         self._rough_forecast = forecast(case, case.end)
-        self._forecast = self._rough_forecast
+        self.strands_front = self._rough_forecast.stranded_time > 0
 
         # A late arrival alone, as in still liquid, is no reason for the arrival law.
         fills = case.channel.flow_rates[0] != 0 and self._rough_forecast.saturation.max() > _FILLING_SATURATION
@@ -85,7 +93,7 @@ class ProjectedChip:
         if not attempts or (filling_over_arrival < _EARLY_FILLING and not attempts[0].choice.error.max() <= tolerance):
             attempts.append(self._attempt(tolerance, surrogate, uses_arrival_law=True))
 
-        self._choice, self.uses_arrival_law = min(attempts, key=_Attempt.ranking_error)
+        self._choice, self.uses_arrival_law, self._forecast = min(attempts, key=_Attempt.ranking_error)
         self.error = self._choice.error
         self.mesh_error = self._choice.mesh_error
 
@@ -126,13 +134,12 @@ class ProjectedChip:
         return bool(arrivals.rows)
 
     def _attempt(self, tolerance: float, surrogate: Surrogate, uses_arrival_law: bool) -> "_Attempt":
-        """Correct the solver's forecast by a rough run, and then choose an order with or without the arrival law."""
-        hierarchy = _WakeHierarchy(self._case, surrogate, self._forecast, tolerance, uses_arrival_law)
+        """Correct the rough forecast by a rough run, and then choose an order with or without the arrival law."""
+        hierarchy = _WakeHierarchy(self._case, surrogate, self._rough_forecast, tolerance, uses_arrival_law)
         # The forecast has all of a chip's sensors in one row, and so can be far off.
         pilot_signals = hierarchy.run(hierarchy.orders[0], _PILOT_BUDGET).at(hierarchy.times)
-        self._forecast = self._rough_forecast.corrected(pilot_signals, self._case) or self._rough_forecast
-        hierarchy.expected = self._forecast
-        return _Attempt(choose_order(hierarchy), uses_arrival_law)
+        hierarchy.expected = self._rough_forecast.corrected(pilot_signals, self._case) or self._rough_forecast
+        return _Attempt(choose_order(hierarchy), uses_arrival_law, hierarchy.expected)
 
 
 class _Attempt(NamedTuple):
@@ -140,6 +147,7 @@ class _Attempt(NamedTuple):
 
     choice: Choice[ChipOrder]
     uses_arrival_law: bool
+    expected: Forecast  # by which the errors of the choice's steps were weighed
 
     def ranking_error(self) -> float:
         """Return the error by which attempts are ranked.
@@ -147,8 +155,8 @@ class _Attempt(NamedTuple):
         The arrival law only mistimes a rise, so its error counts only up to a point. A mesh that fails undershoots, and
         then strips the surface for good.
         """
-        error = self.choice.error.max()
-        return min(error, _MESH_FAILURE) if self.uses_arrival_law else error
+        error = self.choice.worst_error
+        return min(error, _MESH_FAILURE) if self.uses_arrival_law and error < np.inf else error
 
 
 class _WakeHierarchy(Hierarchy[ChipOrder]):
@@ -181,7 +189,11 @@ class _WakeHierarchy(Hierarchy[ChipOrder]):
 
     def mesh_error(self, order: ChipOrder, budget: float, trace: Trace) -> np.ndarray:
         coarse_trace = self._run(self._coarse, order, budget, self._power_shift)
-        return self._error_share * relative_difference(trace, coarse_trace, self.times)
+        truncated_trace = self._run(with_leading_states(self._fine, _LEADING_STATES), order, budget, self._power_shift)
+        return np.maximum(
+            self._error_share * relative_difference(trace, coarse_trace, self.times),
+            relative_difference(trace, truncated_trace, self.times),
+        )
 
     def allowance(self, fixed_error: np.ndarray, mesh_error: np.ndarray) -> np.ndarray:
         # The mesh may use up the whole tolerance, and no order would make up for that.

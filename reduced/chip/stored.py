@@ -6,6 +6,9 @@ A `Reduction` holds the mass matrix M and the operator A in a basis for each reg
     load = A e,    volume = M^T e,    backflow = A^T e - outflow.
 """
 
+from dataclasses import replace
+from functools import lru_cache
+
 import numpy as np
 from scipy import sparse
 
@@ -68,3 +71,23 @@ class StoredDiscretisation:
         # The links have the stored nodes' numbers. Sorting the permutation inverts it, and gives the wall's.
         rows, columns = np.argsort(self._by_sensor)[self._reduction.links].T
         return sparse.csr_array((self._reduction.conductances, (rows, columns)), (nodes, nodes))
+
+
+@lru_cache(maxsize=4)
+def with_leading_states(reduction: Reduction, share: float) -> Reduction:
+    """Return the reduction on the same mesh that has only this share of each region's states: the strongest ones.
+
+    The same arguments give the same object, so that the systems made from it are made once.
+    """
+    states = reduction.trace.shape[1]
+    kept = max(1, round(share * states))
+    is_kept = np.arange(len(reduction.uniform)) % states < kept
+    return replace(
+        reduction,
+        mass=reduction.mass[..., :kept, :kept],
+        carrying=reduction.carrying[..., :kept, :kept],
+        spreading=reduction.spreading[..., :kept, :kept],
+        outflow=reduction.outflow[:, is_kept],
+        uniform=reduction.uniform[is_kept],
+        trace=reduction.trace[:, :kept],
+    )

@@ -122,7 +122,7 @@ class ProjectedRectangle:
             fills_early = sees_front and filling_over_arrival < _EARLY_FILLING
             with_free_field = fills_early and self._forecast.depletion < _MILD_DEPLETION
             choices.append(choose_order(_SliceHierarchy(self._run, case, layout, tolerance, times, with_free_field)))
-        return min(choices, key=lambda choice: choice.error.max())
+        return min(choices, key=lambda choice: choice.worst_error)
 
     def _run(self, order: ModeOrder | SliceOrder, budget: float) -> Trace:
         blocks, arrivals = build_system(self._layout, order, self._case, self._case.end)

@@ -143,7 +143,8 @@ class _Chip:
         surrogate, solver = CachedChipFactory(tolerance).surrogate_and_solver(self.case, valid_range, may_narrow)
         # One from the cache may serve more than was asked for, and a narrowed one less. Claim only the overlap.
         slowest, fastest = valid_range.flow_rates
-        served = replace(valid_range, flow_rates=(slowest, min(fastest, surrogate.valid_range.flow_rates[1])))
+        slowest_built, fastest_built = surrogate.valid_range.flow_rates
+        served = replace(valid_range, flow_rates=(max(slowest, slowest_built), min(fastest, fastest_built)))
         return surrogate.with_range(served), solver.error.tolist()
 
     def comparable_models(self) -> tuple[str, ...]:

@@ -153,6 +153,9 @@ class CachedChipFactory:
             )
         solver = ProjectedChip(case, self.tolerance, surrogate)
         while self._needs_finer_mesh(solver) and can_refine(case, surrogate, self.tolerance):
+            if solver.strands_front and surrogate.target_error < self.tolerance:
+                # Refining gains little on such a front, and a second time would take far longer than FEM does.
+                break
             try:
                 surrogate = self._store(build(case, surrogate.valid_range, self.tolerance, self.comm, surrogate))
             except InputError:  # the finer mesh is too large
@@ -178,7 +181,8 @@ class CachedChipFactory:
             # The flow may be steady at the case's own rate, and not at a higher one.
             if not (may_narrow and 0 < flow_rate < valid_range.flow_rates[1]):
                 raise
-        slowest, _ = default_valid_range(case).flow_rates
+        # Further fast rates shrink the margin at the slow end too, which the narrowed range gets back.
+        slowest = min(valid_range.flow_rates[0], default_valid_range(case).flow_rates[0])
         narrowed = replace(valid_range, flow_rates=(slowest, flow_rate))
         return self._store(build(case, narrowed, self.tolerance, self.comm))
 
@@ -239,6 +243,11 @@ def _warn_if_inaccurate(solver: ProjectedChip, tolerance: float, advice: str) ->
         advice = (
             "So far past saturation, the moments at which it fills and starts to empty rest on a front's faint "
             "ends, which are approximated on a chip. The level in between does not."
+        )
+    elif solver.strands_front:
+        advice = (
+            "The flow slows or stops with a front in the chamber, whose shape this model holds only roughly. "
+            "Use --model fem if that sensor matters."
         )
     warn(shortfall_message(solver.error, tolerance, advice))
 

@@ -57,6 +57,10 @@ _THICKEST_LAYER = 0.5
 _THINNEST_FOR_PLUMES = 0.06  # a plume that crosses the gap limits all layers, but to no less than this
 _LAYER_COUNT_POWER = -0.14  # their count goes with this power of the slack
 
+# A front that the flow leaves in the chamber keeps the shape of the flow's profile, and lags along every wall.
+_STRANDED_WALL_REFINEMENT = 2.5  # how much finer the cells along side walls get
+_STRANDED_THICKEST_LAYER = 0.25
+
 # The flow's layers, in the lower half.
 _FIRST_FLOW_LAYER = 0.3
 _FIRST_FLOW_LAYER_OPENING_SHARE = 0.4  # and at most this share of the narrowest opening
@@ -109,8 +113,11 @@ def size_chip(case: Case, expected: Forecast, target_error: float, refine: float
     sensor_widths = np.array(channel.chip.sizes)
     slack = target_error / _REFERENCE_ERROR / expected.strictness
 
+    feeds_on_front = expected.stranded_time > expected.response_time
+    wall_refinement = _STRANDED_WALL_REFINEMENT if feeds_on_front else 1.0
+    thickest_layer = _STRANDED_THICKEST_LAYER if feeds_on_front else _THICKEST_LAYER
+
     needs = []
-    thickest_layer = _THICKEST_LAYER
     for solute, solute_channel in enumerate(case.channels):
         made_on_sensors = length_scales.is_made_on_sensors(case, solute)
         for steady in solute_channel.regimes:
@@ -130,7 +137,7 @@ def size_chip(case: Case, expected: Forecast, target_error: float, refine: float
         coarseness=coarseness,
         on_sensor=finest([need.on_sensor for need in needs]),
         at_edge=finest([need.at_edge for need in needs]),
-        at_wall=_WALL_CELL_SHARE * coarseness * min(1.0, narrowest_opening / 2),
+        at_wall=_WALL_CELL_SHARE * coarseness * min(1.0, narrowest_opening / 2) / wall_refinement,
         largest=float(finest([need.largest for need in needs])) / inertia_refinement,
         smallest_feature=float(min(narrowest_opening, sensor_widths.min() / channel.height)),
         # `graded_nodes` applies `refine` itself, so the first layer is given without it.

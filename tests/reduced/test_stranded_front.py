@@ -8,8 +8,8 @@ from flowsense.model.errors import recording_warnings
 from flowsense.numerics.forecast.forecast import forecast
 from flowsense.workbench.solvers import surrogates
 
-#: The signals at the end, in mol/m^2, by FEM on 21,000 unknowns with tight steps.
-AT_THE_END = [1.180e-9, 4.089e-10]
+#: The signals at the end, in mol/m^2, by FEM on 30,000 unknowns with tight steps.
+AT_THE_END = [1.1835e-9, 4.03e-10]
 
 
 def stopped(program=((0, 1), (0.6, 0)), injected_from=0):

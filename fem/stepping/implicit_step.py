@@ -14,10 +14,11 @@ from ..transport.block_system import BlockSystem
 from . import newton
 from .linear_solver import LinearSolver
 
-#: A shorter step may mend a failed linear solve. Past this many, and this share of all, the run would only crawl.
+#: A shorter step may mend a failed linear solve. But once the failures are over both this number and this share of all
+#: solves, the run would only crawl, and is stopped.
 _MOST_FAILURES, _FAILING_SHARE = 8, 0.01
-#: A mobile species is the sum of its resting density and a change, so its rounding grows with that density. Its sign
-#: is judged more leniently by this factor for each unit of it. The value is empirical.
+#: A mobile species is the sum of its resting density and a change, so its rounding grows with that density. Before its
+#: sign is judged, it is divided by 1 plus this many times the scaled density. The value is empirical.
 _MOBILE_LENIENCY = 1e4
 #: In place of a Jacobian, this asks for the full, nonlinear rates.
 _NONLINEAR = np.zeros((0, 0, 0))
@@ -29,29 +30,32 @@ class CoupledSystem:
     A state is a vector of scaled values. It holds the fields, the species of each wall node, and the tallies: what has
     entered of each solute, what has left, and the signals. Each rank has its own nodes, and its share of the tallies.
     A run may carry a second state, which is the derivative with respect to the logarithm of the analyte's level.
+    `mass_action` explains fields and species, and the symbols u, a and c.
 
     Attributes:
+        stack: The fields' matrices, joined into one system.
         fields, bulk, surface, signals: The slices of a state for all fields, the solutes, the species and the signals.
         solutes, mobile: The slice for each solute, and for each mobile species.
         entered, left: Where the tallies of the solutes' inflow and outflow begin.
         size: The length of a state.
         wall_unknowns: The place in a state of each field at each wall node, as [node, field].
-        reacting: The same, for only those solutes that some reaction takes up.
+        wall_shape: The shape of the species, (nodes, species).
+        reacting: The same as `wall_unknowns`, for only those solutes that some reaction takes up.
         signal, rate: Which of a node's species gives the signal, and whether the signal is its rate of change.
     """
 
     def __init__(
-        self, comm: Any, stack: BlockSystem, linear: LinearSolver, network: Kinetics, signal: int, rate: bool = False
+        self, comm: Any, stack: BlockSystem, linear: LinearSolver, kinetics: Kinetics, signal: int, rate: bool = False
     ) -> None:
         self.comm = comm
         self.stack = stack
         self.wall = stack.wall
         self.linear = linear
-        self.kinetics = network
+        self.kinetics = kinetics
         self.signal = signal
         self.rate = rate
         self.wall_unknowns = stack.wall_unknowns
-        self.wall_shape = network.initial.shape
+        self.wall_shape = kinetics.initial.shape
         nodes, species = self.wall_shape
         fields = len(stack.field_slices)
         solutes = len(linear.matrices.transports)
@@ -66,7 +70,8 @@ class CoupledSystem:
         self.signals = slice(self.left + solutes, self.left + solutes + len(self.wall.sensor_areas))
         self.size = self.signals.stop
 
-        reacting_solutes = np.flatnonzero(np.isin(species + np.arange(solutes), network.reactants))
+        solute_columns = species + np.arange(solutes)
+        reacting_solutes = np.flatnonzero(np.isin(solute_columns, kinetics.reactants))
         self.reacting = np.ascontiguousarray(self.wall_unknowns[:, reacting_solutes])
         self.tallies = newton.Tallies(
             solute_starts=np.array([0, *(part.stop for part in self.solutes)]),
@@ -112,7 +117,7 @@ class CoupledSystem:
     def lowest(self, state: np.ndarray, signed_species: int) -> float:
         """Return the lowest value, or 0, of this rank's fields and of the first `signed_species` of each node.
 
-        A node's other species are tallies, which have no sign to keep.
+        A node's other species are the tallies of `Columns`, which may rightly be negative.
         """
         mobile_columns = slice(len(self.solutes), None)
         resting = self.kinetics.rest[:, mobile_columns]
@@ -169,18 +174,18 @@ class CoupledSystem:
         weights: np.ndarray,
         jacobian: np.ndarray,
     ) -> bool:
-        """Run Newton's iterations on the standing factorisation, and return whether they converged."""
-        linear, wall, frozen = self.linear, self._coupling, self._frozen
+        """Run Newton's iterations on the factorisation in use, and return whether they converged."""
+        linear, coupling, frozen = self.linear, self._coupling, self._frozen
         c = control.c
         u = self.species(state)
         u_base = self.species(base)
-        linear.apply_mass(base[self.fields])
-        newton.begin(wall, c, load, state, linear.rhs, linear.solution)
+        linear.apply_mass(base[self.fields])  # This fills `linear.rhs`.
+        newton.begin(coupling, c, load, state, linear.rhs, linear.solution)
         for iteration in range(step_control.MAX_ITERATIONS):
-            newton.before_solve(wall, self.kinetics, frozen, jacobian, c, u_base, u, state, linear.rhs)
+            newton.before_solve(coupling, self.kinetics, frozen, jacobian, c, u_base, u, state, linear.rhs)
             change = np.inf
             if self._solve_linear():
-                change = self._norm_over_ranks(newton.after_solve(wall, frozen, linear.solution, u, state, weights))
+                change = self._norm_over_ranks(newton.after_solve(coupling, frozen, linear.solution, u, state, weights))
             verdict = step_control.verdict(control, iteration, change, jacobian is not _NONLINEAR)
             if verdict != step_control.GO_ON:
                 break

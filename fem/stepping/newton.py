@@ -26,7 +26,11 @@ class Coupling(NamedTuple):
 
 
 class Tallies(NamedTuple):
-    """Where a state keeps its tallies, and what they are summed from."""
+    """Where a state keeps its tallies, and what they are summed from.
+
+    These end the state: what has entered of each solute, what has left, and the signals. They are not the tallies of
+    `Columns`, which are among each node's species.
+    """
 
     solute_starts: np.ndarray  # [solute, and one more]: where each begins in the state
     species_start: int  # where the nodes' species begin
@@ -108,6 +112,7 @@ def update_tallies(
 
     The rows of `ends` are the solutes' `uniform`, `backflow` and `outflow` vectors.
     """
+    # `ends` is the matrices' `balance_weights`. `Transport` says how each of its rows counts toward the mass balance.
     solutes = len(tallies.solute_starts) - 1
     for k in range(solutes):
         entering, leaving = 0.0, 0.0

@@ -23,7 +23,8 @@ from .newton import undershoot
 MAX_ORDER = 4
 #: How far under zero, as a share of the inlet level, counts as round-off.
 ROUND_OFF = 1e-14
-#: How often a positive step is solved again, with a fresh Jacobian, before it is retried. The value is empirical.
+#: Under the positive scheme, how many times a step with negative values is solved again, with a fresh Jacobian, before
+#: it counts as failed. The value is empirical.
 _MOST_POSITIVITY_ROUNDS = 8
 
 
@@ -34,8 +35,10 @@ class Run:
     step_state: StepState
     history: np.ndarray  # [row, copy, entry of the state]
     outputs: np.ndarray  # [copy, time, sensor]: this rank's share of the signals
-    deficit: np.ndarray  # [sensor]: this rank's share of the negative concentration on it, integrated over time
-    since: float  # if the signal is a rate, the deficit is instead the largest from this time on
+    # [sensor]: this rank's share of how far the mean concentration on it is under zero, integrated over time. If the
+    # signal is a rate, it is instead the largest such value from the time `since` on.
+    deficit: np.ndarray
+    since: float  # the time of the first reading
     outputs_done: int = 0  # how many output times are filled
     lowest: float = 0.0  # the lowest concentration so far on this rank
     lowest_time: float = 0.0  # when that was
@@ -105,7 +108,8 @@ def march(
     history = run.history.reshape(bdf.ROWS, -1)
     predicted = np.empty_like(run.history[0])
     base = np.empty_like(run.history[0])
-    for start, stop, flow, targets, excess in zip(*timeline[:5], strict=True):
+    segments = zip(timeline.starts, timeline.stops, timeline.flows, timeline.targets, timeline.excess, strict=True)
+    for segment_start, stop, flow, targets, excess in segments:
         if run.time >= stop:
             continue
         system.linear.use_flow(flow)
@@ -126,7 +130,7 @@ def march(
                     "For a concentration far past saturation in the 2-D rectangle, use --scheme positive."
                 )
             if inlet_varies:
-                faded = np.exp(-timeline.fade * (run.time + control.step - start))
+                faded = np.exp(-timeline.fade * (run.time + control.step - segment_start))
                 loads = [system.load(copy_levels * (targets + excess * faded)) for copy_levels in levels]
             state = predicted.copy()
             solved = system.step(control, base[0], state[0], loads[0], weights)
@@ -153,7 +157,10 @@ def _iterate_until_positive(
     weights: np.ndarray,
     signed_species: int,
 ) -> bool:
-    """Go on with Newton until the iterate is nowhere negative, as the exact solution of a positive step is not."""
+    """Go on with Newton until no value is negative, and return whether that worked.
+
+    Under the positive scheme a step's exact solution has no negative values, so any that are left are Newton's error.
+    """
     for _ in range(_MOST_POSITIVITY_ROUNDS):
         if system.comm.allreduce(system.lowest(state, signed_species), MPI.MIN) >= -ROUND_OFF:
             return True

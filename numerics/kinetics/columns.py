@@ -23,8 +23,11 @@ class Columns:
     """The order of the unknowns at a wall node, and the network's reactions in that order.
 
     The node's local columns come first: the `fixed` species, then the `tallies`. Its fields follow: the `solutes`,
-    then the `mobile` species. A tally is an inert species that follows a weighted sum. Motion along a sensor changes no
-    mean, so a tally gives the signal of mobile species too.
+    then the `mobile` species, which diffuse along the sensor.
+
+    A tally is an extra species that drives no reaction, and adds up a weighted sum of what the reactions make at its
+    node. One gives the signal, unless that is simply a fixed species. Others count the uptake of a solute. A tally does
+    not move, but diffusion leaves a sensor's mean as it is, so its mean is right for mobile species too.
     """
 
     fixed: tuple[str, ...]
@@ -38,8 +41,8 @@ class Columns:
     #: As in `Kinetics`, but not scaled.
     reactants: np.ndarray
     changes: np.ndarray
-    #: For each local column and then each mobile species, its place among the network's species and then its signal.
-    #: Other tallies have -1.
+    #: For each local column and then each mobile species, its index in [*network.species, signal]. The signal's column
+    #: points at the last of those, even if it is a species. Tallies of uptake have -1.
     sources: np.ndarray
 
     @property
@@ -50,8 +53,9 @@ class Columns:
     def split_local_and_mobile(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Sort values into those of the local columns and those of the mobile species.
 
-        The last axis of `values` holds the network's species and then its signal. Other tallies get zero.
+        The last axis of `values` holds the network's species and then its signal. Tallies of uptake get zero.
         """
+        # A source of -1 picks this added zero.
         padded = np.concatenate((values, np.zeros((*values.shape[:-1], 1))), axis=-1)
         in_order = padded.take(self.sources, axis=-1)
         local_count = len(self.fixed) + len(self.tallies)
@@ -78,9 +82,11 @@ def _columns(
     """Build the columns from hashable parts, so that a fit, which changes only constants, builds them once."""
     fixed = tuple(name for name in species if name not in mobile)
     tallies: dict[str, tuple[tuple[str, float], ...]] = {}
-    signal = weights[0][0]
-    is_one_species = signal in fixed and weights == ((signal, 1),)
-    if signal_is_rate or not is_one_species:
+    first_weighted, _ = weights[0]
+    is_one_fixed_species = first_weighted in fixed and weights == ((first_weighted, 1),)
+    if is_one_fixed_species and not signal_is_rate:
+        signal = first_weighted
+    else:
         signal = _SIGNAL
         tallies[_SIGNAL] = weights
     for solute in counted:
@@ -128,11 +134,11 @@ def scaled_kinetics(
         networks = [network]
         network_of_node = np.zeros_like(sensors)
 
-    # The last unit is that of the padding among the reactants.
+    # Empty slots of `reactants` hold -1, and so pick the 1.0 at the end.
     column_units = np.concatenate(([density_unit] * local_count, units, [1.0]))
     constants = np.array([[variant.constants[name] for name in columns.constants] for variant in networks])
     constants *= column_units[columns.reactants].prod(axis=1) / density_unit
-    # What a reaction makes or takes of a solute is an amount for each area.
+    # A reaction makes or takes a solute in mol/m^2, so here its unit is its concentration times the length.
     column_units[local_count : local_count + solute_count] *= length
     changes = columns.changes * (density_unit / column_units[:-1])
 

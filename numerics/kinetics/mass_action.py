@@ -1,7 +1,8 @@
 """Compiled mass-action kinetics at wall nodes, and their elimination from an implicit step.
 
 A node has local species u, as [node, species], and sees fields a, as [node, field]: the solutes, and any species that
-move along the sensor. It takes up each field at the rate R. All are in the units of `columns.scaled_kinetics`.
+move along the sensor. It takes up each field at the rate R. All are in the units of `columns.scaled_kinetics`. The
+number c, in s, is the step's length times a factor of its order: see `bdf`. As an index, f or g is a field.
 
 An implicit step solves u = base + c f(u, a) at each node, beside the fields' equations. Newton's update of u follows
 from that of a, so to the fields the node looks like a Robin condition, R = source + robin a. An iteration is `rates`,
@@ -27,7 +28,9 @@ class Kinetics(NamedTuple):
     reactants: np.ndarray  # [row, slot]: column numbers, padded with -1
     changes: np.ndarray  # [row, column]: the stoichiometry
     initial: np.ndarray  # [node, species]
-    rest: np.ndarray  # [node, field]: what a field is measured from, so that rounding spares a small change
+    # [node, field]: a field's true value is a + rest. It is 0 for a solute, and the initial density for a mobile
+    # species, whose small changes would otherwise be lost to rounding.
+    rest: np.ndarray
 
 
 class Condensed(NamedTuple):
@@ -67,6 +70,7 @@ def rates(kinetics: Kinetics, u: np.ndarray, a: np.ndarray, out: np.ndarray) -> 
                 i = reactants[row, slot]
                 if i >= 0:
                     factor = u[node, i] if i < species else a[node, i - species] + rest[node, i - species]
+                    # Only the first negative factor keeps its sign. The module's docstring says why.
                     rate *= abs(factor) if negative else factor
                     negative |= factor < 0
             for i in range(columns):

@@ -1,6 +1,7 @@
 """The one policy for step lengths, orders and Newton's iterations. FEM's loop and the reduced models' both follow it.
 
-A solver does the algebra, and measures distances in a norm under which a step may err by 1. Its loop is:
+A solver does the algebra. It measures distances in a weighted norm, in which 1 is the *budget*: the error that one step
+may make. The protocol's *switches* are the times at which an inlet or the flow changes. The solver's loop is:
 
     `restart` at each switch of the protocol; then, until the next one:
         if `review_due`: `review`
@@ -34,20 +35,21 @@ _SAFETY = 0.75
 _MIN_FACTOR, _MAX_FACTOR = 0.2, 10.0
 #: The factor by which the step shrinks when Newton fails even with a fresh Jacobian.
 _RETRY_FACTOR = 0.3
-#: Differences of a smooth solution shrink by more than this factor from one order to the next.
+#: In a smooth solution, each backward difference is under this share of the one of the order below.
 _SMOOTH_DECAY = 0.6
 #: Within this many steps of a switch, the steps are made equal and end on it.
 _LANDING_STEPS = 3.0
-#: To save a step in landing, the way may be longer than the steps by this share of one.
+#: The time left until the switch may exceed a whole number of steps by this share of one. They are then stretched.
 _LANDING_STRETCH = 0.05
 
 #: Past this many Newton iterations, a fresh Jacobian or a shorter step is cheaper than going on.
 MAX_ITERATIONS = 4
 #: Newton stops when its remaining error is this share of the step's error budget.
 _NEWTON_SHARE = 0.1
-#: Newton has failed if an iteration shrinks the change by less than this factor.
+#: Newton's rate is an iteration's change over that of the one before, so lower is better. Past this, it has failed.
 _SLOWEST_RATE = 0.9
-#: The best rate that is assumed of Newton after a factorisation, and after a step that converged.
+#: A first iteration has no rate yet, so one is assumed. It is no lower than these: after a factorisation, and after a
+#: step that converged.
 _BEST_FRESH_RATE, _BEST_RATE = 0.05, 1e-3
 #: The frozen Jacobian ages, so a rate that was not measured is taken to be worse by this factor with each step.
 _RATE_AGEING = 1.5
@@ -100,6 +102,7 @@ def review(control: StepState, lower_squared: float, same_squared: float, higher
     lower = math.sqrt(lower_squared)
     same = math.sqrt(same_squared)
     higher = math.sqrt(higher_squared)
+    # An error times its order plus 1 is the norm of the backward difference that it came from.
     # Where differences do not fall with their order, they show an undamped wave and not the solution's slope.
     # Only orders 1 and 2 damp every wave, so a higher one would hold the step at its stability limit.
     if order > 2 and same * (order + 1) > _SMOOTH_DECAY * (lower * order):
@@ -157,6 +160,7 @@ def verdict(control: StepState, iteration: int, change: float, tangent: bool) ->
             control.newton_rate = max(rate, _BEST_RATE) * _RATE_AGEING
         return CONVERGED
     too_slow = iteration > 0 and rate > _SLOWEST_RATE
+    # A change that is infinite or NaN fails at once.
     if change < np.inf and iteration + 1 < MAX_ITERATIONS and not too_slow:
         return GO_ON
     if not tangent:
@@ -204,6 +208,7 @@ def _step_factor(order: int, error: float) -> float:
 def _landing_step(time: float, step: float, stop: float) -> float:
     """Return the step to take so that a whole number of them ends on `stop`, once that is near."""
     remaining = (stop - time) / step
+    # A step that already fits, to rounding, is kept: any change would cost a factorisation.
     if remaining > _LANDING_STEPS or abs(remaining - round(remaining)) < 1e-9 * remaining:
         return step
     return (stop - time) / max(1.0, float(math.ceil(remaining - _LANDING_STRETCH)))

@@ -9,7 +9,7 @@ from .bdf import MAX_ORDER
 
 #: How many terms the polynomial of a step can have.
 TERMS = MAX_ORDER + 1
-#: Sums over different meshes differ by this share of a signal that does not move at all.
+#: A difference under this share of the signal's value is rounding. Even a constant signal shows it between two meshes.
 _ROUNDING = 1e-14
 
 
@@ -26,7 +26,8 @@ class Trace:
         """Return the signals as [time, sensor], at times in s up to the run's end."""
         step = np.minimum(np.searchsorted(self.ends, times), len(self.ends) - 1)
         lengths = self.lengths[step]
-        offset = np.divide(times - self.ends[step], lengths, np.zeros(len(step)), where=lengths > 0)[:, None]
+        offset = np.divide(times - self.ends[step], lengths, out=np.zeros(len(step)), where=lengths > 0)[:, None]
+        # The polynomial of `bdf.interpolation_weights`, by Horner's rule.
         values = self.differences[step, -1]
         for row in range(TERMS - 1, 0, -1):
             values = self.differences[step, row - 1] + values * ((offset + row - 1) / row)

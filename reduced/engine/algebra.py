@@ -42,6 +42,7 @@ def new_factors(system: System) -> Factors:
     if fields == 1:
         return elimination.new_factors(system)
     # Woodbury's formula costs the cube of the number of nodes, and a joint chain the cube of the states for each block.
-    if 3 * block_count * states**3 < len(system.shares) ** 3:
+    wall_nodes = len(system.sensors)
+    if 3 * block_count * states**3 < wall_nodes**3:
         return joint_elimination.new_factors(system)
     return woodbury.new_factors(system)

@@ -1,7 +1,7 @@
 """Tables of what the inlet brings to each wall node when no sensor takes any up, and their compiled look-up.
 
 With these, a reduced system has to hold only the depletion that the sensors cause, and not the inlet's sharp fronts.
-A front's age is the time since its switch.
+A *front* is the change of level that one switch of the inlet sends down the chamber. Its *age* is the time since then.
 """
 
 import math
@@ -29,6 +29,7 @@ _NEGLIGIBLE_SHARE = 1e-4
 class Arrivals(NamedTuple):
     """A solute is at the level that the inlet aims for, plus a term for each switch that has not yet died away.
 
+    A term's weight is the level before its switch less that after it. It multiplies a table of `Passage.decay`.
     A table has `rows` even steps in the age up to `first_age`, and as many again for each doubling of the age.
     """
 
@@ -36,7 +37,7 @@ class Arrivals(NamedTuple):
     first_rows: np.ndarray  # [table, and one more]
     terms: np.ndarray  # [term, solute / table / from / until / weight], with times in s
     first_age: float  # in s
-    rows: int
+    rows: int  # 0 only in `NO_ARRIVALS`, so `if arrivals.rows` asks whether there are tables
 
 
 #: For a system that carries the inlet's field itself.
@@ -76,6 +77,7 @@ def tabulate_arrivals(passage_of: Callable[[int, int], Passage], course: UnitPro
     The result is `NO_ARRIVALS` if the flow changes while a front is on its way.
     """
     line = timeline(*course)
+    # [segment, solute]: the level before the segment, less that in it.
     jumps = -np.diff(line.targets, axis=0, prepend=[[inlet.initial for inlet in course.inlets]])
     switches = np.argwhere(jumps).tolist()
     solutes_and_flows = sorted({(solute, int(line.flows[segment])) for segment, solute in switches})
@@ -111,6 +113,7 @@ def tabulate_arrivals(passage_of: Callable[[int, int], Passage], course: UnitPro
 def _table(passage: Passage, places: np.ndarray, octave_ends: np.ndarray, rows: int) -> np.ndarray:
     """Tabulate a passage up to the end of the first octave by which its front has passed."""
     lasting = np.abs(passage.decay(places, octave_ends)[:, 0]).max(axis=1) > _GONE_MARGIN * passage.negligible_share
+    # The running product counts the octaves before the first at whose end the front has passed.
     octaves = min(len(octave_ends), int(lasting.cumprod().sum()) + 1)
     positions = np.arange(rows * octaves + 1) / rows
     ages = np.interp(positions, np.arange(len(octave_ends) + 1), np.append(0.0, octave_ends))
@@ -151,7 +154,7 @@ def look_up(arrivals: Arrivals, targets: np.ndarray, segment_start: float, time:
             row -= 1
             x = 1.0
 
-        # Cubic Hermite interpolation.
+        # The weights of cubic Hermite interpolation. That of this row's value is 1 - next_value.
         next_value = x * x * (3 - 2 * x)
         this_slope = x * (1 - x) ** 2 * spacing * first_age
         next_slope = x * x * (x - 1) * spacing * first_age

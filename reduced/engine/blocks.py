@@ -12,9 +12,10 @@ UPSTREAM, DIAGONAL, DOWNSTREAM = range(3)
 class Blocks(NamedTuple):
     """A reduced model of transport. For each field and flow rate, dx/dt = load * level - transport x - sinks^T R.
 
-    The field's values at the wall nodes are probes x, and R is the uptake there. Transport is block tridiagonal, and in
-    1/s. R is in units of the field times `length` per second, and for a mobile species without the length. Fields with
-    fewer states than the others are padded with some that stay at zero.
+    A field is a solute or a mobile species, x holds its states, and `level` is its value at the inlet. Its values at
+    the wall nodes are `probes @ x`, and R is the uptake there. Transport is block tridiagonal, and in 1/s. R is in
+    units of the field times `length` per second, and for a mobile species without the length. Fields with fewer states
+    than the others are padded with some that stay at zero.
     """
 
     transport: np.ndarray  # [field, flow, band, block, state, state]
@@ -40,7 +41,7 @@ def one_compartment(thickness: Sequence[float], coefficient: Sequence[float]) ->
     return Blocks(
         transport=transport,
         load=exchange_rates,
-        sinks=layers[0] / layers[:, None],
+        sinks=layers[0] / layers[:, None],  # R is in units of `length`, which is the first layer's thickness
         probes=ones,
         uniform=ones[:, 0],
         sensors=np.zeros(1, np.int64),
@@ -52,7 +53,7 @@ def one_compartment(thickness: Sequence[float], coefficient: Sequence[float]) ->
 def mobile_species(like: Blocks, diffusion: np.ndarray) -> Blocks:
     """Return the system of a mobile species, on the nodes and for the flows of the system `like`.
 
-    Its states are its values u at the nodes, and du/dt = -diffusion u - R. `diffusion` is [block, node, node], in 1/s.
+    Its states x are its values at the nodes, and dx/dt = -diffusion x - R. `diffusion` is [block, node, node], in 1/s.
     """
     _, flows, block_count, nodes, _ = like.sinks.shape
     transport = np.zeros((1, flows, 3, block_count, nodes, nodes))

@@ -36,6 +36,7 @@ def factorise(factors: ChainFactors, blocks: Blocks, flow: int, c: float, robin:
         transport, sinks, probes = blocks.transport[f, flow], blocks.sinks[f, flow], blocks.probes[f]
         for k in range(block_count):
             pivot = factors.inverses[f, k]
+            # `pivot` first holds what eliminating the block upstream takes away. That product lacks both factors of c.
             if k:
                 multiply(transport[UPSTREAM, k], factors.couplings[f, k - 1], pivot)
             for i in range(states):

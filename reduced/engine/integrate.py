@@ -1,6 +1,7 @@
 """Running a case on a small transport system: its units, its start and its error budgets.
 
-A step's `budget` is the error that it may make, as a share of each sensor's signal range.
+A step's `budget` is the error that it may make, as a share of each sensor's signal range. A *copy* is one whole state:
+copy 0 is the solution, and copy 1, if there is one, its derivative by the logarithm of the analyte's concentration.
 """
 
 from collections.abc import Callable
@@ -30,7 +31,7 @@ _STEP_SHARE, _STEPS_SHARE = 0.03, 0.3
 _COARSE_BUDGET = 8
 #: The distance from the coarse solve is taken to be this many times the error. The value is empirical.
 _GAP_PER_ERROR = 3
-#: How often the budget may be tightened.
+#: How many times the budget may be tightened.
 _MOST_TIGHTENINGS = 2
 #: How many outputs a run keeps while its error is measured.
 _MOST_JUDGED_OUTPUTS = 1000
@@ -55,8 +56,8 @@ class Integrator:
     """A case on a transport system, scaled and ready to be advanced from any state. Advancing does not change it.
 
     The forecast `expected` sets the units and the signal ranges. With `sensitivity`, a second copy of the state is the
-    derivative by the logarithm of the analyte's concentration. With `arrivals`, the system holds only what the sensors
-    take from those.
+    derivative by the logarithm of the analyte's concentration. With `arrivals`, tables give what the inlet brings,
+    and the transport states hold only the depletion that the sensors cause.
 
     Attributes:
         start: The state at time 0.
@@ -86,7 +87,9 @@ class Integrator:
 
         values = _initial_values(system, case, kinetics, levels)
         if arrivals.rows:
-            values[:, -case.sensor_count - system.uniform.size :] = 0.0
+            # The transport states hold only the depletion, and there is none yet.
+            transport_start = values.shape[1] - case.sensor_count - system.uniform.size
+            values[:, transport_start:] = 0.0
         values[0, -case.sensor_count :] = case.resting_signals / self._density_unit
         self.start = State(0.0, values)
 
@@ -209,7 +212,7 @@ def _error_weights(
     wall_fields[:, solutes:] = mobile * units[solutes:]
     surface = np.concatenate((local.ravel() * (units[0] * system.length), wall_fields.ravel()))
     if case.chip:
-        # The norm sums over sensors, and many alike would shorten the steps to no purpose.
+        # The norm sums over sensors, and many alike would shorten the steps to no purpose. So it is scaled back to two.
         surface /= np.sqrt(max(1.0, case.sensor_count / 2))
 
     flows = system.load.shape[1]
@@ -217,6 +220,7 @@ def _error_weights(
     weights[:, : surface.size] = surface
     if isinstance(case.transport, Channel):
         for flow in range(flows):
+            # This is a view, so filling it fills `weights`.
             bulk = weights[flow, surface.size : -case.sensor_count].reshape(system.uniform.shape)
             for solute, channel in enumerate(case.channels):
                 steady = channel.regimes[flow]

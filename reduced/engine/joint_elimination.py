@@ -48,6 +48,7 @@ def factorise(factors: JointFactors, blocks: Blocks, flow: int, c: float, robin:
         for f in range(fields):
             first = f * states
             last = first + states
+            # `pivot` first holds what eliminating the block upstream takes away. That product lacks both factors of c.
             if k:
                 multiply(transport[f, flow, UPSTREAM, k], couplings[k - 1, first:last], pivot[first:last])
             for i in range(states):

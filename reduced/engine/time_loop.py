@@ -2,6 +2,7 @@
 
 A state is a vector of scaled values: the nodes' species u, their fields a, the transport states x, and the signals. A
 run carries one or two copies of it, end to end. The second is the derivative by the logarithm of the analyte's level.
+`mass_action` explains u, a, c and the Robin condition, and `bdf` the history, `predicted` and `base`.
 The kernels here make no arrays, so `march` allocates all that they need.
 """
 
@@ -121,6 +122,7 @@ def march(
     done = int(np.searchsorted(times, control.time, side="right"))
     signals[:, :done] = start[:, None, -sensors:]
 
+    # A kernel cannot grow `steps`, so a run that fills it starts again with more room. Room for 1 means to keep none.
     room = _FIRST_ROOM if keep_steps else 1
     while True:
         attempt = StepState.from_buffer_copy(control)
@@ -210,7 +212,7 @@ def _march(
             )
             step_control.advance(control, history, stop, predicted, state)
 
-            if len(steps) > 1:
+            if len(steps) > 1:  # The steps are to be kept.
                 if kept == len(steps):
                     return _OUT_OF_ROOM
                 _take_signals(history, control.order, len(solution.state), steps[kept])

@@ -1,8 +1,9 @@
 """The linear solve of an implicit step on `Wakes`, by block Gauss-Seidel sweeps over the sensors.
 
 Each sensor's own wake is eliminated exactly, and the others' are taken as they stand, sensor after sensor along the
-flow. One sweep is exact if no sensor starves another upstream. Every sweep conserves mass, converged or not.
-In these loops f and g are fields, and k is a sensor.
+flow. One sweep is exact if no wake reaches a sensor upstream. Every sweep conserves mass, converged or not.
+In these loops f and g are fields, and k is a sensor. A slice such as `x[f, 0, k * states :]` is left open at its end,
+and only its first entries are used: here, the states of sensor k's wake.
 """
 
 from typing import NamedTuple
@@ -196,6 +197,7 @@ def _sweep(
                 a[k * nodes + node, f] = total
         for f in range(fields):
             wake = x[f, 0, k * states :]
+            # `shift` becomes the old wake less the new one, read at the sensor's last node.
             shift = 0.0
             for i in range(states):
                 shift += probes[f, nodes - 1, self_link, i] * wake[i]

@@ -1,8 +1,9 @@
 """A reduced model of a chip at its flow rates: the field that the inlet brings, less the wake of each sensor.
 
-Transport is linear, so each of these is reduced by itself, in a basis that holds a constant and so conserves mass. A
-wake is read only at the sensors that it reaches, and each such pair is a link. The cost of a step then grows with the
-number of sensors, and not with its square.
+A sensor's *wake* is the depletion that its uptake causes, and it *starves* the sensors that this reaches. Transport is
+linear, so each wake and the inlet's field are reduced by themselves, in a basis that holds a constant and so conserves
+mass. A wake is read only at the sensors that it reaches, and each such pair is a *link*. The cost of a step then grows
+with the number of sensors, and not with its square.
 """
 
 from collections.abc import Sequence
@@ -17,7 +18,7 @@ from ..matrices import Solve, factorise
 from ..projection import Scales, log_spaced_frequencies, principal_components
 
 # These constants are empirical. They trade the number of states and links against the model's accuracy.
-#: A wake is not read where it is under this share of the truncation tolerance.
+#: A wake is not read where its strength, over that at its own sensor, is under this share of the truncation tolerance.
 _FAINT = 0.01
 #: Modes are found down to the truncation tolerance over this, since a wake may be given more states than it needs.
 _SPARE_MODES = 30
@@ -25,7 +26,7 @@ _SPARE_MODES = 30
 _LOWEST_FREQUENCY, _HIGHEST_FREQUENCY = 0.5, 5
 #: Each frequency is multiplied by this to give its Laplace variable, which is that of a damped oscillation.
 _SHIFT_DIRECTION = 0.3 + 1j
-#: In a flow, a response's weight starts to fall by this many times the rate at which the chamber is flushed.
+#: In a flow, a response's weight starts to fall no later than at this many times the chamber's flushing rate.
 _FLUSH_CORNER = 3
 #: The power of the frequency by which it then falls.
 _WEIGHT_POWER = -1.5
@@ -44,7 +45,7 @@ class Wakes(NamedTuple):
     sinks: np.ndarray  # [field, flow, sensor, node, state]
     probes: np.ndarray  # [field, node, link, state]: a wake at the nodes of a sensor
     sources: np.ndarray  # [link]: the sensor whose wake it is. Each sensor's links start with that to itself
-    first_links: np.ndarray  # [sensor, and one more]
+    first_links: np.ndarray  # [sensor, and one more]: sensor k reads the links from first_links[k] to the next entry
     order: np.ndarray  # the sensors, with those first that starve others
     mutual: bool  # whether a sensor starves one that is before it in that order
     supply: np.ndarray  # [field, flow, state, state]
@@ -84,14 +85,17 @@ class _FrequencyResponses:
             self._solvers.append(solvers)
 
     def snapshots(self, sources: Sequence[np.ndarray], derivatives: int = 0) -> np.ndarray:
-        """Return the responses to each flow's `sources` as real columns, with so many derivatives by the frequency."""
+        """Return the weighted responses to each flow's `sources`, which are [unknown, source], as real columns.
+
+        Each response but the steady one is followed by its first `derivatives` by the frequency, up to a factor.
+        """
         snapshots = []
         fields_by_flow = []
         for (fine, scales), solvers, source in zip(self._flows, self._solvers, sources, strict=True):
             fields = []
             for frequency, solve in solvers:
                 response = solve(source)
-                # However long a sink works, it can only empty the liquid.
+                # However long a sink works, it can only empty the liquid. So the depletion at the wall is capped at 1.
                 response /= max(1.0, np.abs(fine.wall.trace @ response.sum(axis=1).real).max())
                 fields.append(response.sum(axis=1).real)
                 weight = self._weight(frequency, scales)
@@ -137,49 +141,51 @@ def reduce_solute(
     Raises SolveError if the reduced model is unstable.
     """
     flows = [(replace(fine, wall=wall), scales) for fine, scales in flows]
-    first, scales = flows[0]
+    first_fine, scales = flows[0]
     sensors = len(wall.sensor_areas)
     responses = _FrequencyResponses(flows)
-    metric = first.operator + first.mass * scales.flushing_rate
+    metric = first_fine.operator + first_fine.mass * scales.flushing_rate
     uptakes = films[0] * wall.sensor_areas
     mode_tolerance = truncation_tolerance / _SPARE_MODES
 
+    # Find each wake's modes, and the sensors that it reaches.
     wake_modes = []
-    needed = 0
+    modes_needed = 0
     links = []
     for k in range(sensors):
         loads = _node_loads(wall, k)
         snapshots = responses.snapshots([film * loads for film in films[:, k]])
         modes, energies = principal_components(snapshots, metric, uptakes[k], mode_tolerance)
         wake_modes.append(modes)
-        needed = max(needed, int(np.sum(energies > truncation_tolerance**2)))
+        modes_needed = max(modes_needed, int(np.sum(energies > truncation_tolerance**2)))
         strengths = np.sqrt(wall.means @ ((wall.trace @ modes) ** 2).sum(axis=1))
         reached = np.flatnonzero(strengths >= _FAINT * truncation_tolerance * strengths[k])
         links += [(reader, k) for reader in reached.tolist()]
-    states = 1 + needed
+    states = 1 + modes_needed  # Every wake gets as many: the constant, and the modes of the wake that needs most.
     if like:
         states = like.transport.shape[-1]
         links = list(like.probes)
 
+    # Project each wake on its modes.
     transport = []
     sinks = []
     probes: dict[tuple[int, int], np.ndarray] = {}
     for k, modes in enumerate(wake_modes):
-        basis = _basis(first, modes, states)
+        basis = _basis(first_fine, modes, states)
         at_each_flow = [_projected(fine, basis, _node_loads(wall, k)) for fine, _ in flows]
         transport.append([matrix for matrix, _ in at_each_flow])
         sinks.append([loads for _, loads in at_each_flow])
         at_the_nodes = (wall.trace @ basis).reshape(sensors, -1, basis.shape[1])
         probes |= {(reader, k): at_the_nodes[reader].copy() for reader, source in links if source == k}
 
-    snapshots = responses.snapshots(
-        [fine.load[:, None] for fine, _ in flows], 1 + round(np.log2(scales.bandwidth_factor))
-    )
+    # Do both for the inlet's field.
+    derivatives = 1 + round(np.log2(scales.bandwidth_factor))
+    snapshots = responses.snapshots([fine.load[:, None] for fine, _ in flows], derivatives)
     modes, energies = principal_components(
-        snapshots, metric, first.load @ first.uniform + uptakes.sum(), mode_tolerance
+        snapshots, metric, first_fine.load @ first_fine.uniform + uptakes.sum(), mode_tolerance
     )
     inlet_states = like.supply.shape[-1] if like else 1 + int(np.sum(energies > truncation_tolerance**2))
-    basis = _basis(first, modes, inlet_states)
+    basis = _basis(first_fine, modes, inlet_states)
     supply, load = zip(*(_projected(fine, basis, fine.load[:, None]) for fine, _ in flows), strict=True)
     return Field(
         transport=np.array(transport).swapaxes(0, 1),
@@ -188,7 +194,7 @@ def reduce_solute(
         supply=np.array(supply),
         load=np.array(load)[:, 0],
         inlet_probes=wall.trace @ basis,
-        uniform=np.linalg.lstsq(basis, first.uniform)[0],
+        uniform=np.linalg.lstsq(basis, first_fine.uniform)[0],
     )
 
 
@@ -201,6 +207,7 @@ def _node_loads(wall: Wall, sensor: int) -> np.ndarray:
 
 def _basis(fine: Transport, modes: np.ndarray, states: int) -> np.ndarray:
     """Return a basis of a constant and the first modes, in which a state's norm is the field's root mean square."""
+    # If there are too few modes, QR turns the added columns of zeros into further independent ones.
     padded = np.pad(np.column_stack((fine.uniform, modes)), ((0, 0), (0, states)))
     basis = np.linalg.qr(padded[:, :states])[0]
     gram = basis.T @ (fine.mass @ basis) / (fine.volume @ fine.uniform)
@@ -221,7 +228,7 @@ def _projected(fine: Transport, basis: np.ndarray, loads: Matrix) -> tuple[np.nd
 def mobile_species(diffusion: np.ndarray, flows: int) -> Field:
     """Return the field of a mobile species, for so many flows.
 
-    Its states are its values u at the nodes, and du/dt = -diffusion u - R. `diffusion` is [sensor, node, node], in 1/s.
+    Its states x are its values at the nodes, and dx/dt = -diffusion x - R. `diffusion` is [sensor, node, node], in 1/s.
     """
     sensors, nodes, _ = diffusion.shape
     return Field(
@@ -272,7 +279,8 @@ def joined(fields: Sequence[Field], wall: Wall, length: float) -> Wakes:
 def _stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
     """Stack arrays along a new first axis, each padded with zeros to the largest shape."""
     shape = np.max([array.shape for array in arrays], axis=0)
-    return np.ascontiguousarray([np.pad(array, np.outer(shape - array.shape, [0, 1])) for array in arrays])
+    padded = [np.pad(array, [(0, missing) for missing in np.subtract(shape, array.shape)]) for array in arrays]
+    return np.ascontiguousarray(padded)
 
 
 def _sweep_order(analyte: Field, sensors: int) -> np.ndarray:

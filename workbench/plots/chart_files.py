@@ -30,9 +30,9 @@ from .charts.layout import (
 )
 from .style import DPI, style_axes
 
-# The file has this many pixels for each of a chart's. All other lengths here are in a chart's pixels.
+# One pixel of a chart's layout is this many pixels of the PNG. All other lengths here are in the layout's pixels.
 _ZOOM = 1.25
-_POINTS_PER_PIXEL = _ZOOM * 72 / DPI
+_POINTS_PER_PIXEL = _ZOOM * 72 / DPI  # matplotlib measures fonts and lines in points, of which an inch has 72
 _BORDER, _CAPTION_HEIGHT, _TICK_LENGTH = 5, 21, 3
 # matplotlib carries this font, which has Greek letters and powers. It is wide, so it is set a little small.
 _FONT, _FONT_SCALE = "DejaVu Sans", 0.95
@@ -63,7 +63,8 @@ def charts_figure(rows: Sequence[Sequence[Chart]], caption: str = "") -> Figure:
         return Affine2D().translate(left, top).scale(1 / width, -1 / height).translate(0, 1)
 
     if caption:
-        x, y = to_figure(_BORDER, 0).transform((0, 16))
+        baseline = 16
+        x, y = to_figure(_BORDER, 0).transform((0, baseline))
         figure.text(x, y, _drawable(caption), **_text_style())
     for row, row_height in zip(rows, row_heights, strict=True):
         left = _BORDER

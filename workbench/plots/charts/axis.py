@@ -38,7 +38,7 @@ class Tick(NamedTuple):
         return self.exponent + len(str(abs(self.digits))) - 1
 
     def label(self, power: int = 0) -> str:
-        """Write the number over 10^`power` in full, with an exponent where the format "g" would use one."""
+        """Write all the digits of the number over 10^`power`, with an exponent about where "g" would use one."""
         if self.digits == 0:
             return "0"
         digits, exponent = self.digits, self.exponent - power
@@ -46,6 +46,7 @@ class Tick(NamedTuple):
             digits //= 10
             exponent += 1
         order = self.order - power
+        # Unlike "g", a large number stays positional if it ends in no zeros, since an exponent would save nothing.
         positional = order >= -4 and (order < 6 or exponent <= 0)
         return format(Decimal(f"{digits}e{exponent}"), "f" if positional else "e").replace("e+", "e")
 
@@ -90,6 +91,7 @@ class Axis:
         would stay clear of each other. If no evenly spaced ticks do, there is one near each end.
         """
         candidates = self._log_candidates if self.log else self._linear_candidates
+        # The last candidate is the tick near each end, and is kept whether or not it has room.
         for ticks in candidates(max(1, max_intervals)):
             if len(ticks) >= 2 and have_room(ticks):
                 break
@@ -146,7 +148,7 @@ def axis_around(series: Sequence[np.ndarray], padding: float, log: bool = False)
     high /= 10.0**scale_exponent
     margin = padding * (high - low)
     if high - low <= _RESOLUTION * abs(high):
-        margin = _CONSTANT_PADDING * abs(high) or 1.0
+        margin = _CONSTANT_PADDING * abs(high) or 1.0  # A constant of zero gets the range from -1 to 1.
     return Axis(low - margin, high + margin, log, scale_exponent)
 
 
@@ -169,11 +171,11 @@ def _evenly_spaced(low: float, high: float, scale_exponent: int, max_intervals: 
 
     order = math.floor(math.log10(high - low))
     steps = [Tick(digit, exponent) for exponent in range(order - 2, order + 2) for digit in (1, 2, 5)]
-    fine_steps = [step for step in steps if size(step) * max_intervals < high - low]
-    for step in steps[len(fine_steps) :]:
+    too_fine = [step for step in steps if size(step) * max_intervals < high - low]
+    for step in steps[len(too_fine) :]:
         yield multiples(step)
     # A short axis may have had no two of those within its range.
-    for step in reversed(fine_steps[-2:]):
+    for step in reversed(too_fine[-2:]):
         yield multiples(step)
     # At least ten of these steps fit in the range, so the first and the last are far apart.
     dense = multiples(Tick(1, order - 1))

@@ -3,6 +3,7 @@
 Making a chart loads no plotting library. It can then be drawn as inline SVG for a page, or by matplotlib for a file.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -103,7 +104,7 @@ def colours(count: int) -> list[str]:
 
 def sensor_labels(count: int) -> list[str]:
     """Return a legend's label for each sensor. Among many sensors only some get one, and the others get ""."""
-    stride = -(-count // MAX_LEGEND_ENTRIES)
+    stride = math.ceil(count / MAX_LEGEND_ENTRIES)
     return [f"sensor {k + 1}" if k % stride == 0 else "" for k in range(count)]
 
 

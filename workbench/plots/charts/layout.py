@@ -26,13 +26,13 @@ LEGEND_STROKE, LEGEND_INDENT = 14, 18
 
 # The share of the data's range that an axis adds at each end.
 _X_PADDING, _Y_PADDING = 0.02, 0.05
-# The distance that ticks keep if they can. A low chart still aims at several intervals.
+# The distance that ticks keep if they can, and the number of y intervals that even a low chart aims at.
 _X_TICK_SPACING, _Y_TICK_SPACING, _MIN_Y_INTERVALS = 55, 35, 5
 # The least gap between two labels of the x axis.
 _X_LABEL_GAP = 8
 # The strip at the left that holds the name of the y axis.
 _Y_NAME_WIDTH = 16
-# Longer labels on the y axis give their power of ten to the axis's name, if that shortens them.
+# If the y axis's labels have more characters than this, their power of ten moves to its name, if that shortens them.
 _MAX_Y_LABEL_LENGTH = 6
 # Text that is too long shrinks to this size, and is then cut.
 _MIN_FONT_SIZE = 8.5
@@ -47,7 +47,7 @@ _OTHER_WIDTH, _BOLD_WIDENING = 1.0, 1.17
 
 
 class Label(NamedTuple):
-    """A line of text whose baseline passes through (x, y). An `upright` one reads upward."""
+    """A line of text whose baseline passes through (x, y). An `upright` one is turned by 90°, to read upward."""
 
     x: float
     y: float
@@ -148,6 +148,7 @@ def _y_ticks(axis: Axis, top: int, bottom: int, min_left: int) -> tuple[Ticks, i
     texts = [tick.label(power) for tick in ticks]
     left = max(min_left, math.ceil(_Y_NAME_WIDTH + max(map(_text_width, texts)) + TICK_LABEL_GAP))
     pixels = pixels_of(ticks)
+    # The baseline is 4 pixels under the tick, which centres the digits on it.
     labels = [Label(left - TICK_LABEL_GAP, y + 4, text, "end") for y, text in zip(pixels, texts, strict=True)]
     return Ticks(axis.tick_coordinates(ticks), pixels, labels), power, left
 
@@ -207,7 +208,10 @@ def _at_one_size(labels: list[Label]) -> list[Label]:
 
 
 def _fitted(label: Label, room: float, suffix: str = "", keep_end: bool = False) -> Label:
-    """Return the label on one line, and shrunk or even cut to a width of `room` pixels. `suffix` is added uncut."""
+    """Return the label on one line, and shrunk or even cut to a width of `room` pixels.
+
+    `suffix` is added uncut. With `keep_end`, it is the text's start that is cut.
+    """
     # Control characters have no glyph, and XML forbids them.
     visible = "".join(" " if unicodedata.category(character) == "Cc" else character for character in label.text)
     # No character is narrower than a pixel, so this only spares work on an absurdly long text.

@@ -26,6 +26,7 @@ def svg(chart: Chart) -> Markup:
     """Return the chart as an <svg> element that scales with its container. All its text is escaped."""
     layout = lay_out(chart)
     lines = [_grid(layout), _frame(layout), *(_in_pixels(line, layout) for line in chart.lines)]
+    # A chart with no room for its legend has no labels for it, and so gets no strokes.
     lines += [_legend_stroke(line, label) for line, label in zip(chart.legend, layout.legend, strict=False)]
     labels = [
         *layout.x_ticks.labels,
@@ -74,7 +75,7 @@ def _in_pixels(line: Line, layout: Layout) -> Line:
 def _legend_stroke(line: Line, label: Label) -> Line:
     """Return the sample of a line that stands before its label. A solid one is thick, to show its colour."""
     x = label.x - LEGEND_INDENT + np.array([0.0, LEGEND_STROKE])
-    y = np.full(2, label.y - 4.0)
+    y = np.full(2, label.y - 4.0)  # level with the middle of the text, and not with its baseline
     return Line(x, y, line.colour, line.width if line.dashes else 3.0, dashes=line.dashes)
 
 

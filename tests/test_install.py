@@ -53,18 +53,20 @@ mkdir -p "$5/bin"
 """
 
 
-def install(conda_tool=None, **variables):
+def install(conda_tool=None, folder="env", **variables):
     """Run the install with only plain shell tools on the path, and perhaps a conda tool of this name."""
     tools = Path("tools").absolute()
     shutil.rmtree(tools, ignore_errors=True)
     tools.mkdir()
-    for name in ("basename", "cat", "chmod", "cp", "dirname", "mkdir", "rm", "sed", "uname", "xargs"):
+    for name in ("basename", "cat", "chmod", "cksum", "cp", "dirname", "ln", "mkdir", "rm", "sed", "uname", "xargs"):
         (tools / name).symlink_to(shutil.which(name))
     for name, text in {"python3.12": PYTHON, conda_tool or "unused": CONDA}.items():
         (tools / name).write_text(text)
         (tools / name).chmod(0o755)
-    line = [ROOT / "scripts" / "install", "my env", "--develop"]
-    return subprocess.run(line, env={"PATH": str(tools), **variables}, capture_output=True, text=True)
+    line = [ROOT / "scripts" / "install", folder, "--develop"]
+    return subprocess.run(
+        line, env={"PATH": str(tools), "HOME": str(Path.cwd() / "home"), **variables}, capture_output=True, text=True
+    )
 
 
 @pytest.mark.parametrize("tool", ["micromamba", "mamba", "conda"])
@@ -73,10 +75,10 @@ def test_a_conda_tool_brings_dolfinx_from_conda_forge_and_pip_brings_the_rest(to
     assert done.returncode == 0, done.stderr
     asked = Path("conda.log").read_text()
     assert "--override-channels --channel conda-forge" in asked and "fenics-dolfinx=" in asked
-    requirements = Path("my env/requirements.txt").read_text()
+    requirements = Path("env/requirements.txt").read_text()
     assert "numba" in requirements and "pytest" in requirements and "dolfinx" not in requirements
     assert "--no-deps --editable" in Path("pip.log").read_text().splitlines()[-1]
-    assert os.access("my env/bin/mpiexec", os.X_OK)
+    assert os.access("env/bin/mpiexec", os.X_OK)
 
     # An update keeps conda's packages, and so needs no conda tool.
     assert install().returncode == 0
@@ -88,6 +90,13 @@ def test_otherwise_the_wheel_is_taken_and_that_is_said(tool, variables):
     done = install(tool, **variables)
     assert done.returncode == 0 and "community wheel" in done.stdout
     assert Path("pip.log").read_text().strip().endswith("[dev]") and not Path("conda.log").exists()
+
+
+def test_condas_packages_keep_out_of_a_path_with_a_space():
+    assert install("conda", "my env").returncode == 0
+    assert Path("my env/conda").resolve().is_relative_to(Path("home").resolve())
+    refused = install("conda", "my other env", XDG_DATA_HOME=str(Path("my data").absolute()))
+    assert refused.returncode == 1 and "XDG_DATA_HOME" in refused.stderr
 
 
 def test_the_two_builds_are_never_mixed():
@@ -104,4 +113,4 @@ def test_a_failed_conda_install_names_the_wheel_and_leaves_either_way_open(varia
     assert failed.returncode == 1 and "DOLFINX=wheel" in failed.stderr
     Path("offline").unlink()
     assert install("micromamba", **variables).returncode == 0
-    assert Path("my env/conda").exists() == (not variables)
+    assert Path("env/conda").exists() == (not variables)

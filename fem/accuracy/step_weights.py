@@ -78,7 +78,7 @@ def _allowed_bulk_error(regime: Channel, expected: Forecast, target_error: float
 
     Every limit goes with the target error, or a solve and its coarse solve would mistime the analyte's arrival alike.
     """
-    transits = expected.response_time / regime.transit_time
+    transits = expected.transits(regime)
     # Slow sensors see little of an error that is soon washed out. Fast ones see even a front's faint tail.
     sensor_limit = 1.2 * target_error * max(0.3, transits) * np.clip(transits, 0.5, 1.4) / expected.strictness
     # With no jump to shorten them, first-order steps would each bring a gradual inlet's analyte too early.

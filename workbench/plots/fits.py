@@ -36,7 +36,7 @@ def draw_calibration(calibrations: Sequence[Calibration], path: Path) -> None:
     charts = [_panel(calibration) for calibration in fitted[:MAX_PANELS]]
     caption = "Fits in black, over data from blue to red as the concentration rises."
     if len(charts) < len(calibrations):
-        caption = f"The first {len(charts)} of {len(calibrations)} samples. {caption}"
+        caption = f"{len(charts)} of the {len(calibrations)} samples. {caption}"
     columns = 2 if len(charts) < 5 else 3
     save_charts(list(batched(charts, columns)), path, caption)
 

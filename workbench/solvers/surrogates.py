@@ -20,7 +20,7 @@ from ...model.case import Case
 from ...model.errors import InputError, warn
 from ...model.parameters import surface_name
 from ...model.surrogate import Surrogate, ValidRange
-from ...numerics.runtime.cache import cache_folder, make_room
+from ...numerics.runtime.cache import cache_folder, make_room, readable_folders, writable_folder
 from ...numerics.runtime.mpi import on_root
 from ...reduced.chip.model import ProjectedChip
 from ...reduced.selection import shortfall_message
@@ -199,7 +199,9 @@ class CachedChipFactory:
 
         def search() -> Surrogate | None:
             candidates = []
-            for path in sorted(cache_folder().glob(f"surrogates/{_digest(chamber_keys(case))}-*.npz")):
+            pattern = f"{_digest(chamber_keys(case))}-*.npz"
+            folders = readable_folders(cache_folder() / "surrogates")
+            for path in sorted(path for folder in folders for path in folder.glob(pattern)):
                 with suppress(InputError):
                     header = read_surrogate(path, header_only=True)
                     if serves(header):
@@ -216,7 +218,8 @@ class CachedChipFactory:
 
         def write() -> Surrogate:
             content = [surrogate.target_error, vars(surrogate.valid_range)]
-            path = cache_folder() / "surrogates" / f"{_digest(surrogate.chamber)}-{_digest(content)}.npz"
+            folder = writable_folder(cache_folder() / "surrogates")
+            path = folder / f"{_digest(surrogate.chamber)}-{_digest(content)}.npz"
             try:
                 write_surrogate(path, surrogate)
             except InputError as error:

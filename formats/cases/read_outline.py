@@ -49,7 +49,9 @@ def read_outline(
     if isinstance(file_name, str):
         from ..geometry.dxf import read_dxf
 
-        loops = chamber.attempt("outline", lambda: read_dxf(Path(file_name), scale, inlet_ends))
+        loops = chamber.attempt(
+            "outline", lambda: read_dxf(Path(file_name), scale, inlet_ends, sensors + listed_pillars)
+        )
         if not loops:
             return None
         outer_loop, inner_loops = loops

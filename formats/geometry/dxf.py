@@ -10,7 +10,9 @@ import shapely
 
 from ...model.errors import InputError, needing, warn
 from ...model.geometry.chip import Point, Shape
+from ...model.geometry.footprints import polygon
 from ..files import read_bytes
+from .regions import place_text
 
 MAX_BYTES = 50_000_000
 #: The most characters of a library's complaint, which may quote the file, that a message repeats.
@@ -26,15 +28,18 @@ _CIRCLE_ROUNDNESS = 1e-3
 _LEAST_CIRCLE_AREA = 3.13
 
 
-def read_dxf(path: Path, scale: float | None, inlet: Sequence[Point] | None = None) -> tuple[Shape, list[Shape]]:
+def read_dxf(
+    path: Path, scale: float | None, inlet: Sequence[Point] | None = None, listed: Sequence[Shape] = ()
+) -> tuple[Shape, list[Shape]]:
     """Return a drawing's outer loop and the loops inside it, in m. Warn of anything that shows and was left out.
 
     `scale` is the size of the drawing's unit in m, in place of the one that the file states. The ends of the
-    `inlet`, in m, tell a chamber on a hatched ground from a pillar in a hatched chamber.
+    `inlet`, in m, tell a chamber on a hatched ground from a pillar in a hatched chamber. An inner loop that is drawn
+    like a construction line gets a warning, unless it touches a sensor or pillar that the case has `listed`.
     """
     with needing("ezdxf"):
         from .dxf_file import open_drawing
-        from .dxf_loops import loops_of
+        from .dxf_loops import drawn_as_aids, loops_of
         from .dxf_view import view_of
     raw = read_bytes(path, MAX_BYTES)
     with _reading(path):
@@ -48,6 +53,13 @@ def read_dxf(path: Path, scale: float | None, inlet: Sequence[Point] | None = No
         raise InputError(f'{path}: states no unit. Add chamber.mesh_unit = "mm", or whichever it has.')
     with _reading(path):
         loops, notes = loops_of(view, shapely.LineString(np.array(inlet) / scale) if inlet else None)
+        aids = drawn_as_aids(loops[1:], view)
+    listed_tree = shapely.STRtree([polygon(shape) for shape in listed])
+    if unlisted := [aid for aid in aids if not len(listed_tree.query(polygon(_as_shape(aid, scale)), "intersects"))]:
+        notes.append(
+            f"{len(unlisted)} loop(s) are dashed or not plotted, like construction lines. Took the one at "
+            f"{place_text(unlisted[0].centroid.coords[0])} for a pillar. Turn their layer off, or draw them plainly."
+        )
     for note in notes:
         warn(f"{path}: {note}")
     outer, *inner = (_as_shape(loop, scale) for loop in loops)

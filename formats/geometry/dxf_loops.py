@@ -38,6 +38,11 @@ def loops_of(view: View, inlet: shapely.LineString | None) -> tuple[list[shapely
         raise InputError("shows no lines, arcs, polylines or filled areas in its model space. Draw the outline there.")
 
     outer, *inner = _distinct_loops(regions)
+    if inlet and not _has_inlet(outer, inlet) and any(_has_inlet(loop, inlet) for loop in inner):
+        raise InputError(
+            f"has a larger loop through {place_text(outer.exterior.coords[0])} than the one that the inlet lies on. "
+            "If that is a frame or the chip's edge, remove it, or turn its layer off."
+        )
     shapely.prepare(outer)
     for loop in inner:
         if not outer.intersects(loop):
@@ -51,6 +56,25 @@ def loops_of(view: View, inlet: shapely.LineString | None) -> tuple[list[shapely
     return [outer, *inner], notes
 
 
+def drawn_as_aids(loops: list[shapely.Polygon], view: View) -> list[shapely.Polygon]:
+    """Return the loops that are drawn like construction lines, and not in plain lines as well."""
+    if not view.aids:
+        return []
+    aid_ids = set(map(id, view.aids))
+    aids = shapely.STRtree(view.aids)
+    plain_lines = shapely.STRtree([line for line in view.lines if id(line) not in aid_ids])
+
+    def runs_along(edge: shapely.LinearRing, lines: shapely.STRtree) -> bool:
+        nearby = lines.query(edge, "dwithin", _TRACING_ERROR * extent(edge))
+        return _traces(edge, shapely.MultiLineString(list(lines.geometries[nearby])))
+
+    return [loop for loop in loops if runs_along(loop.exterior, aids) and not runs_along(loop.exterior, plain_lines)]
+
+
+def _has_inlet(loop: shapely.Polygon, inlet: shapely.LineString) -> bool:
+    return loop.exterior.dwithin(inlet.centroid, ON_THE_WALL * inlet.length)
+
+
 def _outer_area(region: shapely.Polygon) -> float:
     return shapely.Polygon(region.exterior).area
 
@@ -61,9 +85,9 @@ def _holds_the_outline(regions: list[shapely.Polygon], fills: list[Fill], inlet:
         return False
     largest = max(regions, key=_outer_area)
     if inlet:
-        reach = ON_THE_WALL * inlet.length
-        if largest.exterior.dwithin(inlet.centroid, reach):
+        if _has_inlet(largest, inlet):
             return True
+        reach = ON_THE_WALL * inlet.length
         if any(fill.region.boundary.dwithin(inlet.centroid, reach) for fill in fills):
             return False
     return not _lies_on(largest, fills)
@@ -136,7 +160,8 @@ def _closed_lines(lines: list[shapely.LineString]) -> list[shapely.LineString]:
     if all(map(_is_loop, runs)):
         return runs
     raise InputError(
-        f"has a line that ends or branches at {place_text(open_chains[0].coords[0])}. Close the loop there."
+        f"has a line that ends or branches at {place_text(open_chains[0].coords[0])}. Close the loop there. "
+        "If it is a centre line, a mark or part of a title block, remove it, or turn its layer off."
     )
 
 

@@ -22,6 +22,8 @@ from .regions import END_GAP, enclosed, extent, filled, polygons_of
 MAX_ENTITIES = 20_000
 #: This bounds the memory that blocks unpack into. A circle takes about 500, and so all pillars and spots 2 million.
 MAX_POINTS = 5_000_000
+#: The group code of each element in a line type's pattern. A negative length is a gap (DXF reference, LTYPE).
+_DASH_LENGTH = 49
 _CURVE_TYPES = ("LINE", "ARC", "CIRCLE", "ELLIPSE", "SPLINE", "LWPOLYLINE", "POLYLINE")
 _SOLID_TYPES = ("SOLID", "TRACE")
 #: These could bound the liquid, and so are refused rather than passed over.
@@ -44,9 +46,13 @@ class Fill(NamedTuple):
 
 @dataclass
 class View:
-    """All that shows, in the drawing's unit. `notes` say what was not read as it shows, and what to do."""
+    """All that shows, in the drawing's unit. `notes` say what was not read as it shows, and what to do.
+
+    The `aids` are those of the `lines` that are dashed or on a layer that is not plotted, as construction lines are.
+    """
 
     lines: list[shapely.LineString] = field(default_factory=list)
+    aids: list[shapely.LineString] = field(default_factory=list)
     solids: list[Fill] = field(default_factory=list)
     hatches: list[Fill] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -66,12 +72,14 @@ class _Placement(NamedTuple):
     """Where a block's entities show. `matrix` takes a row (x, y, z, 1) to the model space.
 
     Entities on layer 0 take the `layer` that the block was placed on. `blocks` names it and those that hold it.
+    Those whose line type is BYBLOCK take its `linetype`.
     """
 
     matrix: np.ndarray
     layer: str = "0"
     clips: tuple[_Clip, ...] = ()
     blocks: tuple[str, ...] = ()
+    linetype: str = "continuous"
 
     def in_plan(self, points: np.ndarray) -> np.ndarray:
         """Return where points of the block, which have two coordinates or three, lie as seen from above."""
@@ -96,6 +104,14 @@ class _Viewer:
         # CAD programs ignore the case of a layer's name.
         self._frozen = {layer.dxf.name.lower() for layer in drawing.layers if layer.is_frozen()}
         self._off = {layer.dxf.name.lower() for layer in drawing.layers if layer.is_off()}
+        # No CAD program plots Defpoints, whatever the file says.
+        self._unplotted = {"defpoints", *(layer.dxf.name.lower() for layer in drawing.layers if not layer.dxf.plot)}
+        self._layer_linetypes = {layer.dxf.name.lower(): layer.dxf.linetype.lower() for layer in drawing.layers}
+        self._dashed = {
+            linetype.dxf.name.lower()
+            for linetype in drawing.linetypes
+            if any(tag.code == _DASH_LENGTH and tag.value < 0 for tag in linetype.pattern_tags.tags)
+        }
         self._entity_count = 0
         self._point_count = 0
         # A block's entities are flattened once, however often it is placed.
@@ -138,7 +154,9 @@ class _Viewer:
         is_clipped = clipping.has_clipping_path and clipping.is_clipping_enabled
         for single in insert.multi_insert() if insert.mcount > 1 else [insert]:
             matrix = np.array(list(single.matrix44().rows())) @ outer.matrix
-            placement = _Placement(matrix, layer, outer.clips, (*outer.blocks, name))
+            placement = _Placement(
+                matrix, layer, outer.clips, (*outer.blocks, name), self._linetype(insert, layer, outer)
+            )
             if is_clipped:
                 boundary = clipping.get_block_clipping_path()
                 corners = placement.in_plan(np.array([(corner.x, corner.y) for corner in boundary.inner_polygon()]))
@@ -184,6 +202,15 @@ class _Viewer:
         for clip in placement.clips:
             lines = [part for whole in lines for part in self._clipped(whole, clip)]
         self.view.lines += lines
+        if layer in self._unplotted or self._linetype(entity, layer, placement) in self._dashed:
+            self.view.aids += lines
+
+    def _linetype(self, entity: Any, layer: str, placement: _Placement) -> str:
+        """Return the name, in lower case, of the line type that an entity shows in."""
+        name = entity.dxf.linetype.lower()
+        if name == "bylayer":
+            return self._layer_linetypes.get(layer, "continuous")
+        return placement.linetype if name == "byblock" else name
 
     def _clipped(self, line: shapely.LineString, clip: _Clip) -> list[shapely.LineString]:
         """Return what shows of a line. A loop that the boundary cuts is closed along it."""

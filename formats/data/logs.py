@@ -20,6 +20,8 @@ _LOG_TITLE = re.compile(rf"\W*{_LOG}\W*", re.I)
 _LOG_IN_NAME = re.compile(rf"{_LOG}(?![a-z])", re.I)
 # The heading of one of the conditions of a run, other than its temperature: "Pump pressure (bar)", "flow rate".
 _CONDITION = re.compile(r"(\w+[ _])?(pressure|humidity|flow[ _]?rate|speed|rpm)( ?\d*| ?\(.*\))", re.I)
+# The unit of a flow rate or a pressure, and any closing bracket: "uL/min", "mbar)".
+_CONDITION_UNIT = re.compile(r"([nuμm]l ?/ ?(s|sec|min|h|hr)|m?bar|[hkm]?pa|psi|rpm)\)?", re.I)
 # The unit of a dipped sensor's signal, within a heading: "A1 (nm)".
 _NANOMETRES = re.compile(r"(?<![A-Za-z])nm(?![A-Za-z])")
 
@@ -47,7 +49,13 @@ def is_log(source: Source, time_column: str | None, among_tip_files: bool) -> bo
     if among_tip_files:
         return not any(map(_shows_binding, headers))
     headings = [heading for header in headers for heading in _value_headings(header)]
-    return bool(headings) and all(is_temperature(heading) or _CONDITION.fullmatch(heading.name) for heading in headings)
+    return bool(headings) and all(map(_is_condition, headings))
+
+
+def _is_condition(heading: Heading) -> bool:
+    # A unit that is no signal's stays in the name if its brackets are round.
+    unit = heading.unit or heading.name.partition("(")[2]
+    return is_temperature(heading) or bool(_CONDITION.fullmatch(heading.name) or _CONDITION_UNIT.fullmatch(unit))
 
 
 def _headers(source: Source, time_column: str | None) -> list[Header]:

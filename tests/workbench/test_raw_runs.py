@@ -335,4 +335,4 @@ def test_a_misfit_of_pooled_series_points_to_splitting_them():
 def test_a_lone_run_whose_name_has_two_concentrations_takes_the_cases():
     found = fs.calibrate(CASE, table({"mAb 10 nM DTT 5 mM [RU]": 100 * occupancy(T, 10)}), starts=1)
     assert found.concentrations == (CASE.concentration,)
-    assert any("the case's own" in note for note in found.notes)
+    assert any("No single concentration" in warning for warning in found.warnings)

@@ -4,13 +4,14 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ...estimation.data.run import Run
 from ...formats.data.sample_sheet import SampleSheet, SheetEntry, as_concentration, quoted_list
-from ...formats.data.tables.headings import concentrations_in
+from ...formats.data.tables.headings import concentrations_in, possible_fractions
 from ...model.case import Case
 from ...model.errors import InputError
 from ...model.quantities import molar
@@ -29,6 +30,10 @@ UNKNOWN_MASS_WARNING = (
 _MISMATCH_TOLERANCE = 0.03
 # A concentration that is only numbered, or has no unit: "Conc 3", "conc=10".
 _BARE_CONCENTRATION = re.compile(r"conc\W*\d", re.I)
+# A number with what may be a unit of amount, in any letter case: "0.4 um", "0p4uM", "5 ng", "20 IU", "1%".
+_LIKE_AN_AMOUNT = re.compile(
+    r"\d[ _-]?(?:[fpnuµμm]?(?:m|mol|g)|m?i?u|units|pp[mb]|cfu|pfu|copies|cells|%)(?![a-z])", re.I
+)
 
 
 class _ListedConcentrations(NamedTuple):
@@ -64,6 +69,7 @@ def set_concentrations(
     kept = []
     unlisted = []
     overruled = []
+    stating_names = []
     converted_from_mass = False
     for run, entry in zip(runs, entries, strict=True):
         given = listed_by_name.get(run.name)
@@ -88,6 +94,8 @@ def set_concentrations(
             continue
         if given is not None and stated and abs(given / stated - 1) > _MISMATCH_TOLERANCE:
             overruled.append(run.name)
+        if given is None and stated and not run.curves[0].stated.concentration:
+            stating_names.append(run.name if concentrations_in(run.name) else Path(sole_file).stem)
         if given is None and stated and is_stated_by_mass(run):
             converted_from_mass = True
         run = replace(run, concentration=stated if given is None else given)
@@ -102,6 +110,11 @@ def set_concentrations(
         notes.append(f"Left out the runs that the sample sheet does not list: {quoted_list(unlisted)}.")
     if overruled:
         warnings.append(f"The concentrations given differ from those that the data state for {quoted_list(overruled)}.")
+    if are_standards and (fractions := possible_fractions(stating_names)):
+        warnings.append(
+            f"Took only the last number in {quoted_list(fractions)} for the concentration. If that is part of a "
+            "fraction, as in 12_5 nM for 12.5 nM, write it with a point, or pass --concentrations."
+        )
     if converted_from_mass and are_standards and case.molar_mass:
         notes.append(f"Converted concentrations by mass at {case.molar_mass:g} kDa.")
         if np.isclose(case.molar_mass, UNKNOWN_MASS):
@@ -144,13 +157,23 @@ def _with_sheet_entry(run: Run, entry: SheetEntry, case: Case) -> Run:
     return replace(run, sample=entry.sample, inlet=inlet, flow_rate=entry.flow_rate)
 
 
-def require_concentrations(runs: Sequence[Run], case: Case) -> Treated:
-    """Raise InputError if a run has no concentration, except that a lone run which states none takes the case's."""
+def require_concentrations(runs: Sequence[Run], case: Case, source: str = "") -> Treated:
+    """Raise InputError if a run has no concentration, except that a lone run which states none takes the case's.
+
+    That gets a warning if the run's name, or that of its file or else of the data's `source`, seems to state one.
+    """
     unknown = [run.name for run in runs if run.concentration is None]
     if not unknown:
         return Treated(runs)
     if len(runs) == 1 and not _BARE_CONCENTRATION.search(unknown[0]):
         run = replace(runs[0], concentration=case.concentration)
+        for name in (run.name, Path(run.curves[0].file or source).stem):
+            if _LIKE_AN_AMOUNT.search(name):
+                warning = (
+                    f"No single concentration can be read from '{name}', so the case's {molar(case.concentration)} "
+                    "is used. Write one like 0.4 uM in the name, or pass --concentrations."
+                )
+                return Treated([run], warnings=[warning])
         message = (
             f"The data state no concentration, so the case's own {molar(case.concentration)} is used "
             "(see --concentrations)."

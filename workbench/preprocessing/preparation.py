@@ -101,7 +101,7 @@ def prepare_runs(
         .then(check_window)
     )
     if are_standards:
-        prepared = prepared.then(require_concentrations)
+        prepared = prepared.then(require_concentrations, data.source)
     return replace(
         prepared,
         raw_curves=_raw_curves(as_read, referenced, grouped, blanked),

@@ -136,7 +136,7 @@ def checked_unit(written: str | None, options: ReadOptions, line: int) -> str | 
     if written and not (stated_unit or given_unit):
         raise InputError(
             f"line {line}: '{written}' is no known unit of a signal. "
-            "Pass --signal-unit, or choose others with --curves."
+            "Pass --signal-unit, or choose others with --curves. If it is part of the name, put it in round brackets."
         )
     return stated_unit or given_unit
 

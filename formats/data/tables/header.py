@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 from .cells import clean, is_missing, is_numeric, typed_unit
-from .headings import TIME_UNITS, Heading, is_unit, parse_heading
+from .headings import TIME_UNITS, Heading, is_unit, parse_headings
 from .sheets import Row, Sheet, cell_at, is_blank, is_comment
 
 #: The header must be within this many lines of the top. docs/data.md states it.
@@ -87,7 +87,7 @@ def _numbered_headings(count: int, time_number: int) -> list[Heading]:
 
 def _parse_headings(cells: list[str], time_column: str | None) -> list[Heading]:
     """Parse a row as headings. If the user gave a `time_column`, then just that one is the time."""
-    headings = [parse_heading(cell) for cell in cells]
+    headings = parse_headings(cells)
     if not any(heading.is_time for heading in headings):
         headings = _paired_headings(cells) or headings
     if time_column is None:
@@ -110,12 +110,12 @@ def _paired_headings(cells: list[str]) -> list[Heading] | None:
     y_names = {match["name"] for match in matches if match and match["axis"].lower() == "y"}
     if not x_names or x_names != y_names:
         return None
-    headings = []
+    with_axes = []
     for match, cell in zip(matches, cells, strict=True):
         if match:
             cell = f"{match['name']}{match['unit'] or ''}_{match['axis']}"
-        headings.append(parse_heading(cell))
-    return headings
+        with_axes.append(cell)
+    return parse_headings(with_axes)
 
 
 def _with_unit_row(header: Header) -> Header:

@@ -1,7 +1,8 @@
 """Parses a column's heading or a curve's name for its unit, its role, and any concentration or sensor that it gives."""
 
 import re
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from ....model.errors import InputError
@@ -37,6 +38,17 @@ _NAME_AND_BRACKETS = re.compile(r"(.*?)\s*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*
 _QUANTITY_START = re.compile(r"[\d.]")
 # A well or a repeat, which people also put in square brackets: "A1", "rep 2".
 _WELL_OR_REPEAT = re.compile(r"(well )?[A-P]\d\d?|(?i:rep(licate)?|run|cycle|no\.?|#) ?\d+")
+# Any other label, such as that of a variant or a lot: "wt", "K12A", "old lot".
+_LABEL = re.compile(r"[A-Za-z][\w +.-]*", re.ASCII)
+# Instruments' units that flowsense does not know. They look like labels, but must not be taken for the case's unit.
+_FOREIGN_UNIT = re.compile(
+    r"(m|u|milli)?(deg(rees?)?|rad|riu|od|au|abs|ru|rfu|rlu)|arcsec|px|pix(els?)?|cps|mfi|adu|db|ppm|(arb\w*\W*)?units?",
+    re.I,
+)
+# The name of a run with no analyte: "blank", "Buffer 2".
+_BLANK = re.compile(r"(?<![a-z])(blank|buffer)(?![a-z])", re.I)
+# A heading that ends in one letter or digit in brackets, before any axis: "10 nM (1)", "10 nM [B]_Y".
+_NAME_AND_MARK = re.compile(r"(?P<name>.*)[\[(](?P<mark>[A-Za-z\d])[\])](?:_[xyXY])?")
 # A name and its last word, which may be a unit: "time in s", "time/s", "current_nA".
 _NAME_AND_LAST_WORD = re.compile(r"(.+?)(?:\s+in\s+|\s*[_/,]\s*|\s+)(\S+)")
 # A current, a voltage or a conductance, in lower case: "na", "mv", "us". An "s" or "ms" is left to be a time.
@@ -69,6 +81,13 @@ AMBIGUOUS_COMMA = re.compile(r"[1-9]\d{0,2},\d{3}\b")
 # The two halves of a number with a space between its thousands: "1 " and "000".
 _BEFORE_THOUSANDS_SPACE = re.compile(r"\d $")
 _AFTER_THOUSANDS_SPACE = re.compile(r"0\d\d")
+# What stands before the thousands in "1'000", and before the exponent in "10^3" and "4x10^-7".
+_BEFORE_THOUSANDS_APOSTROPHE = re.compile(r"\d['\u2019]$")
+_BEFORE_EXPONENT = re.compile(r"10(\^|\*\*)[-+]?$")
+# The same where a superscript has lost its height, as in "10-7 M". Before another unit, that may be a well's number.
+_BEFORE_FLAT_EXPONENT = re.compile(r"(?<!\d)10[-\u2013]$")
+# A number that is joined to the concentration's, and what stands before it: "Ag_12_" in "Ag_12_5nM".
+_JOINED_NUMBER = re.compile(r"(?P<before>|.*[\s_(\[=-])(?P<number>\d{1,3}[-_/])")
 # Brackets with nothing in them: "()", "[ ]".
 _EMPTY_BRACKETS = re.compile(r"\(\s*\)|\[\s*\]")
 # A sensor's number within a name: "sensor_2", "Ch 3", but not the concentration in "channel 10 nM".
@@ -86,11 +105,35 @@ class Heading:
     is_time: bool
 
 
-def parse_heading(cell: str) -> Heading:
-    """Split a header's cell, such as "Time (min)" or "10 nM_Y", into a name and a unit, and see if it is a time."""
+def parse_headings(cells: Sequence[str]) -> list[Heading]:
+    """Parse a header's cells, each as `parse_heading` does unless its neighbours show that it marks a repeat.
+
+    Alone, "10 nM (1)" is a ratio and "10 nM (A)" a current. Beside "10 nM (2)" or "10 nM (B)" they are names.
+    """
+    matches = [_NAME_AND_MARK.fullmatch(clean(cell)) for cell in cells]
+    # The letter after a time is always its unit.
+    matches = [None if match and _TIME_NAME.fullmatch(match["name"].strip().lower()) else match for match in matches]
+    marks_by_name: dict[str, set[str]] = defaultdict(set)
+    for match in filter(None, matches):
+        marks_by_name[match["name"]].add(match["mark"])
+    repeats = [marks for marks in marks_by_name.values() if len(marks) > 1 and not all(map(is_unit, marks))]
+    repeat_marks = set().union(*repeats)
+    return [
+        parse_heading(cell, has_no_unit=bool(match and match["mark"] in repeat_marks))
+        for cell, match in zip(cells, matches, strict=True)
+    ]
+
+
+def parse_heading(cell: str, has_no_unit: bool = False) -> Heading:
+    """Split a header's cell, such as "Time (min)" or "10 nM_Y", into a name and a unit, and see if it is a time.
+
+    If it is known that the cell `has_no_unit`, any brackets stay in the name.
+    """
     text = _WHITESPACE.sub(" ", clean(cell).lstrip("#").strip())
     with_axis = _NAME_AND_AXIS.fullmatch(text)
-    name, unit = _split_unit(with_axis["name"].strip() if with_axis else text)
+    if with_axis:
+        text = with_axis["name"].strip()
+    name, unit = (text, None) if has_no_unit else _split_unit(text)
     # The axis may also stand before the unit, as in "10 nM_Y [RU]".
     if unit and (axis_before_unit := _NAME_AND_AXIS.fullmatch(name)):
         with_axis = axis_before_unit
@@ -113,7 +156,7 @@ def _split_unit(text: str) -> tuple[str, str | None]:
         inside = (in_round if in_square is None else in_square).strip()
         # Brackets can hold a remark, a well or a concentration, which belongs to the name.
         is_remark = _QUANTITY_START.match(inside) or _WELL_OR_REPEAT.fullmatch(inside) or _CONCENTRATION.search(inside)
-        is_square_unit = bool(in_square) and not is_remark
+        is_square_unit = bool(in_square) and not is_remark and not _labels_a_run(inside, name)
         if _TIME_NAME.fullmatch(name.lower()) or is_unit(inside) or is_square_unit or _is_spoilt_unit(inside):
             return name, inside or None
     elif match := _NAME_AND_LAST_WORD.fullmatch(text):
@@ -126,6 +169,13 @@ def _split_unit(text: str) -> tuple[str, str | None]:
         if ends_in_unit:
             return name, last_word
     return text, None
+
+
+def _labels_a_run(text: str, name: str) -> bool:
+    """Return whether a text in brackets is a word that is no unit, after a name that is a run's and no quantity's."""
+    names_a_run = any(_find_concentrations(name)) or _BLANK.search(name)
+    is_word = _LABEL.fullmatch(text) and not _FOREIGN_UNIT.fullmatch(text)
+    return bool(names_a_run and is_word and not is_unit_of(text, text))
 
 
 def _is_spoilt_unit(text: str) -> bool:
@@ -184,7 +234,12 @@ def concentrations_in(name: str) -> list[str]:
         number = match["number"]
         if AMBIGUOUS_COMMA.fullmatch(number):
             raise InputError(f"'{number}' in '{name}' could be a decimal or thousands. Pass --concentrations.")
-        if _AFTER_THOUSANDS_SPACE.fullmatch(number) and _BEFORE_THOUSANDS_SPACE.search(match.string[: match.start()]):
+        before = match.string[: match.start()]
+        if _BEFORE_EXPONENT.search(before) or (unit == "M" and _BEFORE_FLAT_EXPONENT.search(before)):
+            raise InputError(f"'{name}' seems to have a power of ten. Write it like 4e-7 M, or pass --concentrations.")
+        if _BEFORE_THOUSANDS_APOSTROPHE.search(before):
+            raise InputError(f"'{name}' seems to have an apostrophe between thousands. Pass --concentrations.")
+        if _AFTER_THOUSANDS_SPACE.fullmatch(number) and _BEFORE_THOUSANDS_SPACE.search(before):
             raise InputError(f"'{name}' seems to have a space between thousands. Pass --concentrations.")
         concentrations.append(f"{number.replace(',', '.')} {unit}")
     illegible = _spoilt_concentration(name)
@@ -212,6 +267,23 @@ def concentration_in(name: str, molar_mass: float | None) -> float | None:
     """
     concentrations = {to_si(text, CONCENTRATION, molar_mass) for text in concentrations_in(name)}
     return concentrations.pop() if len(concentrations) == 1 else None
+
+
+def possible_fractions(names: Sequence[str]) -> list[str]:
+    """Return the names whose concentration may be only the end of a number, as the 5 nM of "Ag_12_5nM" may.
+
+    A number before it mostly counts runs or wells. It is in doubt in "0_4 uM" and "1/2 uM", and if another name has its
+    concentration in that number's place, as "Ag_25nM" does.
+    """
+    # Tidying a name changes no position in it, but hides the underscores.
+    starts = [(name, clean(name)[: match.start()]) for name in names for match, _ in _find_concentrations(name)]
+    all_starts = {start for _, start in starts}
+    in_doubt = []
+    for name, start in starts:
+        joined = _JOINED_NUMBER.fullmatch(start)
+        if joined and (joined["number"] in ("0_", "0-", "1/") or joined["before"] in all_starts):
+            in_doubt.append(name)
+    return in_doubt
 
 
 def without_concentration(name: str) -> str:

@@ -39,6 +39,8 @@ class FemOptions:
         Times in s at which to write the concentration field and the species along the sensors.
     checkpoint_seconds
         Wall time between checkpoints.
+    keep_mesh
+        Never refine the cells of a mesh that you give. Its error is still estimated. Serves the projected model too.
 
     Raises
     ------
@@ -55,6 +57,7 @@ class FemOptions:
     verify: bool = False
     fields: tuple[float, ...] = ()
     checkpoint_seconds: float = 60.0
+    keep_mesh: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

@@ -17,7 +17,7 @@ from ..model.frame import Frame
 from ..model.response import Response
 from ..model.solver import Progress
 from ..numerics.runtime.mpi import on_root
-from .accuracy.diagnostics import error_report, warn_of_shortfalls
+from .accuracy.diagnostics import error_report, note_refined_mesh, warn_of_shortfalls
 from .accuracy.refinement import Refinement
 from .accuracy.verification import verified_error
 from .domains.domain import Domain, DomainMesh
@@ -67,6 +67,7 @@ def simulate_fem(
     measured = Refinement(case, tolerance, options, comm, monitor).run()
     if options.verify:
         measured = replace(measured, error=verified_error(measured))
+    note_refined_mesh(measured.cell_counts)
     warn_of_shortfalls(measured, tolerance)
 
     response = measured.response
@@ -156,6 +157,7 @@ def _run_settings(case: Case, tolerance: float, options: FemOptions) -> Settings
         "scheme": options.scheme,
         "refine": options.refine,
         "fields": options.frame_times,
+        "keep_mesh": options.keep_mesh,
     }
     return json.loads(json.dumps(settings))
 

@@ -14,7 +14,7 @@ from ..model.solver import as_response, output_times, with_first_reading
 from ..model.tolerance import DEFAULT_TOLERANCE
 from ..numerics.forecast.forecast import Forecast, forecast
 from ..numerics.runtime.mpi import on_root
-from .accuracy.diagnostics import error_report, warn_of_shortfalls
+from .accuracy.diagnostics import error_report, note_refined_mesh, warn_of_shortfalls
 from .accuracy.refinement import Refinement
 from .domains.domain import DomainMesh
 from .domains.memory import available_memory
@@ -58,6 +58,7 @@ class FemSolver:
 
     def _refine(self, case: Case, monitor: SolveMonitor, mesh: DomainMesh | None = None) -> None:
         self._measured = Refinement(case, self.tolerance, self.options, self.comm, monitor).run(mesh)
+        note_refined_mesh(self._measured.cell_counts)
         warn_of_shortfalls(self._measured, self.tolerance)
 
     @property

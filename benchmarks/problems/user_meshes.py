@@ -2,9 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import gmsh
+import numpy as np
+
+import flowsense as fs
+from benchmarks.problems.chip_cases import Document
 
 
 @contextmanager
@@ -52,3 +57,132 @@ def pipe(path: Path, size: float = 0.6) -> Path:
         ring = [tag for _, tag in gmsh.model.getEntitiesInBoundingBox(-2, -2, 0.9, 2, 2, 3.1, 2)]
         gmsh.model.addPhysicalGroup(2, [tag for tag in ring if gmsh.model.getType(2, tag) != "Plane"], name="sensor_1")
     return path
+
+
+#: The kinds of cell of `random_user_mesh`, which its seeds take in turn.
+KINDS = ("triangle", "quadrilateral", "tetrahedron")
+
+
+@dataclass(frozen=True)
+class Duct:
+    """A straight duct with sensors on its floor, in um. In 3-D each is a disc, and its span is its diameter."""
+
+    height: float
+    width: float
+    length: float
+    spans: tuple[tuple[float, float], ...]
+    across: float = 0.0  # where the discs' centres are, from the centre line
+
+    def tables(self, dimensions: int) -> Document:
+        """Return the [chamber] and [sensors] tables from which flowsense meshes the same shape by itself."""
+        chamber = {"height": f"{self.height} um", "width": f"{self.width} um", "length": f"{self.length} um"}
+        if dimensions == 2:
+            return {"chamber": chamber, "sensors": {"spans": [[f"{a} um", f"{b} um"] for a, b in self.spans]}}
+        spots = [
+            {"centre": [f"{(start + end) / 2} um", f"{self.across} um"], "diameter": f"{end - start} um"}
+            for start, end in self.spans
+        ]
+        return {"chamber": chamber, "sensors": {"spots": spots}}
+
+
+def mesh_duct(
+    path: Path, duct: Duct, kind: str, order: int = 1, size: float | None = None, grading: float = 1.0
+) -> Document:
+    """Mesh a duct with unstructured cells, and return the [chamber] table that names the file.
+
+    `size` is that of the cells in um, or None for Gmsh's default. At the sensors they are `grading` times smaller.
+    Quadrilaterals and hexahedra are made by Gmsh's subdivision, which leaves no other cells.
+    """
+    dimensions = 3 if kind.endswith("hedron") else 2
+    subdivision = {"quadrilateral": 1, "hexahedron": 2}.get(kind, 0)
+    options = {"RecombineAll": kind == "quadrilateral", "RecombinationAlgorithm": 0, "MeshSizeMax": size or 1e22}
+    with _meshing(path, dimensions, ElementOrder=order, SubdivisionAlgorithm=subdivision, **options):
+        sensors = _draw_duct(duct, dimensions)
+        for number, sensor in enumerate(sensors, 1):
+            gmsh.model.addPhysicalGroup(dimensions - 1, [sensor[1]], name=f"sensor_{number}")
+        far = duct.length + duct.width + duct.height
+        ends = {"inlet": 0, "outlet": duct.length}
+        _name(dimensions - 1, **{name: (x, -far, -far, x, far, far) for name, x in ends.items()})
+        if size and grading != 1:
+            gmsh.model.mesh.setSize(gmsh.model.getBoundary(sensors, combined=False, recursive=True), size / grading)
+    chamber = {"mesh": str(path), "mesh_unit": "um"}
+    return chamber | {"width": f"{duct.width} um"} if dimensions == 2 else chamber
+
+
+def _draw_duct(duct: Duct, dimensions: int) -> list[tuple[int, int]]:
+    """Draw a duct in Gmsh's model, and return its sensors' entities."""
+    occ = gmsh.model.occ
+    if dimensions == 2:
+        liquid = occ.addRectangle(0, 0, 0, duct.length, duct.height)
+        sensors = [occ.addLine(occ.addPoint(start, 0, 0), occ.addPoint(end, 0, 0)) for start, end in duct.spans]
+    else:
+        liquid = occ.addBox(0, -duct.width / 2, 0, duct.length, duct.width, duct.height)
+        sensors = [occ.addDisk((a + b) / 2, duct.across, 0, (b - a) / 2, (b - a) / 2) for a, b in duct.spans]
+    _, (_, *fragments) = occ.fragment([(dimensions, liquid)], [(dimensions - 1, sensor) for sensor in sensors])
+    occ.synchronize()
+    return [entity for (entity,) in fragments]
+
+
+@dataclass(frozen=True)
+class UserMeshProblem:
+    """One case on a user's mesh, and the same case on a shape that flowsense meshes by itself."""
+
+    on_mesh: fs.Case
+    generated: fs.Case
+    description: str
+
+
+def random_user_mesh(seed: int, folder: Path) -> UserMeshProblem:
+    """Return a duct with one or two sensors, meshed evenly or with mild grading, at a Peclet number from 1 to 1e5.
+
+    Seeds take the `KINDS` in turn, and each of those takes first and second order in turn.
+    """
+    rng = np.random.default_rng(seed)
+
+    def between(low: float, high: float) -> float:
+        return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+    kind, order = KINDS[seed % 3], 1 + seed // 3 % 2
+    dimensions = 3 if kind == "tetrahedron" else 2
+    height = round(between(30, 150))
+    width = round(height * rng.uniform(2.5, 4))
+    sensor = round(width * rng.uniform(0.3, 0.6) if dimensions == 3 else height * between(0.5, 10))
+    starts = round(height * rng.uniform(1, 3)) + round(sensor * rng.uniform(1.3, 2)) * np.arange(rng.integers(1, 3))
+    spans = tuple((int(start), int(start) + sensor) for start in starts)
+    duct = Duct(height, width, spans[-1][1] + 2 * height, spans, round(rng.uniform(-0.1, 0.1) * width))
+
+    size = None if rng.random() < 0.3 else height * (between(0.6, 1.2) if dimensions == 3 else between(0.15, 1))
+    grading = rng.choice([1, 2, 3]) if size else 1
+    chamber = mesh_duct(folder / f"mesh_{seed}.msh", duct, kind, order, size, grading)
+
+    peclet, diffusivity = between(1, 1e5), between(2e-11, 2e-10)
+    velocity = peclet * diffusivity / (height * 1e-6)
+    # The Damkohler number is the rate of capture over that of transport through Leveque's layer.
+    damkohler, receptors = between(0.1, 10), 2e-8
+    ka = damkohler * 0.8 * np.cbrt(6 * velocity / (height * 1e-6) * diffusivity**2 / (sensor * 1e-6)) / receptors
+    level = between(0.1, 10)  # over KD
+    injection = max(120, 5 * round(duct.length * 1e-6 / velocity))
+    kd = between(1, 5) / injection * (1 + damkohler) / (1 + level)
+    inlet = [
+        {"from": "0 s", "concentration": f"{level * kd / ka:.4g} mol/m^3"},
+        {"from": f"{injection} s", "concentration": "0 nM"},
+    ]
+    common = {
+        "format": 1,
+        # A viscous liquid keeps the fastest of these flows laminar. A duct's profile does not depend on that.
+        "flow": {"mean_velocity": f"{velocity:.4g} m/s", "viscosity": "10 mPa*s"},
+        "analyte": {"diffusivity": f"{diffusivity:.4g} m^2/s", "inlet": inlet},
+        "surface": {
+            "preset": "langmuir",
+            "ka": f"{ka:.4g} m^3/(mol*s)",
+            "kd": f"{kd:.4g} 1/s",
+            "initial": {"B": f"{receptors} mol/m^2"},
+        },
+        "time": {"end": f"{2 * injection} s", "interval": f"{injection / 50} s"},
+    }
+    sizes = f"size {size / height:.2f}, grading {grading}" if size else "default size"
+    return UserMeshProblem(
+        fs.load_case(common | {"chamber": chamber}),
+        fs.load_case(common | duct.tables(dimensions)),
+        f"{kind} of order {order}, {sizes}, Pe {peclet:.0f}, Da {damkohler:.2g}",
+    )

@@ -122,7 +122,7 @@ def disc_at_rest() -> float:
 def cylinder_case(path: Path, speed: float = _CYLINDER_SPEED) -> fs.Case:
     """Return Schafer and Turek's flow past a cylinder, on the mesh in a file and at a mean speed in m/s."""
     flow = {"mean_velocity": f"{speed} m/s", "viscosity": "1 mPa*s", "density": "1 kg/m^3"}
-    return fs.load_case(chip({"mesh": str(path), "mesh_unit": "m", "width": "1 m"}, {}, flow))
+    return fs.load_case(chip({"mesh": str(path), "mesh_unit": "m", "width": "1 m", "keep_mesh": True}, {}, flow))
 
 
 def cylinder_flow(path: Path) -> tuple[float, float]:

@@ -1,10 +1,12 @@
 """What a measured solve tells the user: its estimates, and a warning for each way in which it falls short."""
 
+import logging
 from typing import Any
 
 import numpy as np
 
 from ...model.errors import warn
+from ..domains.domain import CellCounts
 from .refinement import MeasuredSolve
 
 # Under this share, an error in the flow counts only by what it does to the signals.
@@ -12,11 +14,24 @@ _NOTABLE_FLOW_ERROR = 0.05
 
 
 def error_report(measured: MeasuredSolve) -> dict[str, Any]:
-    """Return the entries of a response's `info` that give the estimated errors and the number of refinements."""
+    """Return the entries of a response's `info` that give the estimated errors, and say what was refined."""
     report = {"estimated_error": measured.error.tolist(), "refinements": measured.refinements}
     if measured.frame_error.size:
         report["frame_error"] = measured.frame_error.tolist()
+    if counts := measured.cell_counts:
+        report |= {"mesh_refined": counts.solved > counts.given, "given_cells": counts.given, "cells": counts.solved}
     return report
+
+
+def note_refined_mesh(counts: CellCounts | None) -> None:
+    """Tell the user if the cells of their mesh were cut."""
+    if counts and counts.solved > counts.given:
+        logging.getLogger("flowsense").info(
+            "Your mesh was refined toward the sensors, from %s cells to %s, with the same shape. "
+            "--keep-mesh forbids that.",
+            f"{counts.given:,}",
+            f"{counts.solved:,}",
+        )
 
 
 def warn_of_shortfalls(measured: MeasuredSolve, tolerance: float) -> None:
@@ -35,7 +50,7 @@ def _refinement_advice(measured: MeasuredSolve) -> str:
             f"Refinement stopped at {unknowns:,} unknowns, since a finer solve could not be made. "
             f"{measured.setback.reason}"
         )
-    return solver.domain.refinement_advice(solver.space, measured.response.info["unknowns"], measured.fixed_mesh)
+    return solver.domain.refinement_advice(solver.options, measured.response.info["unknowns"], measured.fixed_mesh)
 
 
 def _warn_of_errors(measured: MeasuredSolve, tolerance: float) -> None:
@@ -47,10 +62,8 @@ def _warn_of_errors(measured: MeasuredSolve, tolerance: float) -> None:
         )
     flow_error = measured.response.info.get("flow_error", 0.0)
     if flow_error > max(tolerance, _NOTABLE_FLOW_ERROR):
-        warn(
-            f"The pressure drop or a wall shear is off by about {flow_error:.0%}. "
-            "A tighter --tolerance brings it closer."
-        )
+        flow_advice = advice if measured.fixed_mesh else "A tighter --tolerance brings it closer."
+        warn(f"The pressure drop or a wall shear is off by about {flow_error:.0%}. {flow_advice}")
     frame_tolerance = np.sqrt(tolerance)
     if measured.frame_error.max(initial=0.0) > frame_tolerance:
         time = measured.solver.options.frame_times[measured.frame_error.argmax()]

@@ -12,13 +12,15 @@ from mpi4py import MPI
 import numpy as np
 
 from ...model.case import Case
+from ...model.errors import InputError
 from ...model.frame import Frame
+from ...model.kept_mesh import with_mesh_kept
 from ...model.response import Response
 from ...model.tolerance import tolerance_for
 from ...numerics.forecast.forecast import Forecast
 from ...numerics.runtime.mpi import on_root
 from ...numerics.stepping.trace import Trace, relative_difference
-from ..domains.domain import DomainMesh, MeshRequest
+from ..domains.domain import CellCounts, DomainMesh, MeshRequest
 from ..domains.memory import available_memory
 from ..domains.planning import piloted_forecast, plan_first_mesh, sample_times
 from ..domains.selection import domain_for
@@ -66,6 +68,9 @@ class _Baseline:
         error: Its own error for each sensor, where that is to be added to the estimate.
         frame_error: The same for each frame.
         flow: Its pressure drop and each sensor's wall shear rate, if they are to be compared.
+        flow_error: The relative error of each of those, if it is known.
+        mesh: Its mesh, on rank 0.
+        is_reference: Whether it is a whole run that is known to be close, and so shares no error with the solve.
     """
 
     trace: Trace
@@ -73,6 +78,9 @@ class _Baseline:
     error: np.ndarray | float = 0.0
     frame_error: np.ndarray | float = 0.0
     flow: np.ndarray | None = None
+    flow_error: np.ndarray | None = None
+    mesh: DomainMesh = None
+    is_reference: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +99,8 @@ class MeasuredSolve:
         refinements: How many times the run was refined before this solve.
         fixed_mesh: Whether the options or the caller set the mesh.
         setback: Why the finer solve that was to follow this one gave no result, if one was tried.
+        flow_error: The relative errors of the pressure drop and then of each sensor's wall shear, if they are known.
+        cell_counts: How many cells the user's mesh has and how many were solved on, if the user gave one.
     """
 
     solver: MeshSolver
@@ -104,6 +114,8 @@ class MeasuredSolve:
     refinements: int = 0
     fixed_mesh: bool = False
     setback: Setback | None = None
+    flow_error: np.ndarray | None = None
+    cell_counts: CellCounts | None = None
 
     @property
     def sensor_undershoot(self) -> np.ndarray:
@@ -155,16 +167,20 @@ class Refinement:
         target_error, mesh = on_root(comm, lambda: self._starting_point(mesh)) or (0.0, None)
         target_error = comm.bcast(target_error)
         self._forecast = self._from_root(lambda: piloted_forecast(case, case.end))
-        if fixed_mesh:
-            return self._solve_on_fixed_mesh(target_error, mesh)
-        return self._refine(target_error, mesh)
+        is_held_back = self._from_root(lambda: self._domain.is_held_back(self._request(target_error)))
+        if fixed_mesh or is_held_back:
+            measured = self._solve_on_fixed_mesh(target_error, mesh, compare_flows=is_held_back)
+        else:
+            measured = self._refine(target_error, mesh)
+        cell_counts = self._from_root(lambda: self._domain.cell_counts(measured.solver.mesh, options))
+        return replace(measured, cell_counts=cell_counts)
 
     def _starting_point(self, mesh: DomainMesh | None) -> tuple[float, DomainMesh]:
         """Return the target error and the mesh of the first solve."""
         if stopped := self._monitor.stopped_solve(self._domain):
             return stopped
         target_error = self._domain.first_target_error(self._tolerance, self._options)
-        return target_error, mesh or self._if_affordable(plan_first_mesh(self._case, target_error, self._options))
+        return target_error, mesh or self._first_mesh(lambda: plan_first_mesh(self._case, target_error, self._options))
 
     def _refine(self, target_error: float, mesh: DomainMesh) -> MeasuredSolve:
         baseline = self._coarse_solve(COARSER * target_error, mesh)
@@ -175,7 +191,7 @@ class Refinement:
 
         measured = self._measure(target_error, mesh, baseline, self._error_share(COARSER, mesh))
         while self._should_refine(measured):
-            measured = self._refined(measured)
+            measured = self._refined(measured, measured.solver.target_error / FINER)
         return measured
 
     def _should_refine(self, measured: MeasuredSolve) -> bool:
@@ -185,16 +201,24 @@ class Refinement:
         max_excess = (2 * FINER) ** (MAX_REFINEMENTS - measured.refinements)
         return measured.worth_refining(self._tolerance, max_excess)
 
-    def _refined(self, last: MeasuredSolve) -> MeasuredSolve:
-        """Return the solve on the next finer mesh, or else the `last` one with its setback."""
-        target_error = last.solver.target_error / FINER
+    def _refined(self, last: MeasuredSolve, target_error: float, reference: _Baseline | None = None) -> MeasuredSolve:
+        """Return the solve on the next finer mesh, or else the `last` one with its setback.
+
+        The new solve is compared with the `reference`, if there is one, and otherwise with the last.
+        """
         request = self._request(target_error)
         last.solver.release_matrices()  # they would double the peak of memory
         mesh = attempt_mesh(self._comm, lambda: self._if_affordable(self._domain.finer_mesh(request, last.solver.mesh)))
         if isinstance(mesh, Setback):
             return replace(last, setback=mesh)
-        baseline = _Baseline(last.trace, self._frames(self._monitor), flow=self._flow(last.response))
-        share = self._error_share(FINER, mesh)
+        baseline = reference or _Baseline(
+            last.trace,
+            self._frames(self._monitor),
+            flow=self._flow(last.response),
+            flow_error=last.flow_error,
+            mesh=last.solver.mesh,
+        )
+        share = 1.0 if reference else self._error_share(FINER, mesh)
         return self._next_or_last(last, lambda: self._measure(target_error, mesh, baseline, share))
 
     def _next_or_last(self, last: MeasuredSolve, measure: Callable[[], MeasuredSolve]) -> MeasuredSolve:
@@ -207,20 +231,32 @@ class Refinement:
             self._solve(last.solver.target_error, last.solver.mesh, self._monitor)
         return replace(last, setback=measured)
 
-    def _solve_on_fixed_mesh(self, target_error: float, mesh: DomainMesh) -> MeasuredSolve:
+    def _solve_on_fixed_mesh(self, target_error: float, mesh: DomainMesh, compare_flows: bool) -> MeasuredSolve:
         """No coarser mesh follows from this one, so it is compared with a default run that is known to be close."""
-        default_options = replace(self._options, scheme="supg", refine=1.0, mesh=None)
-        monitor = SolveMonitor()
-        close = Refinement(self._case, self._tolerance / _REFERENCE_RATIO, default_options, self._comm, monitor).run()
-        baseline = _Baseline(close.trace, self._frames(monitor), close.error, close.frame_error)
-        del close  # with its matrices
-
-        measured = self._measure(target_error, mesh, baseline, 1.0)
+        options = self._options
+        reference = self._reference_run(compare_flows)
+        measured = self._measure(target_error, mesh, reference, 1.0)
         # The positive scheme's steps are of first order, and too dear to tighten.
-        if self._options.scheme != "positive" and measured.worth_refining(self._tolerance, _MAX_EXCESS_FROM_STEPS):
+        if options.scheme == "positive":
+            return replace(measured, fixed_mesh=True)
+        if measured.worth_refining(self._tolerance, _MAX_EXCESS_FROM_STEPS):
             measured.solver.release_matrices()
-            measured = self._next_or_last(measured, lambda: self._measure(target_error / FINER**2, mesh, baseline, 1.0))
+            tighter = target_error / FINER**2
+            measured = self._next_or_last(measured, lambda: self._measure(tighter, mesh, reference, 1.0))
+        while options.mesh and not options.keep_mesh and self._should_refine(measured):
+            target_error /= FINER
+            measured = self._refined(measured, target_error, reference)
         return replace(measured, fixed_mesh=True)
+
+    def _reference_run(self, with_flow: bool) -> _Baseline:
+        """Run the case at a tighter tolerance, with the default scheme and with meshes of flowsense's choice."""
+        case = with_mesh_kept(self._case, keep=False)
+        options = replace(self._options, scheme="supg", refine=1.0, mesh=None, keep_mesh=False)
+        monitor = SolveMonitor()
+        close = Refinement(case, self._tolerance / _REFERENCE_RATIO, options, self._comm, monitor).run()
+        flow = self._flow(close.response) if with_flow and close.flow_error is not None else None
+        frames = self._frames(monitor)
+        return _Baseline(close.trace, frames, close.error, close.frame_error, flow, close.flow_error, is_reference=True)
 
     def _correct_forecast(self, trace: Trace) -> bool:
         """Take the signal ranges from a coarse solve if the forecast was far off, and say whether it was."""
@@ -244,8 +280,18 @@ class Refinement:
         self._domain.check_affordable(self._case, mesh, self._options, self._comm.size, self._memory)
         return mesh
 
+    def _first_mesh(self, plan: Callable[[], DomainMesh]) -> DomainMesh:
+        """Return the mesh that `plan` makes. If that is too large, return the domain's fallback, if it has one."""
+        try:
+            return self._if_affordable(plan())
+        except InputError:
+            fallback = self._domain.fallback_mesh()
+            if fallback is None:
+                raise
+            return self._if_affordable(fallback)
+
     def _new_mesh(self, target_error: float) -> DomainMesh:
-        return on_root(self._comm, lambda: self._if_affordable(self._domain.mesh(self._request(target_error))))
+        return on_root(self._comm, lambda: self._first_mesh(lambda: self._domain.mesh(self._request(target_error))))
 
     def _error_share(self, ratio: float, mesh: DomainMesh) -> float:
         return self._from_root(lambda: self._domain.error_share(ratio, mesh))
@@ -264,7 +310,7 @@ class Refinement:
         mesh = on_root(self._comm, lambda: self._domain.coarser_mesh(self._request(target_error), finer_mesh))
         monitor = SolveMonitor()
         solve = self._solve(target_error, mesh, monitor)
-        return _Baseline(solve.trace, self._frames(monitor), flow=self._flow(solve.response))
+        return _Baseline(solve.trace, self._frames(monitor), flow=self._flow(solve.response), mesh=mesh)
 
     def _measure(self, target_error: float, mesh: DomainMesh, baseline: _Baseline, share: float) -> MeasuredSolve:
         """Solve, and take the error to be this `share` of the distance from the baseline, plus the baseline's own."""
@@ -272,11 +318,38 @@ class Refinement:
         frames = self._from_root(lambda: recorder.assess(baseline.frames, self._forecast.concentration))
         # Rank 0's verdict counts, since sums over the ranks may differ in their last bit.
         error = self._comm.bcast(share * relative_difference(trace, baseline.trace, response.times) + baseline.error)
-        flow = self._flow(response)
-        if flow is not None and baseline.flow is not None:
-            response.info["flow_error"] = self._comm.bcast(share * self._flow_distance(flow, baseline.flow))
+        flow_error, shear_error = self._from_root(lambda: self._flow_errors(response, mesh, baseline, share))
+        if flow_error is not None:
+            response.info["flow_error"] = float(flow_error.max())
+        if not baseline.is_reference:
+            error += self._from_root(lambda: self._domain.shared_error(self._request(target_error), mesh, shear_error))
         frame_error = share * frames.distances + baseline.frame_error
-        return MeasuredSolve(solver, response, trace, error, frame_error, frames.lowest, self._case, self._forecast)
+        return MeasuredSolve(
+            solver,
+            response,
+            trace,
+            error,
+            frame_error,
+            frames.lowest,
+            self._case,
+            self._forecast,
+            flow_error=flow_error,
+        )
+
+    def _flow_errors(
+        self, response: Response, mesh: DomainMesh, baseline: _Baseline, share: float
+    ) -> tuple[np.ndarray | None, np.ndarray | float]:
+        """Return a solve's `flow_error`, and that of each wall shear which the baseline has too and so cannot show."""
+        flow = self._flow(response)
+        if flow is None or baseline.flow is None:
+            return None, 0.0
+        distances = self._flow_distances(flow, baseline.flow)
+        if baseline.is_reference:
+            return distances + baseline.flow_error, 0.0
+        flow_share = self._domain.flow_error_share(share, mesh, baseline.mesh)
+        if flow_share is not None:
+            return flow_share * distances, 0.0
+        return baseline.flow_error, 0.0 if baseline.flow_error is None else baseline.flow_error[1:]
 
     def _frames(self, monitor: SolveMonitor) -> list[Frame]:
         """Return, on rank 0, the frames of a monitor's last solve with which those of the next will be compared."""
@@ -289,9 +362,9 @@ class Refinement:
             return None
         return np.array([response.info["pressure_drop"], *response.info["wall_shear_rate"]])
 
-    def _flow_distance(self, flow: np.ndarray, baseline_flow: np.ndarray) -> float:
-        """Return the largest relative difference between two results of `_flow`."""
+    def _flow_distances(self, flow: np.ndarray, baseline_flow: np.ndarray) -> np.ndarray:
+        """Return the relative differences between two results of `_flow`."""
         channel = self._case.channel
         least_shear = _LEAST_SHEAR_SHARE * channel.mean_velocity / channel.height
         scales = np.append(flow[0], np.maximum(flow[1:], least_shear)) + 1e-300
-        return float((np.abs(flow - baseline_flow) / scales).max())
+        return np.abs(flow - baseline_flow) / scales

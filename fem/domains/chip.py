@@ -9,6 +9,7 @@ from mpi4py import MPI
 from ...model.case import Case
 from ...model.errors import InputError
 from ...model.geometry.channel import StandInChannel
+from ...model.kept_mesh import NO_MESH_TO_KEEP
 from ..options import FemOptions
 from ..output.parallel_frames import PieceRecorder
 from ..output.recorder import FrameRecorder, FrameStore
@@ -48,23 +49,28 @@ class ChipDomain[M](Domain[M]):
         """Return the counts from which the memory of a solve on this mesh is estimated."""
 
     @abstractmethod
-    def reduction_mesh(self, request: MeshRequest, degree: int) -> M:
-        """Return the mesh on which the chip is reduced. `degree` counts only where that is how a mesh is refined."""
+    def reduction_mesh(self, request: MeshRequest, level: int) -> M:
+        """Return the mesh on which the chip is reduced.
+
+        `level` is 0 for the coarse reduction, 1 for the first fine one, and one more for each refinement.
+        """
 
     @abstractmethod
     def space(self, comm: MPI.Comm, mesh: M | None, target_error: float, options: FemOptions) -> ChipSpace:
         """Spread a mesh over the ranks, and solve for the flow through it at each of the channel's rates."""
 
-    def reduction_error_share(self, ratio: float, degree: int) -> float:
-        """Return `error_share` for the `reduction_mesh` of this degree, without making that mesh."""
+    def reduction_error_share(self, request: MeshRequest, ratio: float, level: int) -> float:
+        """Return `error_share` for the `reduction_mesh` of this level, without making that mesh."""
         return error_share_by_target(ratio)
 
     def check_options(self, options: FemOptions) -> None:
-        """Refuse the options that are for the 2-D rectangle alone."""
+        """Refuse the options that are for the 2-D rectangle alone, or for a mesh that the user made."""
         if options.scheme == "positive":
             raise InputError("--scheme positive keeps signs only on the 2-D rectangle's grid. Drop it for a chip.")
         if options.mesh:
             raise InputError("--mesh is for the 2-D rectangle. Name a chip's mesh in the case, as chamber.mesh.")
+        if options.keep_mesh:
+            raise InputError(NO_MESH_TO_KEEP)
 
     def first_target_error(self, tolerance: float, options: FemOptions) -> float:
         """Aim at the tolerance itself."""

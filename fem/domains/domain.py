@@ -24,6 +24,16 @@ from .space import SoluteSpace
 #: A mesh in the form that its domain works with. Other code only passes it on, and only rank 0 holds it.
 type DomainMesh = Any
 
+#: Ends a warning that a mesh which the user asked to keep has missed the tolerance.
+KEPT_MESH_ADVICE = "Your mesh is kept as it is. Make it finer at the sensors, or drop --keep-mesh or chamber.keep_mesh."
+
+
+class CellCounts(NamedTuple):
+    """How many cells a user's mesh has, and how many a solve has once those are refined."""
+
+    given: int
+    solved: int
+
 
 class MeshRequest(NamedTuple):
     """What a mesh is sized for."""
@@ -86,6 +96,10 @@ class Domain[M](Protocol):
     def mesh(self, request: MeshRequest) -> M:
         """Return the mesh that aims at the request's target error."""
 
+    def fallback_mesh(self) -> M | None:
+        """Return the mesh to start on if that of `mesh` is too large, or None if the run is then to be refused."""
+        return None
+
     def coarser_mesh(self, request: MeshRequest, mesh: M | None) -> M:
         """Return the mesh of a coarse solve, which must not share the errors of `mesh`, if one is given."""
 
@@ -97,12 +111,32 @@ class Domain[M](Protocol):
         """Return the mesh on which `--verify` checks a solve on `mesh`. Raise an `InputError` if there is none."""
         return self.finer_mesh(request, mesh)
 
+    def is_held_back(self, request: MeshRequest) -> bool:
+        """Say whether the user keeps a mesh whose error only a run that is free to refine it can show."""
+        return False
+
+    # Errors
+
     def error_share(self, ratio: float, mesh: M) -> float:
         """Return the error of a solve on `mesh` over its distance from the solve on the next coarser mesh.
 
         That solve had `ratio` times the target error.
         """
         return error_share_by_target(ratio)
+
+    def flow_error_share(self, share: float, mesh: M, other: M) -> float | None:
+        """Return the error of the flow on `mesh` over its distance from that on `other`, or None if they are the same.
+
+        `share` is the same ratio for the signals.
+        """
+        return share
+
+    def shared_error(self, request: MeshRequest, mesh: M, shear_error: np.ndarray | float) -> np.ndarray | float:
+        """Return each sensor's error that a solve on `mesh` may share with the coarser one, which cannot show it.
+
+        `shear_error` is the relative error of each sensor's wall shear if both have the same flow, and otherwise 0.
+        """
+        return 0.0
 
     # Limits
 
@@ -120,14 +154,21 @@ class Domain[M](Protocol):
     def frame_recorder(self, times: Sequence[float], store: FrameStore) -> FrameRecorder:
         """Return the observer that records a solve's fields at these times, in s."""
 
-    def refinement_advice(self, space: SoluteSpace, unknowns: int, fixed_mesh: bool) -> str:
-        """Return the sentences that end a warning that the last solve, in `space`, missed the tolerance.
+    def refinement_advice(self, options: FemOptions, unknowns: int, fixed_mesh: bool) -> str:
+        """Return the sentences that end a warning that the last solve missed the tolerance.
 
         `fixed_mesh` says whether the options or the caller chose the mesh.
         """
-        if fixed_mesh:
+        if options.keep_mesh:
+            return KEPT_MESH_ADVICE
+        if fixed_mesh and not options.mesh:
             return "A mesh that you chose is not refined. Use a finer one, or leave the mesh to flowsense."
-        return f"Refinement stopped at {unknowns:,} unknowns. --refine goes further."
+        further = "Use a finer mesh, or leave the mesh to flowsense." if options.mesh else "--refine goes further."
+        return f"Refinement stopped at {unknowns:,} unknowns. {further}"
+
+    def cell_counts(self, mesh: M, options: FemOptions) -> CellCounts | None:
+        """Return how many cells the user gave and how many `mesh` has, or None if the user gave none."""
+        return None
 
     # Files
 

@@ -66,8 +66,8 @@ class LayoutDomain(ChipDomain[Extrusion]):
         """Mesh the chip anew for the request."""
         return self.mesh(request)
 
-    def reduction_mesh(self, request: MeshRequest, degree: int) -> Extrusion:
-        """Mesh the chip for the request. Its elements are quadratic, whatever the `degree`."""
+    def reduction_mesh(self, request: MeshRequest, level: int) -> Extrusion:
+        """Mesh the chip for the request, whatever the `level`."""
         return self.mesh(request)
 
     def mesh_size(self, mesh: Extrusion) -> MeshSize:

@@ -13,13 +13,17 @@ from ...meshes.rectangle.edges import subdivide
 from ...meshes.rectangle.generate import mesh_rectangle
 from ...meshes.rectangle.lattice import lattice
 from ...meshes.rectangle.sizing import Grid, check_unknown_count, size_grid
+from ...meshes.user.refine import cut_for_flow, cut_for_solutes, sensor_widths
+from ...meshes.user.sizing import size_cells
 from ...model.case import Case
+from ...model.errors import InputError
 from ...model.geometry.channel import Channel
 from ...model.geometry.mesh import Mesh
+from ...model.kept_mesh import NO_MESH_TO_KEEP
 from ..options import FemOptions
 from ..output.fields import FieldRecorder
 from ..output.recorder import FrameRecorder, FrameStore
-from .domain import Domain, MeshRequest
+from .domain import KEPT_MESH_ADVICE, CellCounts, Domain, MeshRequest
 from .space import RectangleSpace
 
 # The sizing rules are cautious, so a target error of this many tolerances mostly meets the tolerance. It is empirical.
@@ -53,7 +57,9 @@ class RectangleDomain(Domain[Mesh]):
         self.channel = channel
 
     def check_options(self, options: FemOptions) -> None:
-        """Accept every option."""
+        """Accept every option, but for `--keep-mesh` without `--mesh`."""
+        if options.keep_mesh and not options.mesh:
+            raise InputError(NO_MESH_TO_KEEP)
 
     def first_target_error(self, tolerance: float, options: FemOptions) -> float:
         """Aim above the tolerance, except with the positive scheme."""
@@ -84,6 +90,18 @@ class RectangleDomain(Domain[Mesh]):
         # A power of the height moves the first line, and leaves the floor and the ceiling in place.
         return Grid(grid.along, height * (grid.above / height) ** (np.log(wanted_row) / np.log(first_row)))
 
+    def finer_mesh(self, request: MeshRequest, mesh: Mesh) -> Mesh:
+        """Plan a new grid. The mesh of `--mesh` is cut toward its sensors instead, unless it is to be kept."""
+        case, options = request.case, request.options
+        if not options.mesh:
+            return self.mesh(request)
+        if options.keep_mesh:
+            raise InputError(KEPT_MESH_ADVICE)
+        sizes = size_cells(case, request.forecast, request.target_error, sensor_widths(mesh))
+        finer = cut_for_solutes(cut_for_flow(mesh, sizes), sizes).as_mesh()
+        _check_vertex_count(len(finer.points), case, options)
+        return finer
+
     def verification_mesh(self, request: MeshRequest, mesh: Mesh) -> Mesh:
         """Cut each cell into four."""
         return subdivide(mesh)
@@ -103,6 +121,12 @@ class RectangleDomain(Domain[Mesh]):
     def frame_recorder(self, times: Sequence[float], store: FrameStore) -> FrameRecorder:
         """Return a recorder that gathers each frame whole on rank 0."""
         return FieldRecorder(times, store)
+
+    def cell_counts(self, mesh: Mesh, options: FemOptions) -> CellCounts | None:
+        """Count the cells in the file of `--mesh`, and those of `mesh`."""
+        if not options.mesh:
+            return None
+        return CellCounts(len(read_mesh(Path(options.mesh), self.channel, options.mesh_unit).cells), len(mesh.cells))
 
     def mesh_to_arrays(self, mesh: Mesh) -> dict[str, Any]:
         """Return the arrays of a checkpoint, in which corners go round each cell."""

@@ -1,6 +1,6 @@
 """The flow through a chip, at the nodes of the solutes' mesh. Lengths are in chamber heights.
 
-There are three ways to get it: the exact profile of a straight duct, a solve on the solutes' mesh, and a solve on an
+There are three ways to get it: the exact profile of a straight duct, a solve on a user's mesh, and a solve on an
 extrusion's coarser mesh. Each takes `velocity_space`, dolfinx's space of quadratic vectors on the solutes' mesh.
 """
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from ...meshes.chip.extrusion import Extrusion
 from ...meshes.chip.quads import quadratic_basis, shape_functions
+from ...meshes.user import pieces
 from ...model.geometry import duct
 from ...model.geometry.channel import Channel
 from ...model.geometry.mesh import CEILING, CUBE_NODES, MIRROR
@@ -63,11 +64,26 @@ class DuctFlow(FlowSource):
 
 
 class MeshFlow(FlowSource):
-    """A flow that is solved on the solutes' mesh itself, as for a user mesh. `flow` is its `SteadyFlow`."""
+    """A flow that is solved on a user's mesh, from whose cells the solutes' were cut. `flow` is its `SteadyFlow`.
 
-    def __init__(self, comm: Any, velocity_space: dolfinx.fem.FunctionSpace, tags: Any, order: int) -> None:
-        self.flow = SteadyFlow(comm, velocity_space.mesh, tags, order, {})
-        self._velocity_space = velocity_space
+    Args:
+        flow: The flow on the uncut cells.
+        velocity_space: Its nodes get the flow, which is exactly quadratic on each cut cell too.
+        parents: For each of the solutes' cells on all ranks, the flow's cell that holds it.
+        places: Where each one's corners lie in that parent's reference cell, as [cell, corner, coordinate].
+    """
+
+    def __init__(
+        self, flow: SteadyFlow, velocity_space: dolfinx.fem.FunctionSpace, parents: np.ndarray, places: np.ndarray
+    ) -> None:
+        self.flow = flow
+        self._kind = velocity_space.mesh.topology.cell_name()
+        # These arrays have an entry for each node of the solutes' mesh. Each is looked up in one of its cells.
+        first_use = np.unique(velocity_space.dofmap.list, return_index=True)[1]
+        local_cell, node_in_cell = np.divmod(first_use, velocity_space.dofmap.list.shape[1])
+        cell = velocity_space.mesh.topology.original_cell_index[local_cell]
+        self._parents = parents[cell]
+        self._places = np.einsum("nc,ncx->nx", pieces.node_weights(self._kind, 2)[node_in_cell], places[cell])
 
     def release(self) -> None:
         """Free the flow's factors."""
@@ -77,16 +93,18 @@ class MeshFlow(FlowSource):
         """Solve for the flow field at an inertia. Return None if there is no steady flow."""
         if not self.flow.solve(inertia):
             return None
-        space = self._velocity_space
-        velocity = dolfinx.fem.Function(space)
-        pressure = dolfinx.fem.Function(space.sub(0).collapse()[0])
-        velocity.interpolate(self.flow.state.sub(0))
-        pressure.interpolate(self.flow.state.sub(1))
-        # The scalar space may number its nodes in another order.
-        pressures = np.empty(len(pressure.x.array))
-        pressures[space.dofmap.list] = pressure.x.array[pressure.function_space.dofmap.list]
-        velocities = velocity.x.array.reshape(len(pressures), -1).copy()
-        return FlowField(velocities, pressures, self.flow.pressure_drop(), -pressures)
+        velocities = self._in_parents(self.flow.velocity_unknowns)
+        pressures = self._in_parents(self.flow.pressure_unknowns)
+        velocity = np.einsum("nk,nkx->nx", pieces.shape_functions(self._kind, 2, self._places), velocities)
+        pressure = np.einsum("nk,nk->n", pieces.shape_functions(self._kind, 1, self._places), pressures)
+        return FlowField(velocity, pressure, self.flow.pressure_drop(), -pressure)
+
+    def _in_parents(self, unknowns: np.ndarray) -> np.ndarray:
+        """Return the flow's values of some unknowns [cell, ...] in each node's parent, whichever rank has that."""
+        mesh = self.flow.functions.mesh
+        cells = np.concatenate(mesh.comm.allgather(mesh.topology.original_cell_index))
+        values = np.concatenate(mesh.comm.allgather(self.flow.state.x.array[unknowns]))
+        return values[np.argsort(cells)[self._parents]]
 
 
 class ExtrusionFlow(FlowSource):

@@ -16,6 +16,7 @@ from ...model.protocol import Inlet, Program
 from ...model.surrogate import ValidRange
 from ...numerics.forecast.forecast import Forecast, film_coefficients
 from ...numerics.runtime.mpi import on_root
+from ..accuracy.diagnostics import note_refined_mesh
 from ..domains.domain import DomainMesh, MeshRequest
 from ..domains.memory import available_memory
 from ..domains.selection import chip_domain_for
@@ -64,21 +65,34 @@ def _anchor_spacing(reynolds_number: float) -> float:
     return 1.8
 
 
-def error_share(channel: Channel, ratio: float, degree: int) -> float:
+def is_held_back(case: Case, valid_range: ValidRange, target_error: float) -> bool:
+    """Say whether the case keeps a user's mesh whose error only a reduction on a refined one can show."""
+    return chip_domain_for(case.channel).is_held_back(_mesh_request(case, valid_range, target_error))
+
+
+def error_share(case: Case, valid_range: ValidRange, target_error: float, ratio: float, level: int) -> float:
     """Return a reduction's error over its distance from the next coarser one, which had `ratio` times its target error.
 
-    On a user's mesh it is judged by the `degree` of its elements.
+    The `level` is as `discretise_chip` takes it.
     """
-    return chip_domain_for(channel).reduction_error_share(ratio, degree)
+    request = _mesh_request(case, valid_range, target_error)
+    return chip_domain_for(case.channel).reduction_error_share(request, ratio, level)
 
 
 def discretise_chip(
-    case: Case, valid_range: ValidRange, rates: np.ndarray, target_error: float, degree: int, comm: MPI.Comm
+    case: Case,
+    valid_range: ValidRange,
+    rates: np.ndarray,
+    target_error: float,
+    level: int,
+    comm: MPI.Comm,
+    announce: bool,
 ) -> ReducibleChip:
-    """Mesh a case's chip for a valid range, and compute its flows at the anchors' `rates`, in m^3/s.
+    """Mesh a case's chip for a valid range and a target error, and compute its flows at the anchors' `rates`, in m^3/s.
 
-    A generated mesh aims at the target error, and a user's mesh gets elements of the `degree`. An `InputError` says if
-    the reduction would not fit in memory. All ranks call this together.
+    `level` is 0 for the coarse reduction, 1 for the first fine one, and one more for each refinement. With `announce`,
+    the user is told if their mesh is cut. An `InputError` says if the reduction would not fit in memory. All ranks call
+    this together.
     """
     channel = _with_flows(case.channel, rates, float(np.sqrt(np.prod(valid_range.diffusivities))))
     domain = chip_domain_for(channel)
@@ -86,14 +100,21 @@ def discretise_chip(
     memory = available_memory(comm)
 
     def plan_mesh() -> DomainMesh:
-        generic = _generic_case(case, valid_range)
-        request = MeshRequest(generic, target_error, options, _generic_forecast(generic.channel))
-        mesh = domain.reduction_mesh(request, degree)
+        request = _mesh_request(case, valid_range, target_error)
+        mesh = domain.reduction_mesh(request, level)
         # One more anchor is for still liquid, and all are for one solute.
-        domain.check_affordable(replace(generic, solutes=()), mesh, options, comm.size, memory, anchors=len(rates) + 1)
+        one_solute = replace(request.case, solutes=())
+        domain.check_affordable(one_solute, mesh, options, comm.size, memory, anchors=len(rates) + 1)
+        if announce:
+            note_refined_mesh(domain.cell_counts(mesh, options))
         return mesh
 
     return ReducibleChip(domain.space(comm, on_root(comm, plan_mesh), target_error, options), channel)
+
+
+def _mesh_request(case: Case, valid_range: ValidRange, target_error: float) -> MeshRequest:
+    generic = _generic_case(case, valid_range)
+    return MeshRequest(generic, target_error, FemOptions(), _generic_forecast(generic.channel))
 
 
 def _with_flows(channel: Channel, rates: np.ndarray, diffusivity: float) -> Channel:

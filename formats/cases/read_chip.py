@@ -1,5 +1,6 @@
 """The [chamber] and [sensors] tables of a chip: a layout, or a mesh that the user made."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from ...model.errors import InputError, warn
@@ -132,6 +133,7 @@ def _read_user_mesh(chamber: Table, sensors: Table, scale: float | None) -> Cham
     user_mesh = chamber.attempt("mesh", lambda: read_user_mesh(Path(name), unit, scale or 1.0))
     if user_mesh is None:
         return None
+    user_mesh = replace(user_mesh, keep=bool(chamber.optional("keep_mesh", bool, "true")))
     dimensions = user_mesh.mesh.dimensions
     if chamber.entries.get("dimensions", dimensions) != dimensions:
         chamber.fault("dimensions", f"the mesh has {dimensions}; remove the key")

@@ -57,7 +57,9 @@ def _read_film(root: Table, flow: Table, analyte: Table) -> Film | None:
 
 
 def _read_chamber(chamber: Table, sensors: Table) -> Chamber | None:
-    chamber.allow(("height", "width", "length", "dimensions", *_CHIP_KEYS))
+    chamber.allow(("height", "width", "length", "dimensions", "keep_mesh", *_CHIP_KEYS))
+    if "keep_mesh" in chamber and "mesh" not in chamber:
+        chamber.fault("keep_mesh", "has no effect without chamber.mesh; remove it")
     is_3d = chamber.entries.get("dimensions", 2) != 2 or "spots" in sensors or "grid" in sensors
     if not is_3d and not any(key in chamber for key in _CHIP_KEYS):
         return read_rectangle(chamber, sensors)

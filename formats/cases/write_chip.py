@@ -22,7 +22,8 @@ def chip_tables(channel: Channel, length: Callable[[float], str]) -> dict[str, A
     form = channel.chip.form
     if isinstance(form, UserMesh):
         depth = {"width": length(channel.width)} if form.mesh.dimensions == 2 else {}
-        return {"chamber": {"mesh": form.path, "mesh_unit": form.unit, **depth}}
+        kept = {"keep_mesh": True} if form.keep else {}
+        return {"chamber": {"mesh": form.path, "mesh_unit": form.unit, **depth, **kept}}
     chamber: dict[str, Any] = {"dimensions": 3, "height": length(channel.height)}
     if form.duct:
         chamber |= {"width": length(channel.width), "length": length(channel.length)}

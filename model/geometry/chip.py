@@ -80,13 +80,15 @@ class Layout:
 class UserMesh:
     """A chip as a mesh that the user made, with its points in m.
 
-    `unit` is the length unit of the file at `path`. The file's `digest` stands for the mesh in comparisons.
+    `unit` is the length unit of the file at `path`. The file's `digest` stands for the mesh in comparisons. With
+    `keep`, solvers may not refine its cells.
     """
 
     path: str = field(compare=False)
     unit: str
     digest: str
     mesh: Mesh = field(compare=False, repr=False)
+    keep: bool = False
 
 
 @dataclass(frozen=True)

@@ -79,6 +79,11 @@ class Mesh:
         return self.points.shape[1]
 
     @property
+    def has_simplices(self) -> bool:
+        """Whether the cells are triangles or tetrahedra."""
+        return self.kind in ("triangle", "tetrahedron")
+
+    @property
     def order(self) -> int:
         """The order of the cells' geometry: 1 for straight sides, and 2 for sides that may be curved."""
         return 1 if self.cells.shape[1] == CORNERS[self.kind] else 2

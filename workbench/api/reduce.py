@@ -8,6 +8,7 @@ from ...formats.files import check_replaceable
 from ...formats.stored.surrogate_file import is_surrogate, write_surrogate
 from ...model.case import Case
 from ...model.errors import InputError
+from ...model.kept_mesh import with_mesh_kept
 from ...model.surrogate import Span, ValidRange
 from ...model.tolerance import tolerance_for
 from ..ranks import run_on_root
@@ -49,6 +50,7 @@ def reduce(
     flow_bounds: tuple[Quantity, Quantity] | None = None,
     diffusivity_bounds: tuple[Quantity, Quantity] | None = None,
     tolerance: float | None = None,
+    keep_mesh: bool = False,
 ) -> Reduced:
     """Store the projected model of a case's chamber in a file, for `surrogate=` to use without dolfinx.
 
@@ -63,6 +65,7 @@ def reduce(
         diffusivity_bounds: The same for diffusivities, in m^2/s or as text. By default they are half and twice the
             case's, or a quarter and four times if the case fits a diffusivity.
         tolerance: The error to stay under, as a share of each sensor's signal range. The default is that of `simulate`.
+        keep_mesh: Never refine the cells of the mesh that the case names. Its error is still estimated.
 
     Returns:
         What the file serves, with the model's size and its estimated error. Without `flow_bounds`, the flow rates end
@@ -74,6 +77,8 @@ def reduce(
         SolveError: If a chip has to be reduced and dolfinx or Gmsh is missing, or a solve fails.
     """
     path = Path(out)
+    if keep_mesh:
+        case = with_mesh_kept(case)
     tolerance = tolerance_for(case, tolerance)
     default_range = default_valid_range(case)
     valid_range = ValidRange(

@@ -18,6 +18,7 @@ def run(
     diffusivity_bounds: Bounds = None,
     tolerance: Tolerance = None,
     json: Json = False,
+    keep_mesh: bool = False,
 ) -> None:
     """Store a chip's projected model, which --surrogate then uses without dolfinx.
 
@@ -27,6 +28,8 @@ def run(
         The flow rates to serve, such as "5 uL/min" "100 uL/min". By default a third to three times the case's.
     diffusivity_bounds
         The same for diffusivities, such as "2e-11 m^2/s" "2e-10 m^2/s". By default half to twice the case's.
+    keep_mesh
+        Never refine the cells of the mesh that the case names. Its error is still estimated.
     """
     from ...formats.cases.read_case import load_case
     from ...formats.stored.results import plain
@@ -36,7 +39,12 @@ def run(
     loaded_case = load_case(case)
     with progress("Reducing"):
         stored = reduce(
-            loaded_case, out, flow_bounds=flow_bounds, diffusivity_bounds=diffusivity_bounds, tolerance=tolerance
+            loaded_case,
+            out,
+            flow_bounds=flow_bounds,
+            diffusivity_bounds=diffusivity_bounds,
+            tolerance=tolerance,
+            keep_mesh=keep_mesh,
         )
     if not stored.unknowns:
         tell("The 2-D rectangle's model needs no dolfinx and is quick to build, so the file names only its chamber.")

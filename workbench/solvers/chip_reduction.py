@@ -1,8 +1,11 @@
 """Building a chip's surrogate from dolfinx's matrices: a fine reduction, and a coarse one that measures its error.
 
 The target error of a reduction sets its mesh, its number of training rounds and its truncation tolerance, so the coarse
-one is worse in all three. A user mesh cannot be changed, and gets elements of another degree instead. To refine a
-surrogate is to build a finer reduction, for which the last one becomes the coarse one.
+one is worse in all three. To refine a surrogate is to build a finer reduction, for which the last one becomes the
+coarse one.
+
+If a user's mesh is kept although it misses the depleted layers, no coarser reduction would show its error. One on the
+refined mesh then stands in the coarse one's place.
 """
 
 import logging
@@ -12,7 +15,8 @@ import numpy as np
 
 from ...formats.stored.surrogate_file import chamber_keys
 from ...model.case import Case
-from ...model.geometry.chip import UserMesh
+from ...model.errors import InputError
+from ...model.kept_mesh import keeps_mesh, with_mesh_kept
 from ...model.solver import Progress
 from ...model.surrogate import Reduction, Surrogate, ValidRange
 from ...reduced.chip.regions import reduce_regions
@@ -22,12 +26,11 @@ from .fem_access import FEM_LOCK, needing_fem
 _COARSENING = 10.0
 #: Each refinement divides the target error by this.
 _REFINEMENT = 4.0
-#: The degrees of the elements on a user mesh: for the coarse reduction, the first fine one, and a refined one.
-_COARSE_DEGREE, _FINE_DEGREE, _REFINED_DEGREE = 1, 2, 3
-#: Limits on the cost of refining. A user mesh is refined once only, since it then has the highest degree.
+#: A reduction's error on a kept mesh, over its distance from the one on the refined mesh, which has an error too.
+_KEPT_MESH_SHARE = 1.3
+#: Limits on the cost of refining.
 _MOST_UNKNOWNS = 150_000
 _MOST_REFINEMENTS = 2
-_MOST_REFINEMENTS_OF_A_USER_MESH = 1
 #: Slack in comparing target errors, which keeps rounding from allowing one refinement more.
 _SLACK = 1.01
 
@@ -49,8 +52,9 @@ _COARSE_SHARE = 0.2
 def can_refine(case: Case, surrogate: Surrogate, tolerance: float) -> bool:
     """Say whether the surrogate's mesh is small enough to refine, and has refinements left at this tolerance."""
     assert surrogate.fine
-    refinements = _MOST_REFINEMENTS_OF_A_USER_MESH if _has_user_mesh(case) else _MOST_REFINEMENTS
-    has_refinements_left = surrogate.target_error * _REFINEMENT**refinements > tolerance * _SLACK
+    if keeps_mesh(case):
+        return False
+    has_refinements_left = surrogate.target_error * _REFINEMENT**_MOST_REFINEMENTS > tolerance * _SLACK
     return surrogate.fine.unknowns < _MOST_UNKNOWNS and has_refinements_left
 
 
@@ -75,12 +79,15 @@ def build(
     ):
         from mpi4py import MPI
 
-        from ...fem.reduction.plan import anchor_rates, discretise_chip, error_share
+        from ...fem.reduction.plan import anchor_rates, discretise_chip, error_share, is_held_back
 
-    def reduce_at(target_error: float, degree: int, progress: Progress, is_coarse: bool = False) -> Reduction:
+    def reduce_at(chip_case: Case, target_error: float, level: int, progress: Progress) -> Reduction:
         # A coarse reduction has fewer anchors too, so that their error shows.
-        rates = anchor_rates(case.channel, valid_range, coarse=is_coarse)
-        discretisation = discretise_chip(case, valid_range, rates, target_error, degree, comm or MPI.COMM_WORLD)
+        rates = anchor_rates(case.channel, valid_range, coarse=level == 0)
+        is_fine = level > 0 and chip_case is case
+        discretisation = discretise_chip(
+            chip_case, valid_range, rates, target_error, level, comm or MPI.COMM_WORLD, announce=is_fine
+        )
         rounds = _training_rounds(target_error, valid_range)
         truncation_tolerance = _REFERENCE_TRUNCATION * (target_error / _REFERENCE_ERROR) ** _TRUNCATION_POWER
         return reduce_regions(discretisation, case.channel, valid_range, rates, rounds, truncation_tolerance, progress)
@@ -89,17 +96,24 @@ def build(
     logging.getLogger("flowsense").info("%s, for %s.", job, valid_range)
     with FEM_LOCK:
         if previous:
-            error_ratio, degree = _REFINEMENT, _REFINED_DEGREE
             target_error = previous.target_error / _REFINEMENT
+            level = 1 + max(1, round(np.log(tolerance / target_error) / np.log(_REFINEMENT)))
             coarse = previous.fine
-            fine = reduce_at(target_error, degree, _progress_between(0.0, 1.0))
-        else:
-            error_ratio, degree = _COARSENING, _FINE_DEGREE
+            try:
+                fine = reduce_at(case, target_error, level, _progress_between(0.0, 1.0))
+            except MemoryError:
+                raise InputError("The finer reduction ran out of memory.") from None
+            share = error_share(case, valid_range, target_error, _REFINEMENT, level)
+        elif is_held_back(case, valid_range, tolerance):
             target_error = tolerance
-            coarse_progress = _progress_between(0.0, _COARSE_SHARE)
-            coarse = reduce_at(_COARSENING * target_error, _COARSE_DEGREE, coarse_progress, is_coarse=True)
-            fine = reduce_at(target_error, degree, _progress_between(_COARSE_SHARE, 1.0))
-    share = error_share(case.channel, error_ratio, degree)
+            fine = reduce_at(case, target_error, 1, _progress_between(0.0, _COARSE_SHARE))
+            coarse = reduce_at(with_mesh_kept(case, keep=False), target_error, 1, _progress_between(_COARSE_SHARE, 1.0))
+            share = _KEPT_MESH_SHARE
+        else:
+            target_error = tolerance
+            coarse = reduce_at(case, _COARSENING * target_error, 0, _progress_between(0.0, _COARSE_SHARE))
+            fine = reduce_at(case, target_error, 1, _progress_between(_COARSE_SHARE, 1.0))
+            share = error_share(case, valid_range, target_error, _COARSENING, 1)
     return Surrogate(chamber_keys(case), valid_range, target_error, fine, coarse, share)
 
 
@@ -109,10 +123,6 @@ def _training_rounds(target_error: float, valid_range: ValidRange) -> int:
     breadth = np.log(log_width + 1)
     for_accuracy = _REFERENCE_ROUNDS * (_REFERENCE_ERROR / target_error) ** _ROUNDS_POWER
     return max(_FEWEST_ROUNDS, round(for_accuracy * max(1.0, breadth / _USUAL_BREADTH) ** 2))
-
-
-def _has_user_mesh(case: Case) -> bool:
-    return case.chip is not None and isinstance(case.chip.form, UserMesh)
 
 
 def _progress_between(start: float, stop: float) -> Progress:

@@ -1,0 +1,47 @@
+"""Judging a mesh's cells against the depleted layers, which no solve on those cells can do.
+
+Solves whose cells are all thicker than a layer miss it alike, whatever their degree, and so agree with each other.
+"""
+
+import numpy as np
+
+from ...model.case import Case
+from ...model.geometry.mesh import SENSORS, Mesh
+from ...numerics.forecast.forecast import Forecast
+from ..length_scales import transport_share
+from .boundary import Boundary
+from .layers import cell_thickness
+from .pieces import Pieces
+from .sizing import depletions
+
+# A cell that is too thick for a depleted layer resists transport as does a layer of up to this share of its thickness.
+# It is empirical.
+_RESISTING_SHARE = 0.3
+# By Leveque's solution, transport to a sensor goes with this power of the wall shear rate.
+_SHEAR_POWER = 1 / 3
+
+
+def unresolved_error(case: Case, expected: Forecast, mesh: Mesh) -> np.ndarray:
+    """Return, for each sensor, how far off its signal could be for want of cells as thin as its depleted layer.
+
+    That is all that transport does to the signal, as a share of its range: the resistance to binding, and the delay
+    of a front along the wall. It is 0 where the cells are thin enough.
+    """
+    pieces = Pieces.uncut(mesh)
+    boundary = Boundary(pieces)
+    at_vertices = cell_thickness(pieces, boundary.sensing_walls())
+    sensor_tags = SENSORS + 1 + np.arange(case.sensor_count)
+    thickness = np.array([at_vertices[boundary.facets[boundary.tags == tag]].max() for tag in sensor_tags])
+
+    errors = []
+    for steady, _, layer, reaction_length in depletions(case, expected, boundary.sensor_widths()):
+        resistance = transport_share(np.maximum(layer, _RESISTING_SHARE * thickness), reaction_length)
+        delay = steady.transit_time / expected.response_time
+        errors.append(np.where(thickness > layer, np.minimum(resistance + delay, 1.0), 0.0))
+    return np.max(errors, axis=0)
+
+
+def shear_sensitivity(case: Case, expected: Forecast, widths: np.ndarray) -> np.ndarray:
+    """Return, for each sensor, its signal's error as a share of its range, over the relative error of its shear."""
+    shares = [transport_share(found.layer, found.reaction_length) for found in depletions(case, expected, widths)]
+    return _SHEAR_POWER * np.max(shares, axis=0)

@@ -86,12 +86,19 @@ class Duct:
 
 
 def mesh_duct(
-    path: Path, duct: Duct, kind: str, order: int = 1, size: float | None = None, grading: float = 1.0
+    path: Path,
+    duct: Duct,
+    kind: str,
+    order: int = 1,
+    size: float | None = None,
+    grading: float = 1.0,
+    name_walls: bool = False,
 ) -> Document:
     """Mesh a duct with unstructured cells, and return the [chamber] table that names the file.
 
     `size` is that of the cells in um, or None for Gmsh's default. At the sensors they are `grading` times smaller.
-    Quadrilaterals and hexahedra are made by Gmsh's subdivision, which leaves no other cells.
+    Quadrilaterals and hexahedra are made by Gmsh's subdivision, which leaves no other cells. `name_walls` adds
+    the groups that `--mesh` needs in 2-D.
     """
     dimensions = 3 if kind.endswith("hedron") else 2
     subdivision = {"quadrilateral": 1, "hexahedron": 2}.get(kind, 0)
@@ -103,6 +110,10 @@ def mesh_duct(
         far = duct.length + duct.width + duct.height
         ends = {"inlet": 0, "outlet": duct.length}
         _name(dimensions - 1, **{name: (x, -far, -far, x, far, far) for name, x in ends.items()})
+        if name_walls:
+            _name(1, ceiling=(0, duct.height, 0, far, far, 0))
+            floor = set(gmsh.model.getEntitiesInBoundingBox(-1, -1, -1, far, 1, 1, 1)) - set(sensors)
+            gmsh.model.addPhysicalGroup(1, sorted(tag for _, tag in floor), name="floor")
         if size and grading != 1:
             gmsh.model.mesh.setSize(gmsh.model.getBoundary(sensors, combined=False, recursive=True), size / grading)
     chamber = {"mesh": str(path), "mesh_unit": "um"}

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
-from scipy.spatial import distance_matrix
+from scipy.spatial.distance import cdist
 
 from ...model.case import Case
 from ...model.geometry.channel import Channel
@@ -143,4 +143,4 @@ def _wake(case: Case, steady: Channel, expected: Forecast, target_error: float) 
         return np.inf
     assert case.chip
     centres = case.chip.centres
-    return float(minimum_spanning_tree(distance_matrix(centres, centres)).max()) / 2
+    return float(minimum_spanning_tree(cdist(centres, centres)).max()) / 2

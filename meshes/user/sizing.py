@@ -31,6 +31,9 @@ _LEAST_LAYER_GROWTH, _MOST_LAYER_GROWTH = 1.7, 3.0
 # The cells along a sensor's rim, where the flux is singular.
 _RIM_SHARE = 0.04  # of the sensor's width or decay length, at a slack of 1, when transport alone limits binding
 _RIM_POWER = 0.7  # of the slack
+#: They grow with this power of the resistance to binding over that of transport. A higher one would leave rims uncut in
+#: both a coarse and a fine solve, which would then share their error.
+_RIM_TRANSPORT_POWER = 0.45
 _COLLECTOR_REFINEMENT = 4  # how much finer they get for a solute that the sensors make
 
 # The longest edges, at a slack of 1.
@@ -105,7 +108,7 @@ def _needs(case: Case, expected: Forecast, target_error: float, widths: np.ndarr
     transport_share = length_scales.transport_share(layer, reaction_length)
     decay_length = length_scales.decay_length(steady, layer, reaction_length)
 
-    singularity = np.maximum(transport_share, length_scales.MIN_TRANSPORT_SHARE) ** length_scales.SINGULARITY_POWER
+    singularity = np.maximum(transport_share, length_scales.MIN_TRANSPORT_SHARE) ** _RIM_TRANSPORT_POWER
     at_rim = np.minimum(widths, decay_length) * _RIM_SHARE * slack**_RIM_POWER / singularity
     at_rim /= length_scales.slow_flow_refinement(steady)
     if length_scales.is_made_on_sensors(case, solute):

@@ -217,7 +217,7 @@ def principal_components(columns: np.ndarray, metric: Matrix, unit: float, cut: 
     """
     unknowns, snapshots = columns.shape
     if snapshots > unknowns:
-        # The cost goes with the cube of the columns. With columns^T = Q R, those of R^T have the same components.
+        # The cost is cubic in the number of columns. With columns^T = Q R, those of R^T have the same components.
         columns = np.linalg.qr(columns.T, mode="r").T
     gram = columns.T @ (metric @ columns) / unit
     energies, combinations = np.linalg.eigh((gram + gram.T) / 2)

@@ -291,6 +291,7 @@ def _with_capacity_error(fit: Calibration, capacities: Capacities) -> Calibratio
         low = analyte.value / (1 + float(np.hypot(analyte.value / low - 1, added)))
         if capacities.lower_end is not None:
             low = min(low, capacities.lower_end) or None
+    # The share by which 1 / concentration falls at the upper end. From 1 on, that end is open.
     fall = float(np.hypot(1 - analyte.value / high, added)) if high else 1.0
     interval = (low, analyte.value / (1 - fall) if fall < 1 else None)
     return replace(fit, parameters=fit.parameters | {ANALYTE: replace(analyte, interval=interval)})

@@ -111,7 +111,8 @@ def fit_capacities(fit: BestFit, solver_error: float, level: float) -> Capacitie
 def _capacity_patterns(objective: Objective) -> np.ndarray:
     """Return the independent ways in which the runs' ln(capacity) may differ, as [run, pattern].
 
-    There is none if all runs follow each other with no regeneration, or if each has its densities fitted anyway.
+    The runs' ln(capacity) is a weighted sum of these columns. Runs with no regeneration between them share theirs.
+    There is no pattern if that holds for all runs, or if each has its densities fitted anyway.
     """
     from scipy.linalg import null_space
 
@@ -180,7 +181,7 @@ class _Problem:
         """Return the point of least squares that a trust-region descent reaches from `start`."""
         from scipy import optimize
 
-        # SciPy sizes its first step by the start's distance from zero, so its points have the start at 1.
+        # SciPy sizes its first step by the start's distance from zero, so the variables are shifted to start at 1.
         offset = start - 1
         solution = optimize.least_squares(
             lambda point: self.residuals_with_prior(point + offset),
@@ -245,12 +246,12 @@ class _Linearised:
     def profiled_lower_end(self, level: float) -> float | None:
         """Return the concentration's lower end as `Capacities.lower_end` has it, at a confidence level."""
         problem = self.problem
-        with_concentration = self._covariance(len(self.point))[0]
-        deviation = float(np.sqrt(with_concentration[0]))
+        covariances = self._covariance(len(self.point))[0]  # of the concentration with each variable
+        deviation = float(np.sqrt(covariances[0]))
         if deviation < _WIDEST_LINEAR:
             return None
         critical_value = squared_quantile(level, None)
-        shift = -np.sqrt(critical_value) * with_concentration / deviation
+        shift = -np.sqrt(critical_value) * covariances / deviation
         jacobian = np.vstack((self._jacobian, problem.prior_rows))
         profile = ParameterProfile(problem.residuals_with_prior, self.point, jacobian)
         # The fit may have run as far as its bound along a valley, and left the end behind.
@@ -264,4 +265,5 @@ class _Linearised:
         deviations = np.where(np.arange(count) < self.problem.shared_count, _PARAMETER_DEVIATION, CAPACITY_DEVIATION)
         penalty = np.diag(self.problem.noise_variance / deviations**2)
         inverse = np.linalg.inv(slopes.T @ slopes + penalty)
+        # The fit weighs all samples alike though the noise is not white, so its covariance has the sandwich form.
         return inverse @ (slopes.T @ self._shape_noise @ slopes + self.problem.noise_variance * penalty) @ inverse

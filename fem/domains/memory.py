@@ -1,6 +1,7 @@
 """How much memory a chip's solve will take, and how much the machines have.
 
-The factors in the estimate were set from measured peaks.
+The factors in the estimate were set from measured peaks. A reduction's *anchors* are the flow rates at which it keeps
+assembled matrices.
 """
 
 import platform
@@ -16,10 +17,11 @@ from .memory_limits import memory_limits, resident_memory
 
 # What each rank's libraries take.
 _LIBRARY_BYTES = 3.5e8
-# What each entry of the transport matrix takes, in all its copies, and again in each anchor of a reduction.
+# What each entry of the transport matrix takes, in all its copies.
 _BYTES_PER_ENTRY = 65
+# What each entry takes in addition, for each of a reduction's anchors.
 _BYTES_PER_ANCHOR_ENTRY = 45
-# The shares by which those copies grow with several solutes, and with several flow rates.
+# The shares by which `_BYTES_PER_ENTRY` grows with several solutes, and with several flow rates.
 _GROWTH_WITH_SOLUTES = 0.5
 _GROWTH_WITH_FLOW_RATES = 0.3
 # A flow has three velocities at each node, and a pressure at each corner.
@@ -45,8 +47,8 @@ class MeshSize(NamedTuple):
 def available_memory(comm: MPI.Comm) -> float:
     """Return the bytes that a run may use on all the ranks' machines, with what the ranks hold already.
 
-    Each rank may use the least of its even shares of the limits on its machine, its cgroups and itself. All ranks call
-    this together.
+    A rank is under several limits: its machine's, its cgroups' and its own. Each limit is split evenly among the ranks
+    under it, and a rank may use the least of its shares. All ranks call this together.
     """
     machine = platform.node()
     limits = memory_limits(_SYSTEM_ROOT)
@@ -65,7 +67,7 @@ def available_memory(comm: MPI.Comm) -> float:
 def estimate_needs(case: Case, size: MeshSize, options: FemOptions, ranks: int, anchors: int = 0) -> tuple[int, float]:
     """Estimate a solve's number of unknowns, and its peak memory in bytes over all ranks.
 
-    A reduction also holds the matrices of so many `anchors`.
+    `anchors` is the number of flow rates at which a reduction keeps assembled matrices. It is 0 for a plain solve.
     """
     unknowns = size.nodes * len(case.inlets)
     copies = 1.0

@@ -175,7 +175,7 @@ def _zip_contents(source: Source, budget: ReadingBudget) -> list[Source] | None:
 
 
 def _visible_members(members: list[zipfile.ZipInfo], names: list[str]) -> list[tuple[Path, zipfile.ZipInfo]]:
-    """Return the files of a zip that would be listed in a folder, each after its path within the archive."""
+    """Return the files of a zip that would be listed in a folder, as pairs of inner path and member."""
     visible = []
     for member, name in zip(members, names, strict=True):
         name = name.replace("\\", "/")
@@ -183,7 +183,7 @@ def _visible_members(members: list[zipfile.ZipInfo], names: list[str]) -> list[t
         parts = [part for part in PurePosixPath(name).parts if part.strip("./")]
         if parts and not name.endswith("/") and not any(map(_is_hidden, parts)):
             visible.append((Path(*parts), member))
-    # What was packed is the folder that holds all the files, and only its subfolders can be passed over.
+    # As on disk, subfolders of flowsense's own results are passed over, but not the folder that was packed.
     packed_folder = Path(os.path.commonpath([path.parent for path, _ in visible] or [Path()]))
     result_folders = {path.parent for path, _ in visible if path.name in _RESULT_FILES} - {packed_folder}
     return [(path, member) for path, member in visible if result_folders.isdisjoint(path.parents)]

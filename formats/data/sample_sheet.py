@@ -142,7 +142,7 @@ def _find_table(path: Path) -> tuple[list[Heading], list[int], list[Row]]:
 
 
 def _starts_a_name(key: str, run_names: list[str]) -> bool:
-    """Return whether a run's name starts with these words, as "#1 signal" does with "#1"."""
+    """Return whether a run's name starts with `key`, as "#1 signal" does with "#1". Its row is then no comment."""
     return bool(key.strip("#/ ")) and any(_as_words(name).startswith(_as_words(key)) for name in run_names)
 
 

@@ -19,13 +19,15 @@ type Locator = Callable[[np.ndarray], str]
 _FACET_MISMATCH = 1e-6
 #: A point is looked for in this many of the cells that have their centres nearest to it.
 _NEAREST_CELLS = 12
-#: Newton's method takes this many steps to find a point's place in a cell, each at most the second number long.
-_NEWTON_STEPS, _MAX_NEWTON_STEP = 8, 0.5
-#: It has found the place if its last step is shorter than this.
-_FOUND = 1e-8
+#: Newton's method takes at most this many steps to find a point's place in the reference cell.
+_NEWTON_STEPS = 8
+#: No step is longer than this, where the reference cell's side is 1.
+_MAX_NEWTON_STEP = 0.5
+#: The place is found if the last step is shorter than this.
+_PLACE_TOLERANCE = 1e-8
 #: A cell's curved sides may reach past its nodes' box by this share of the box.
 _BOX_MARGIN = 0.15
-#: What lies beyond a facet is probed this share of the way from its cell's centre past it.
+#: A probe lies just outside a facet, by this share of the distance from its cell's centre to the facet's middle.
 _PROBE_SHARE = 1e-4
 #: So many points are looked for at once. It bounds the memory.
 _BATCH = 2000
@@ -78,12 +80,12 @@ def is_inside_liquid(kind: str, points: np.ndarray, cells: np.ndarray) -> np.nda
     """Return for each facet that `boundary_facets` gives whether cells lie behind it too, as at a seam left open."""
     cell_map = CellMap(kind, cells.shape[1])
     (numbers,) = number_rows(cells[:, FACETS[kind]].reshape(-1, len(FACETS[kind][0])))
-    facet_cells, sides = np.divmod(np.flatnonzero(np.bincount(numbers)[numbers] == 1), len(FACETS[kind]))
+    facet_cells, local_facets = np.divmod(np.flatnonzero(np.bincount(numbers)[numbers] == 1), len(FACETS[kind]))
     outer_cells, facet_cells = np.unique(facet_cells, return_inverse=True)
     nodes = points[cells[outer_cells]]
     middles = cell_map.node_places[np.array(FACETS[kind])].mean(axis=1)
     weights = cell_map.weights(middles + _PROBE_SHARE * (middles - cell_map.centre))
-    probes = np.einsum("fn,fnx->fx", weights[sides], nodes[facet_cells])
+    probes = np.einsum("fn,fnx->fx", weights[local_facets], nodes[facet_cells])
     return _is_in_another_cell(cell_map, nodes, probes, facet_cells)
 
 
@@ -97,6 +99,7 @@ def _directions(facets: np.ndarray) -> np.ndarray:
     """Return 1 or -1 for each facet. It changes if the facet's corners are listed the other way round."""
     if facets.shape[1] == 2:
         return np.sign(facets[:, 1] - facets[:, 0])
+    # A quadrilateral's corners are stored row by row. The way round shows in the lowest corner's two neighbours.
     rings = facets[:, [0, 1, 3, 2]] if facets.shape[1] == 4 else facets
     rows, lowest = np.arange(len(rings)), rings.argmin(axis=1)
     return np.sign(rings[rows, lowest - 1] - rings[rows, (lowest + 1) % rings.shape[1]])
@@ -115,6 +118,7 @@ def _is_torn(kind: str, points: np.ndarray, cells: np.ndarray, numbers: np.ndarr
         nodes = points[cells[:, is_on_facet]]
         middles.append(nodes[:, len(corners) :].mean(axis=1))
         sizes.append(np.ptp(nodes, axis=1).max(axis=1))
+    # With their opposite signs, the two cells' middles of a facet cancel if they agree.
     signed_middles = sides[:, None] * np.stack(middles, axis=1).reshape(len(numbers), -1)
     mismatches = np.linalg.norm([np.bincount(numbers, coordinate) for coordinate in signed_middles.T], axis=0)
     return mismatches[numbers] > _FACET_MISMATCH * np.column_stack(sizes).ravel()
@@ -145,17 +149,17 @@ def _holds_origin(cell_map: CellMap, nodes: np.ndarray) -> np.ndarray:
     is_held = np.zeros(len(nodes), bool)
     sought = np.arange(len(nodes))
     for _ in range(_NEWTON_STEPS):
-        sides = cell_map.slopes(places) @ nodes[sought]
+        tangents = cell_map.slopes(places) @ nodes[sought]
         # Outside its cell a map may be singular.
-        is_regular = np.linalg.det(sides) != 0
-        sought, places, sides = sought[is_regular], places[is_regular], sides[is_regular]
+        is_regular = np.linalg.det(tangents) != 0
+        sought, places, tangents = sought[is_regular], places[is_regular], tangents[is_regular]
         positions = cell_map.weights(places)[:, None] @ nodes[sought]
-        steps = np.linalg.solve(sides.swapaxes(1, 2), -positions.swapaxes(1, 2))[..., 0]
+        steps = np.linalg.solve(tangents.swapaxes(1, 2), -positions.swapaxes(1, 2))[..., 0]
         lengths = np.abs(steps).max(axis=1)
         places = places + steps * (_MAX_NEWTON_STEP / np.maximum(lengths, _MAX_NEWTON_STEP))[:, None]
         depths = cell_map.depth(places)
-        is_held[sought] = (lengths < _FOUND) & (depths > -_FOUND)
+        is_held[sought] = (lengths < _PLACE_TOLERANCE) & (depths > -_PLACE_TOLERANCE)
         # A place that is farther outside than its step was long is given up.
-        goes_on = (lengths >= _FOUND) & (depths > -np.minimum(lengths, _MAX_NEWTON_STEP))
+        goes_on = (lengths >= _PLACE_TOLERANCE) & (depths > -np.minimum(lengths, _MAX_NEWTON_STEP))
         sought, places = sought[goes_on], places[goes_on]
     return is_held

@@ -22,7 +22,7 @@ NODE_PLACES = {
     "hexahedron": CUBE_NODES / 2,
 }
 _SIMPLICES = ("triangle", "tetrahedron")
-#: A cell is flat where its Jacobian is under this share of the product of its sides.
+#: A cell is flat where its Jacobian is under this share of the product of its sides' lengths.
 _FLAT_CELL = 1e-12
 #: Each halving brings the bound four times closer. After this many, a Jacobian that is still in doubt comes nearer to 0
 #: than about 1e-5 of its range, and counts as vanishing.
@@ -74,6 +74,7 @@ def jacobian_signs(kind: str, points: np.ndarray, cells: np.ndarray) -> np.ndarr
     """
     cell_map = CellMap(kind, cells.shape[1])
     dimensions = cell_map.dimensions
+    # The Jacobian's degree along each axis.
     degree = dimensions * (cell_map.order - 1) if cell_map.is_simplex else dimensions * cell_map.order - 1
     samples = np.linspace(0, 1, degree + 1)
     places = np.array(list(product(samples, repeat=dimensions)))
@@ -113,6 +114,7 @@ def _is_positive(coefficients: np.ndarray) -> np.ndarray:
     # De Casteljau's rule, for the coefficients on each half of an axis.
     lower_half = comb(powers[:, None], powers) / 2.0 ** powers[:, None]
     halves = (lower_half, lower_half[::-1, ::-1])
+    # This index takes the first and the last coefficient along each axis.
     corners = (slice(None), *[slice(None, None, max(1, len(powers) - 1))] * len(axes))
 
     is_positive = np.ones(len(coefficients), bool)

@@ -72,6 +72,7 @@ def drawn_as_aids(loops: list[shapely.Polygon], view: View) -> list[shapely.Poly
 
 
 def _has_inlet(loop: shapely.Polygon, inlet: shapely.LineString) -> bool:
+    """Return whether the inlet's middle lies on a loop's outer edge."""
     return loop.exterior.dwithin(inlet.centroid, ON_THE_WALL * inlet.length)
 
 
@@ -103,6 +104,7 @@ def _lies_on(region: shapely.Polygon, fills: list[Fill]) -> bool:
 
 
 def _filled_shapes(fills: list[Fill]) -> list[shapely.Polygon]:
+    """Return the shapes that fills make up. Only those on the same layer merge."""
     layers: dict[str, list[shapely.Polygon]] = defaultdict(list)
     for fill in fills:
         layers[fill.layer] += polygons_of(fill.region)

@@ -20,7 +20,8 @@ from .dxf_curves import band_edges, centre_line, hatch_edges
 from .regions import END_GAP, enclosed, extent, filled, polygons_of
 
 MAX_ENTITIES = 20_000
-#: This bounds the memory that blocks unpack into. A circle takes about 500, and so all pillars and spots 2 million.
+#: This bounds the memory that blocks unpack into. A circle takes about 500 points, and so the most pillars and spots
+#: that a chip may have take 2 million.
 MAX_POINTS = 5_000_000
 #: The group code of each element in a line type's pattern. A negative length is a gap (DXF reference, LTYPE).
 _DASH_LENGTH = 49
@@ -71,8 +72,8 @@ class _Clip(NamedTuple):
 class _Placement(NamedTuple):
     """Where a block's entities show. `matrix` takes a row (x, y, z, 1) to the model space.
 
-    Entities on layer 0 take the `layer` that the block was placed on. `blocks` names it and those that hold it.
-    Those whose line type is BYBLOCK take its `linetype`.
+    Entities on layer 0 take the `layer` that the block was placed on, and those whose line type is BYBLOCK take its
+    `linetype`. `blocks` names the block and those that hold it, and `clips` has the boundaries that clip any of them.
     """
 
     matrix: np.ndarray

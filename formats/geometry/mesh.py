@@ -152,7 +152,7 @@ def _label(tag: int) -> str:
 
 
 def _boundary_tags(source: MeshFile, points: np.ndarray, facets: np.ndarray, path: Path) -> np.ndarray:
-    """Return the tag of each of the boundary's `facets`. With no group for the walls, all that is left has 0."""
+    """Return the tag of each of the boundary's `facets`. With no group for the walls, those in no group get 0."""
     facet_dimension = points.shape[1] - 1
     corner_count = facets.shape[1]
     names = source.names(facet_dimension)
@@ -196,7 +196,10 @@ def _boundary_tags(source: MeshFile, points: np.ndarray, facets: np.ndarray, pat
 
 
 def _check_group_tags(group_tags: dict[int, int], names: dict[int, str]) -> None:
-    """Refuse two inlets, too many sensors, and a number that may be chance. Both tables go by groups' numbers."""
+    """Refuse two inlets, too many sensors, and an unnamed group whose number happens to be a named one's tag.
+
+    `group_tags` and `names` both have the groups' numbers as keys.
+    """
     inlets = dict.fromkeys(str(names.get(number, number)) for number, tag in group_tags.items() if tag == INLET)
     if len(inlets) > 1:
         raise InputError(f"has the inlets {' and '.join(inlets)}. One is fed, so keep one.")

@@ -102,7 +102,7 @@ def read_mesh_file(path: Path) -> MeshFile:
 def _group_names(path: Path) -> dict[tuple[int, int], str]:
     """Return the names of an MSH file's physical groups, by their dimension and number. A VTU file has none.
 
-    meshio keeps them by name, and so loses one of two groups that share theirs. They are text in a binary file too.
+    meshio keeps them by name, and so loses one of two groups with the same name. Even a binary file has them as text.
     """
     names: dict[tuple[int, int], str] = {}
     if path.suffix.lower() != ".msh":

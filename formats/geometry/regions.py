@@ -13,7 +13,8 @@ FLATTENING_ERROR = 2e-5
 END_GAP = 1e-6
 #: Areas that agree to this share differ only by rounding.
 _SAME_AREA = 1e-6
-#: Pieces make up a patch if they fill this share of it. The rest allows for a mask editor's rounding to its grid.
+#: A patch that is filled twice is a shape of its own if whole pieces fill this share of it. The rest allows for a
+#: mask editor's rounding to its grid.
 _WHOLE_PATCH = 0.99
 #: Corners stay sharp down to an angle of about 2 over this, in radians.
 _MITRE_LIMIT = 1000.0
@@ -91,6 +92,7 @@ def merged_fills(pieces: list[shapely.Polygon]) -> list[shapely.Polygon]:
 
 def _without_cuts(region: shapely.Geometry, gap: float) -> list[shapely.Polygon]:
     """Close the slits in a region that are narrower than `gap`, and drop the corners that they leave on its edges."""
+    # Growing closes the slits, and shrinking again puts the other edges back.
     for distance in (gap / 2, -gap / 2):
         # Part by part is far quicker than all at once.
         parts = shapely.buffer(shapely.get_parts(region), distance, join_style="mitre", mitre_limit=_MITRE_LIMIT)

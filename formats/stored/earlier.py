@@ -30,7 +30,10 @@ EARLIER = "earlier"
 
 
 class _Result(NamedTuple):
-    """What one command writes. It stands in a folder if all its `marks` do, and then the `others` there are its too."""
+    """The files and folders that one command writes.
+
+    A folder holds such a result if it has all the `marks`. Any of the `others` there then belong to that result too.
+    """
 
     marks: tuple[str, ...]
     others: tuple[str, ...]
@@ -102,6 +105,7 @@ def _displaced(folder: Path, names: Collection[str]) -> set[str]:
             displaced |= members
         elif set(result.marks) <= members:
             standing.append(members)
+    # Results share names, so moving one may take a file from another, which must then move too.
     while touched := [members for members in standing if members & displaced and not members <= displaced]:
         displaced = displaced.union(*touched)
     return displaced
@@ -129,6 +133,7 @@ def _move_aside(
 
     needed = {located(path) for path in inputs if os.path.lexists(path)}
     needed |= {link.target for path in needed for link in links_in(path)}
+    # Inputs move with their result, but are then copied back.
     staying = [name for name in displaced if name not in names and any(is_within(path, [name]) for path in needed)]
     stranded = []
     if any(Path(name).suffix.lower() in LINKED_SUFFIXES for name in displaced):
@@ -161,7 +166,10 @@ def _move_aside(
 
 
 def _copy_into(aside: Path, source: Path, name: str, reserved: Collection[str]) -> Path | None:
-    """Put a copy of a file into `aside`, under `name` if that is free, and return it, or None if it is unreadable."""
+    """Copy `source` into `aside`, and return the copy's path, or None if the source is unreadable.
+
+    The copy is called `name`, with a number in front if that is `reserved` or a different file has it.
+    """
     if not (source.is_file() and os.access(source, os.R_OK)):
         return None
     candidates = itertools.chain([name], (f"{number}_{name}" for number in itertools.count(2)))
@@ -188,6 +196,7 @@ def _rename_all(folder: Path, aside: Path, names: list[str]) -> None:
             if os.path.lexists(aside / name):
                 (aside / name).rename(folder / name)
         raise
+    # A relative symbolic link would point elsewhere from its new folder.
     for name, target in symbolic.items():
         moves_too = target.parent == folder and target.name in names
         (aside / name).unlink()

@@ -29,7 +29,7 @@ def holding(folder: Path, name: str = _LOCK_FILE, refusal: str = "") -> Iterator
     Raises:
         InputError: If the folder cannot be written, or with `refusal` as its message, if given, in place of waiting.
     """
-    made = [path for path in (folder, *folder.parents) if not path.exists()]
+    missing_folders = [path for path in (folder, *folder.parents) if not path.exists()]
     try:
         lock = _acquire(folder / name, refusal)
         try:
@@ -38,7 +38,7 @@ def holding(folder: Path, name: str = _LOCK_FILE, refusal: str = "") -> Iterator
             _release(lock)
     finally:
         with suppress(OSError):
-            for path in made:
+            for path in missing_folders:
                 path.rmdir()
 
 
@@ -68,11 +68,11 @@ def _acquire(path: Path, refusal: str) -> "BaseFileLock":
                 has_told = True
         except OSError as error:
             # The last holder may just have removed the folder, which it left empty.
-            if not (isinstance(error, FileNotFoundError) and _can_be_made(path.parent)):
+            if not (isinstance(error, FileNotFoundError) and _make_if_missing(path.parent)):
                 raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another --out.") from None
 
 
-def _can_be_made(folder: Path) -> bool:
+def _make_if_missing(folder: Path) -> bool:
     """Make a folder that is missing, and return whether it was missing and is now there."""
     try:
         folder.mkdir(parents=True)

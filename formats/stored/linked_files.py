@@ -24,7 +24,11 @@ from ..cases.document import read_toml
 from ..files import atomic_write, decode, write_text
 from .results import read_json, write_json
 
-_RUN, _CALIBRATION, _CASE, _PLATE = "run.json", "calibration.json", "calibrated.toml", "calibrated"
+_RUN = "run.json"
+_CALIBRATION = "calibration.json"
+_CASE = "calibrated.toml"
+# The folder that has a calibrated case for each sample of a plate.
+_PLATE = "calibrated"
 #: The files and folders in which commands write cases.
 CASE_HOLDERS = (_RUN, _CASE, _PLATE)
 #: How the names of meshes and drawings end.
@@ -39,7 +43,7 @@ _TOML_STRING = r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'"""
 
 @dataclass(frozen=True)
 class Link:
-    """The `key` of [chamber] in the file `holder`, and the file that it names, as a `target` without any '..'."""
+    """In the file `holder`, the `key` of [chamber] names the file `target`, whose path is as `located` gives it."""
 
     holder: Path
     key: str

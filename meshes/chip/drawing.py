@@ -21,9 +21,10 @@ _CLEARANCE = 5e-4
 _MAX_TOUCHING_OVERLAP = 3 * SLACK
 #: For the edge of a spot on the other wall it is less, since the two may truly cross and each must keep its area.
 _MAX_FACING_OVERLAP = _CLEARANCE / 2
-#: Spots on floor and ceiling share one edge if theirs are nowhere farther apart than the first share of their width,
-#: and their areas differ by under the second. The second is what `_CLEARANCE` takes from a circle.
-_MAX_SHARED_EDGE_SHIFT, _MAX_SHARED_AREA_CHANGE = 3 * SLACK, 2 * SLACK
+#: Spots on floor and ceiling share one edge if theirs are nowhere farther apart than this share of their width,
+_MAX_SHARED_EDGE_SHIFT = 3 * SLACK
+#: and if their areas differ by under this share, which is what `_CLEARANCE` takes from a circle.
+_MAX_SHARED_AREA_CHANGE = 2 * SLACK
 #: Lines within this share of a circle's diameter from its centre are checked for that. It is a little over the radius.
 _TOUCH_SEARCH_SHARE = 0.6
 #: The side of the inlet on which the liquid lies is probed this share of the inlet's length away from it.
@@ -153,7 +154,10 @@ def _with_shared_edges(spots: list[Shape], walls: np.ndarray) -> list[Shape]:
 
 
 def _with_clearance(shapes: list[Shape], walls: np.ndarray) -> list[Shape]:
-    """Shrink each circle that just touches another shape's edge, until it is clear of it. Each shape has a wall."""
+    """Shrink each circle that just touches another shape's edge, until it is clear of it.
+
+    `walls` has for each shape 0 for the floor, 1 for the ceiling, or `_NO_WALL`.
+    """
     edges = shapely.STRtree([polygon(shape).exterior for shape in shapes])
     cleared = list(shapes)
     for k, shape in enumerate(shapes):

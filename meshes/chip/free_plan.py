@@ -175,7 +175,7 @@ def _face_of(rings: list[list[int]], curved_sides: CurvedSides, face_tree: shape
     """Return the face that a polygon stands for, or None for a pillar. `rings` has its nodes, with it on their left."""
     # Just inside the curve that a side stands for, a polygon is in its face. Where edges all but coincide a probe can
     # miss, so the sides vote by their lengths.
-    quarters = np.array([curved_sides[side] for ring in rings for side in pairwise(ring)])
+    quarters = np.array([curved_sides[side] for ring in rings for side in pairwise(ring)])  # [side, 3 points, x / y]
     along = quarters[:, 2] - quarters[:, 0]
     # (-dy, dx) points to the left of a side.
     probes = shapely.points(quarters[:, 1] + _PROBE_DEPTH * along[:, ::-1] * [-1, 1])

@@ -113,6 +113,7 @@ def size_chip(case: Case, expected: Forecast, target_error: float, refine: float
     sensor_widths = np.array(channel.chip.sizes)
     slack = target_error / _REFERENCE_ERROR / expected.strictness
 
+    # A stranded front matters to the mesh if it stays in the chamber for longer than the sensors take to respond.
     feeds_on_front = expected.stranded_time > expected.response_time
     wall_refinement = _STRANDED_WALL_REFINEMENT if feeds_on_front else 1.0
     thickest_layer = _STRANDED_THICKEST_LAYER if feeds_on_front else _THICKEST_LAYER

@@ -60,8 +60,9 @@ def _check_writable(folder: Path) -> None:
 
 
 def _stand_in(folder: Path) -> Path:
+    """Return the temporary stand-in of a subfolder, and make it if it is missing."""
     if folder not in _stand_ins:
-        # It has the same name, which numba takes for the key.
+        # The stand-in keeps the subfolder's name, which numba takes for the key.
         _stand_ins.setdefault(folder, Path(tempfile.mkdtemp(dir=_temporary_cache()), folder.name))
     _stand_ins[folder].mkdir(parents=True, exist_ok=True)
     return _stand_ins[folder]
@@ -149,6 +150,7 @@ def checked_folder(folder: Path, entries_in: Callable[[Path], Iterable[str]]) ->
 def _locked_and_repaired(
     folder: Path, entries_in: Callable[[Path], Iterable[str]], copy_of: Path | None = None
 ) -> Iterator[Path]:
+    """Lock a folder, and remove its damaged entries. If it is empty, first fill it from the folder `copy_of`."""
     from filelock import FileLock
 
     _check_writable(folder)

@@ -5,8 +5,8 @@ two more:
 
 - The mesh error is the distance from the same run on the surrogate's coarse reduction, times its `error_share`.
   Where training has reached least, as at the ends of the valid range, both reductions can err alike, or the coarse
-  one's errors of mesh and training can cancel. So it is at least the change that dropping the fine reduction's weakest
-  states makes, in which the mesh has no part.
+  one's errors of mesh and training can cancel. So the estimate is never less than the change that comes of dropping
+  the fine reduction's weakest states, which measures the training alone.
 - Far past saturation, a surface fills from a part of a front so faint that no mesh resolves it. The inlet's field is
   then taken from `arrival_law`, whose error is the change that other powers in that law make.
 

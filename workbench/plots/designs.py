@@ -22,7 +22,7 @@ from .style import panels
 _BLUE, _ORANGE, _GREEN = colours(3)
 # Flow rates that span less than this factor get ticks at 2 and 5 as well as at each power of ten.
 _NARROW_FLOW_RANGE = 200
-_HALF_SIZE = "; spots on the ceiling at half size"
+_HALF_SIZE_REMARK = "; spots on the ceiling at half size"
 
 
 def design_figure(design: Design, case: Case | None = None) -> Figure:
@@ -142,7 +142,7 @@ def _plot_mesh_sensors(axes: Axes, mesh: Mesh, plan: PlanAxes, percents: np.ndar
         axes.add_collection(PolyCollection(list(polygons), array=values, norm=norm, edgecolors="face", linewidths=0.3))
     axes.set(**plan.labels, aspect=plan_aspect(*np.ptp(plan.project(mesh.points), axis=0)))
     if on_both_walls:
-        axes.set_xlabel(axes.get_xlabel() + _HALF_SIZE)
+        axes.set_xlabel(axes.get_xlabel() + _HALF_SIZE_REMARK)
 
 
 def _plot_spots(axes: Axes, layout: Layout, centres: np.ndarray, percents: np.ndarray, norm: Normalize) -> None:
@@ -160,4 +160,4 @@ def _plot_spots(axes: Axes, layout: Layout, centres: np.ndarray, percents: np.nd
     order = np.argsort([spot.wall == "ceiling" for spot in layout.spots], kind="stable")
     spots = PolyCollection([1e3 * outlines[k] for k in order], array=percents[order], norm=norm, edgecolors="#333")
     axes.add_collection(spots)
-    axes.set(xlabel="along [mm]" + (_HALF_SIZE if on_both_walls else ""), ylabel="across [mm]", aspect="equal")
+    axes.set(xlabel="along [mm]" + (_HALF_SIZE_REMARK if on_both_walls else ""), ylabel="across [mm]", aspect="equal")

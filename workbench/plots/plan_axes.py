@@ -1,4 +1,4 @@
-"""From where a chip is looked at in its plan, whichever way the axes of a user's mesh lie."""
+"""The directions of a chip's plan, which is its view from above, whichever way the axes of a user's mesh lie."""
 
 from typing import NamedTuple
 
@@ -7,9 +7,10 @@ import numpy as np
 from ...model.geometry.chip import Chip, Layout
 from ...model.geometry.mesh import INLET, OUTLET, SENSORS, Mesh
 
-# A facet is level if the cosine of its normal to the height is over the first number, and upright if it is under the
-# second. The chords of a curved wall lean a little. These and the shares below are empirical.
-_LEVEL, _UPRIGHT = 0.99999, 0.35
+# The numbers here are empirical. A facet is level if the cosine between its normal and the height is over this.
+_LEVEL = 0.99999
+# It is upright if that cosine is under this, since the chords of a curved wall lean a little.
+_UPRIGHT = 0.35
 # A level facet is floor or ceiling if it is this share of the way from the middle height to the farthest level one.
 _OUTERMOST = 0.98
 # So many facets, evenly spread over the walls' area, offer their normals for the height.
@@ -55,7 +56,7 @@ def plan_axes(chip: Chip) -> PlanAxes:
         return PlanAxes(np.eye(3)[:2], np.eye(3)[2], ("x", "y"))
     mesh = chip.form.mesh
     up = _height_direction(mesh) if mesh.dimensions == 3 else None
-    if up is not None and up.max() < 1:
+    if up is not None and up.max() < 1:  # the height lies along no coordinate axis
         along = _along_direction(mesh, up)
         return PlanAxes(np.array([along, np.cross(up, along)]), up, ("along", "across"))
     first, second = (axis for axis in range(mesh.dimensions) if up is None or not up[axis])
@@ -88,6 +89,8 @@ def _height_direction(mesh: Mesh) -> np.ndarray:
 
     tried = np.searchsorted(np.cumsum(shares), (np.arange(_TRIED_FACETS) + 0.5) / _TRIED_FACETS)
     directions = np.array([_tidied(normal) for normal in normals[[sensor_shares.argmax(), *tried]]])
+    # For each direction: the share of the walls that is level, the share of the sensors that is, and the share of the
+    # walls that fits an extruded plan, as floor, ceiling or upright side.
     level, on_sensors, fit = np.empty((3, len(directions)))
     for k, direction in enumerate(directions):
         cosines = np.abs(normals @ direction)
@@ -103,8 +106,8 @@ def _height_direction(mesh: Mesh) -> np.ndarray:
         spread = np.cov(middles.T, aweights=shares)
         inflow = mesh.facet_normals[mesh.tags == INLET][0]
         spread += _END_ON_PENALTY * np.trace(spread) * np.outer(inflow, inflow) / (inflow @ inflow)
-        thinnest, axes = np.linalg.eigh(spread)
-        is_thin = np.diag(spread) < _AS_THIN * thinnest[0]
+        variances, axes = np.linalg.eigh(spread)
+        is_thin = np.diag(spread) < _AS_THIN * variances[0]
         return np.eye(3)[is_thin][-1] if is_thin.any() else _tidied(axes[:, 0])
     best = np.where(has_floor & (fit > fit[has_floor].max() - _SAME_SHARE), level, 0).argmax()
     facing = on_sensors.argmax()

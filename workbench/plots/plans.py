@@ -33,9 +33,11 @@ class TopView(NamedTuple):
 
     #: The outlines of the cells, or in 3-D of the facets that show, of shape (polygons, points, 2).
     polygons: np.ndarray
-    #: The colour of each polygon, its tag, which is 0 for a cell, and whether it is in the upper half.
+    #: The colour of each polygon.
     fills: np.ndarray
+    #: The boundary tag of each polygon, or 0 for a cell of a 2-D mesh.
     tags: np.ndarray
+    #: Whether each polygon is in the chip's upper half.
     is_upper: np.ndarray
     #: The outlines of the boundary's facets that are seen edge on, the kind of boundary that each is, and its tag.
     edges: np.ndarray

@@ -69,7 +69,7 @@ def set_concentrations(
     kept = []
     unlisted = []
     overruled = []
-    stating_names = []
+    stating_names = []  # the names of runs or files from which a concentration was read
     converted_from_mass = False
     for run, entry in zip(runs, entries, strict=True):
         given = listed_by_name.get(run.name)

@@ -49,7 +49,7 @@ def require_coefficient_rate(runs: Sequence[Run], case: Case, are_standards: boo
     If the runs `are_standards`, a coefficient that they fit needs no rate. Nor does one that the user wrote down for
     standards which are all at one rate.
     """
-    rates = _rates_with_no_scale(runs, case)
+    rates = _rates_lacking_reference(runs, case)
     if not rates:
         return Treated(runs)
     held = held_coefficients(case)
@@ -68,7 +68,7 @@ def choose_coefficient_rate(runs: Sequence[Run], case: Case) -> Treated:
 
     The standards must have passed `require_coefficient_rate`. Raises InputError if only some of them have a rate.
     """
-    rates = _rates_with_no_scale(runs, case)
+    rates = _rates_lacking_reference(runs, case)
     if not rates:
         return Treated(runs)
     # Nothing binds in a blank, so its rate does not matter.
@@ -81,8 +81,8 @@ def choose_coefficient_rate(runs: Sequence[Run], case: Case) -> Treated:
     return Treated(runs, [_scaling_note(rate)], case=replace(case, fit=replace(case.fit, flow_rate=rate)))
 
 
-def _rates_with_no_scale(runs: Sequence[Run], case: Case) -> list[float]:
-    """Return the runs' flow rates if the case has a transport coefficient with no rate, and otherwise none."""
+def _rates_lacking_reference(runs: Sequence[Run], case: Case) -> list[float]:
+    """Return the runs' flow rates if it is unknown at which rate the case's transport coefficient holds, else none."""
     if not isinstance(case.transport, Film) or case.fit.flow_rate:
         return []
     return [run.flow_rate for run in runs if run.flow_rate]

@@ -100,7 +100,7 @@ def _find_table(source: Source, worksheet: str | None = None) -> _Table | None:
 
 
 def _with_unit_row(table: _Table, rows: list[Row]) -> _Table:
-    """Return the table with the first of the rows under its header taken into that, if it holds the columns' units."""
+    """If the first of the `rows` under the header holds the columns' units, return the table with it in the header."""
     if not rows or table.headings[table.concentration_column].unit:
         return table
     units = ["" if is_missing(cell) else cell.strip("[]()") for cell in rows[0].cells]

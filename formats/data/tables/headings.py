@@ -64,6 +64,7 @@ _CONCENTRATION = re.compile(
 # What is left of a µ that was decoded wrongly or replaced: "┬╡", "Âμ", "?", "__", "%C2%B5", "#U00b5". `clean` has
 # turned the ¼ of "Î¼" into three characters. Dashes, quotes and the Greek letters in proteins' names are meant as such.
 _SPOILT_SIGN = r"(?:1\u20444|[^\x00-\x7f\u2010-\u2015\u2018\u2019αβγ]|\?|%[\dA-F]{2}|#U[\da-f]{4})"
+# A run of such signs, perhaps with a stray letter on either side, or else the underscores that replaced them.
 _SPOILT_MICRO = rf"(?:[a-z]?{_SPOILT_SIGN}{{1,8}}[a-z]?|_{{1,3}})"
 # A unit of concentration with such a prefix, and not with a sound one: "?M", "┬╡g/mL", or one in Cyrillic.
 _SPOILT_UNIT = re.compile(rf"(?![μ\u039c](?:[Mm]|g/)){_SPOILT_MICRO}(?:[Mm\u041c]|(?:mol|g)/\S?[lL])(?![A-Za-z0-9])")
@@ -84,9 +85,9 @@ _AFTER_THOUSANDS_SPACE = re.compile(r"0\d\d")
 # What stands before the thousands in "1'000", and before the exponent in "10^3" and "4x10^-7".
 _BEFORE_THOUSANDS_APOSTROPHE = re.compile(r"\d['\u2019]$")
 _BEFORE_EXPONENT = re.compile(r"10(\^|\*\*)[-+]?$")
-# The same where a superscript has lost its height, as in "10-7 M". Before another unit, that may be a well's number.
+# The same where the exponent is not raised, as in "10-7 M". It counts only with M, since "10-7 nM" may be well 10.
 _BEFORE_FLAT_EXPONENT = re.compile(r"(?<!\d)10[-\u2013]$")
-# A number that is joined to the concentration's, and what stands before it: "Ag_12_" in "Ag_12_5nM".
+# The text before a concentration, if it ends in another number: "Ag_" and "12_" in "Ag_12_5nM".
 _JOINED_NUMBER = re.compile(r"(?P<before>|.*[\s_(\[=-])(?P<number>\d{1,3}[-_/])")
 # Brackets with nothing in them: "()", "[ ]".
 _EMPTY_BRACKETS = re.compile(r"\(\s*\)|\[\s*\]")
@@ -172,13 +173,17 @@ def _split_unit(text: str) -> tuple[str, str | None]:
 
 
 def _labels_a_run(text: str, name: str) -> bool:
-    """Return whether a text in brackets is a word that is no unit, after a name that is a run's and no quantity's."""
+    """Return whether the `text` in brackets is a label and no unit, as the "wt" of "10 nM [wt]" is.
+
+    It can be only after a `name` that is a run's, with a concentration or a word for a blank.
+    """
     names_a_run = any(_find_concentrations(name)) or _BLANK.search(name)
     is_word = _LABEL.fullmatch(text) and not _FOREIGN_UNIT.fullmatch(text)
     return bool(names_a_run and is_word and not is_unit_of(text, text))
 
 
 def _is_spoilt_unit(text: str) -> bool:
+    """Return whether a text is a unit of concentration whose µ was garbled. One that ends in m is a length."""
     return not text.endswith("m") and bool(_SPOILT_UNIT.fullmatch(text))
 
 
@@ -272,10 +277,10 @@ def concentration_in(name: str, molar_mass: float | None) -> float | None:
 def possible_fractions(names: Sequence[str]) -> list[str]:
     """Return the names whose concentration may be only the end of a number, as the 5 nM of "Ag_12_5nM" may.
 
-    A number before it mostly counts runs or wells. It is in doubt in "0_4 uM" and "1/2 uM", and if another name has its
-    concentration in that number's place, as "Ag_25nM" does.
+    A number just before the concentration mostly counts runs or wells. It may be part of the concentration in "0_4 uM"
+    and "1/2 uM", or if another name has its concentration in that number's place, as "Ag_25nM" does.
     """
-    # Tidying a name changes no position in it, but hides the underscores.
+    # A match's own string has spaces for underscores, so the text is cut from the name, where positions are the same.
     starts = [(name, clean(name)[: match.start()]) for name in names for match, _ in _find_concentrations(name)]
     all_starts = {start for _, start in starts}
     in_doubt = []

@@ -17,7 +17,9 @@ ENV PATH=/opt/flowsense/bin:$PATH \
     FLOWSENSE_ANY_CPU=1
 
 COPY . /tmp/source
-RUN DOLFINX=conda CONDA_PKGS_DIRS=/tmp/downloads PIP_NO_CACHE_DIR=1 /tmp/source/scripts/install /opt/flowsense \
+# conda's Python has its own list of certificate authorities. The base's also has those of a site's mirrors.
+RUN DOLFINX=conda CONDA_PKGS_DIRS=/tmp/downloads PIP_NO_CACHE_DIR=1 PIP_CERT=/etc/ssl/certs/ca-certificates.crt \
+        /tmp/source/scripts/install /opt/flowsense \
     && rm -rf /tmp/downloads
 
 # Warm the cache, and open it to whichever uid the container is given.

@@ -6,7 +6,7 @@ from ...model.errors import InputError
 from .source import Source
 from .tables.curves import is_temperature
 from .tables.header import Header, find_header
-from .tables.headings import Heading, concentrations_in
+from .tables.headings import Heading, concentrations_in, signal_unit
 from .tables.sheets import first_cell, previews
 from .tables.stated import states_concentration
 
@@ -37,15 +37,16 @@ def has_log_title(source: Source) -> bool:
 def is_log(source: Source, time_column: str | None, among_tip_files: bool) -> bool:
     """Return whether a table of no known instrument, within a folder, is a record of something other than binding.
 
-    It is if its name says so, or if all its columns are conditions such as temperature. An Octet or a Gator writes
-    such tables under many names, so one that lies `among_tip_files` must show that it holds curves, by a
-    concentration or by signals in nm. `time_column` is the user's name or number for the column of times, if any.
+    It is if all its columns are conditions such as temperature, or if its name says so and its header shows neither a
+    concentration nor a signal in RU. An Octet or a Gator writes such tables under many names, so one that lies
+    `among_tip_files` must show that it holds curves, by a concentration or by signals in nm. `time_column` is the
+    user's name or number for the column of times, if any.
     """
     if _names_concentration(source.stem):
         return False
-    if _LOG_IN_NAME.search(source.stem):
-        return True
     headers = _headers(source, time_column)
+    if _LOG_IN_NAME.search(source.stem) and not any(map(_belies_name_of_log, headers)):
+        return True
     if among_tip_files:
         return not any(map(_shows_binding, headers))
     headings = [heading for header in headers for heading in _value_headings(header)]
@@ -75,6 +76,14 @@ def _headers(source: Source, time_column: str | None) -> list[Header]:
 
 def _value_headings(header: Header) -> list[Heading]:
     return [heading for heading in header.headings if heading.name and not heading.is_time]
+
+
+def _belies_name_of_log(header: Header) -> bool:
+    """Return whether a header has a concentration or a signal in RU. Even a lamp's log may have one in nm."""
+    signals = [heading for heading in _value_headings(header) if not _is_condition(heading)]
+    if any(_names_concentration(heading.name) or signal_unit(heading.unit or "") == "RU" for heading in signals):
+        return True
+    return bool(signals) and states_concentration(header)
 
 
 def _shows_binding(header: Header) -> bool:

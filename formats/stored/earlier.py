@@ -22,6 +22,7 @@ from .linked_files import (
     located,
     relink,
     relink_calibration,
+    relink_copy,
 )
 from .results import check_writable
 
@@ -160,9 +161,11 @@ def _move_aside(
         relink(moved(link.holder), link.key, target)
     for link in stranded:
         relink(link.holder, link.key, moved(link.target))
+        relink_copy(folder, link, moved(link.target))
     relink_calibration(folder, subfolder)
     for name in displaced:
-        forget_copies(folder, name)
+        if name not in staying:
+            forget_copies(folder, name)
 
 
 def _copy_into(aside: Path, source: Path, name: str, reserved: Collection[str]) -> Path | None:

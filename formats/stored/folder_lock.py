@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 _LOCK_FILE = ".flowsense.lock"
 # How long to wait for a lock before saying so, in s. Most commands write their results in less.
 _PATIENCE = 2.0
+# How often in a row the folder may vanish before it counts as one that cannot be made. Each time takes another run.
+_MAX_VANISHINGS = 100
 # Whoever may write to the folder must be able to take over the lock of a run that was killed.
 _FOR_ALL_USERS = 0o666
 
@@ -47,6 +49,7 @@ def _acquire(path: Path, refusal: str) -> "BaseFileLock":
         from filelock import FileLock, SoftFileLock, Timeout
 
     has_told = False
+    vanishings = 0
     while True:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -55,6 +58,7 @@ def _acquire(path: Path, refusal: str) -> "BaseFileLock":
             lock.acquire(timeout=_PATIENCE)
             return lock
         except Timeout:
+            vanishings = 0
             # Without the system's help, only a holder on this machine can be known to be dead.
             advice = "" if has_locks else f" If that run was killed on another machine, remove {path}."
             if refusal:
@@ -67,18 +71,11 @@ def _acquire(path: Path, refusal: str) -> "BaseFileLock":
                 )
                 has_told = True
         except OSError as error:
-            # The last holder may just have removed the folder, which it left empty.
-            if not (isinstance(error, FileNotFoundError) and _make_if_missing(path.parent)):
+            # The last holder may just have removed the folder, which it left empty, and another run may have
+            # made it again. mkdir raises FileExistsError for a folder that vanishes while it looks.
+            vanishings += 1
+            if not isinstance(error, FileNotFoundError | FileExistsError) or vanishings > _MAX_VANISHINGS:
                 raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another --out.") from None
-
-
-def _make_if_missing(folder: Path) -> bool:
-    """Make a folder that is missing, and return whether it was missing and is now there."""
-    try:
-        folder.mkdir(parents=True)
-    except OSError:
-        return False
-    return True
 
 
 def _has_locks(folder: Path) -> bool:

@@ -90,6 +90,13 @@ def as_written(folder: Path, name: str, target: Path) -> Path:
     return copy if copy.is_file() else target
 
 
+def relink_copy(folder: Path, link: Link, target: Path) -> None:
+    """Make the hidden copy of a link's file, if the `folder` has one, stand for that file at its new path, `target`."""
+    name = link.holder.relative_to(folder).parts[0]
+    with suppress(FileNotFoundError):
+        _copy_path(folder, name, link.target).replace(_copy_path(folder, name, target))
+
+
 def forget_copies(folder: Path, name: str) -> None:
     """Remove the hidden copies that belong to the result of this name."""
     shutil.rmtree(folder / _COPIES / name, ignore_errors=True)

@@ -40,6 +40,10 @@ _MISSING = frozenset(
 )
 # Characters that take no room, such as a zero-width space or a byte-order mark.
 _INVISIBLE = re.compile("[\u200b-\u200f\u2060\ufeff]")
+# The place between a number and its raised exponent: "10³", "10⁻⁷".
+_START_OF_EXPONENT = re.compile(r"(?<=\d)(?=[⁺⁻]?[⁰¹²³⁴-⁹])")
+# The place between a digit and a fraction, or after a number in a circle: "1½", "①5 nM".
+_BETWEEN_NUMBERS = re.compile(r"(?<=\d)(?=[¼-¾⅐-⅟])|(?<=[①-⑳])(?=\d)")
 # A number as Python writes it: "-1.5", ".5", "2e-3".
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 # A number in any convention: "1,5", "1.234,5", "1'234.5".
@@ -72,13 +76,18 @@ _DIGIT_FIRST = re.compile(r"\W*\d")
 def clean(cell: str) -> str:
     """Return a cell without padding, invisible marks or a spreadsheet's text prefix, and with a plain minus sign."""
     if not cell.isascii():
-        cell = unicodedata.normalize("NFKC", _INVISIBLE.sub("", cell)).replace("−", "-")
+        cell = _with_plain_characters(_INVISIBLE.sub("", cell)).replace("−", "-")
     return cell.strip().removeprefix("'")
 
 
 def comparable(name: str) -> str:
     """Return a name in lower case, with one spelling for each accent and for µ, which can be typed in two ways."""
-    return unicodedata.normalize("NFKC", name).lower()
+    return _with_plain_characters(name).lower()
+
+
+def _with_plain_characters(text: str) -> str:
+    """Return a text in Unicode's NFKC form, but with its numbers kept apart: "10³" gives "10^3", and not "103"."""
+    return unicodedata.normalize("NFKC", _BETWEEN_NUMBERS.sub(" ", _START_OF_EXPONENT.sub("^", text)))
 
 
 def is_missing(cell: str) -> bool:

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from ....model.errors import InputError
 from ....model.quantities import CONCENTRATION, DENSITY, FLUX, RATIO
@@ -45,6 +46,12 @@ _FOREIGN_UNIT = re.compile(
     r"(m|u|milli)?(deg(rees?)?|rad|riu|od|au|abs|ru|rfu|rlu)|arcsec|px|pix(els?)?|cps|mfi|adu|db|ppm|(arb\w*\W*)?units?",
     re.I,
 )
+# A unit's name in any letter case, with any prefix, as a word of a text: "Volts DC", "nAmp", "Response Units".
+_UNIT_IN_WORDS = re.compile(
+    r"\b(?:(?i:(femto|pico|nano|micro|milli|kilo|mega|[fpnumk])?"
+    r"((volt|amp|ampere|ohm|mho|watt|farad|coulomb|newton|pascal|kelvin|gram|meter|metre|degree|radian|count)s?"
+    r"|siemens|hertz|hz|celsius|percent|units|absorbance|v(dc|ac|pp|rms)))|[pnum][WFCN])\b"
+)
 # The name of a run with no analyte: "blank", "Buffer 2".
 _BLANK = re.compile(r"(?<![a-z])(blank|buffer)(?![a-z])", re.I)
 # A heading that ends in one letter or digit in brackets, before any axis: "10 nM (1)", "10 nM [B]_Y".
@@ -84,11 +91,17 @@ _BEFORE_THOUSANDS_SPACE = re.compile(r"\d $")
 _AFTER_THOUSANDS_SPACE = re.compile(r"0\d\d")
 # What stands before the thousands in "1'000", and before the exponent in "10^3" and "4x10^-7".
 _BEFORE_THOUSANDS_APOSTROPHE = re.compile(r"\d['\u2019]$")
-_BEFORE_EXPONENT = re.compile(r"10(\^|\*\*)[-+]?$")
+_BEFORE_EXPONENT = re.compile(r"\d(\^|\*\*)[-+]?$")
+# What stands before the denominator of "½", which `clean` spells with a fraction slash.
+_BEFORE_DENOMINATOR = re.compile(r"\d[\u2044\u2215]$")
 # The same where the exponent is not raised, as in "10-7 M". It counts only with M, since "10-7 nM" may be well 10.
 _BEFORE_FLAT_EXPONENT = re.compile(r"(?<!\d)10[-\u2013]$")
 # The text before a concentration, if it ends in another number: "Ag_" and "12_" in "Ag_12_5nM".
 _JOINED_NUMBER = re.compile(r"(?P<before>|.*[\s_(\[=-])(?P<number>\d{1,3}[-_/])")
+# A well or a count, in which the names of one series may differ: "B1", "07".
+_WELL_OR_COUNT = re.compile(r"[A-P]?\d+")
+#: The steps of a dilution are whole factors to within this share. Two digits, as in 1.6 for 1.5625, are off by 2.4%.
+_DILUTION_TOLERANCE = 0.03
 # Brackets with nothing in them: "()", "[ ]".
 _EMPTY_BRACKETS = re.compile(r"\(\s*\)|\[\s*\]")
 # A sensor's number within a name: "sensor_2", "Ch 3", but not the concentration in "channel 10 nM".
@@ -178,7 +191,7 @@ def _labels_a_run(text: str, name: str) -> bool:
     It can be only after a `name` that is a run's, with a concentration or a word for a blank.
     """
     names_a_run = any(_find_concentrations(name)) or _BLANK.search(name)
-    is_word = _LABEL.fullmatch(text) and not _FOREIGN_UNIT.fullmatch(text)
+    is_word = _LABEL.fullmatch(text) and not _FOREIGN_UNIT.fullmatch(text) and not _UNIT_IN_WORDS.search(text)
     return bool(names_a_run and is_word and not is_unit_of(text, text))
 
 
@@ -240,6 +253,9 @@ def concentrations_in(name: str) -> list[str]:
         if AMBIGUOUS_COMMA.fullmatch(number):
             raise InputError(f"'{number}' in '{name}' could be a decimal or thousands. Pass --concentrations.")
         before = match.string[: match.start()]
+        # The ¼ of a garbled µ is no fraction.
+        if _BEFORE_DENOMINATOR.search(before) and not _spoilt_concentration(name):
+            raise InputError(f"'{name}' seems to have a fraction. Write it like 0.5 uM, or pass --concentrations.")
         if _BEFORE_EXPONENT.search(before) or (unit == "M" and _BEFORE_FLAT_EXPONENT.search(before)):
             raise InputError(f"'{name}' seems to have a power of ten. Write it like 4e-7 M, or pass --concentrations.")
         if _BEFORE_THOUSANDS_APOSTROPHE.search(before):
@@ -278,17 +294,52 @@ def possible_fractions(names: Sequence[str]) -> list[str]:
     """Return the names whose concentration may be only the end of a number, as the 5 nM of "Ag_12_5nM" may.
 
     A number just before the concentration mostly counts runs or wells. It may be part of the concentration in "0_4 uM"
-    and "1/2 uM", or if another name has its concentration in that number's place, as "Ag_25nM" does.
+    and "1/2 uM", or if another name has its concentration in that number's place, as "Ag_25nM" does. It may also
+    be if the names make more sense together as decimals, as "Ag_12_5nM" and "Ag_6_25nM" do.
     """
     # A match's own string has spaces for underscores, so the text is cut from the name, where positions are the same.
-    starts = [(name, clean(name)[: match.start()]) for name in names for match, _ in _find_concentrations(name)]
-    all_starts = {start for _, start in starts}
-    in_doubt = []
-    for name, start in starts:
+    found = [
+        (name, clean(name)[: match.start()], match["number"])
+        for name in names
+        for match, _ in _find_concentrations(name)
+    ]
+    all_starts = {start for _, start, _ in found}
+    in_doubt = set()
+    halves_by_series: dict[str, dict[str, tuple[str, str]]] = defaultdict(dict)
+    for name, start, number in found:
         joined = _JOINED_NUMBER.fullmatch(start)
-        if joined and (joined["number"] in ("0_", "0-", "1/") or joined["before"] in all_starts):
-            in_doubt.append(name)
-    return in_doubt
+        if not joined:
+            continue
+        if joined["number"] in ("0_", "0-") or start.endswith("/") or joined["before"] in all_starts:
+            in_doubt.add(name)
+        if number.isdigit():
+            halves_by_series[_WELL_OR_COUNT.sub("", joined["before"])][name] = (joined["number"][:-1], number)
+    for halves in halves_by_series.values():
+        if _seem_to_be_decimals(set(halves.values())):
+            in_doubt.update(halves)
+    return [name for name in names if name in in_doubt]
+
+
+def _seem_to_be_decimals(halves: set[tuple[str, str]]) -> bool:
+    """Return whether pairs such as ("12", "5") and ("6", "25") are likelier decimals than counts and concentrations.
+
+    They are if they make a dilution series as decimals, or if the first numbers do not count up and the second ones
+    vary as decimal places do.
+    """
+    if any(whole != str(int(whole)) for whole, _ in halves):  # "01" is a count
+        return False
+    places = {digits for _, digits in halves}
+    padded = {digits for digits in places if len(digits) > 1 and digits.endswith("0")}
+    # Decimals end in a zero only to be as long as the others.
+    if padded and (padded == places or len(set(map(len, places))) > 1):
+        return False
+    values = sorted({float(f"{whole}.{digits}") for whole, digits in halves} - {0.0})
+    steps = [high / low for low, high in pairwise(values)]
+    if steps and all(round(step) > 1 and abs(step / round(step) - 1) < _DILUTION_TOLERANCE for step in steps):
+        return True
+    counts = {int(whole) for whole, _ in halves}
+    has_gaps = max(counts) - min(counts) >= len(counts)
+    return has_gaps and len(places) > 1 and not padded
 
 
 def without_concentration(name: str) -> str:

@@ -10,6 +10,8 @@ import numpy as np
 
 import flowsense as fs
 from benchmarks.problems.chip_cases import Document
+from flowsense.model.geometry.chip import UserMesh
+from flowsense.model.geometry.mesh import SENSORS
 
 
 @contextmanager
@@ -102,7 +104,11 @@ def mesh_duct(
     """
     dimensions = 3 if kind.endswith("hedron") else 2
     subdivision = {"quadrilateral": 1, "hexahedron": 2}.get(kind, 0)
+    if size and subdivision:
+        size *= 2  # since subdivision halves each edge
     options = {"RecombineAll": kind == "quadrilateral", "RecombinationAlgorithm": 0, "MeshSizeMax": size or 1e22}
+    if order == 2 and dimensions == 3:
+        options["HighOrderOptimize"] = 1  # or curving the discs' rims turns some cells inside out
     with _meshing(path, dimensions, ElementOrder=order, SubdivisionAlgorithm=subdivision, **options):
         sensors = _draw_duct(duct, dimensions)
         for number, sensor in enumerate(sensors, 1):
@@ -132,6 +138,19 @@ def _draw_duct(duct: Duct, dimensions: int) -> list[tuple[int, int]]:
     _, (_, *fragments) = occ.fragment([(dimensions, liquid)], [(dimensions - 1, sensor) for sensor in sensors])
     occ.synchronize()
     return [entity for (entity,) in fragments]
+
+
+def _meshed_discs(case: fs.Case) -> list[Document]:
+    """Return as spots the polygons that straight cells have made of a case's discs. They are up to 13% smaller."""
+    assert case.chip and isinstance(case.chip.form, UserMesh)
+    mesh = case.chip.form.mesh
+    spots = []
+    for sensor in range(case.sensor_count):
+        is_on = mesh.tags == SENSORS + sensor + 1
+        rim = mesh.points[np.intersect1d(mesh.facets[is_on], mesh.facets[~is_on]), :2]
+        along, across = (rim - rim.mean(axis=0)).T
+        spots.append({"corners": [[f"{x} m", f"{y} m"] for x, y in rim[np.argsort(np.arctan2(across, along))]]})
+    return spots
 
 
 @dataclass(frozen=True)
@@ -192,8 +211,12 @@ def random_user_mesh(seed: int, folder: Path) -> UserMeshProblem:
         "time": {"end": f"{2 * injection} s", "interval": f"{injection / 50} s"},
     }
     sizes = f"size {size / height:.2f}, grading {grading}" if size else "default size"
+    on_mesh = fs.load_case(common | {"chamber": chamber})
+    tables = duct.tables(dimensions)
+    if dimensions == 3 and order == 1:
+        tables["sensors"] = {"spots": _meshed_discs(on_mesh)}
     return UserMeshProblem(
-        fs.load_case(common | {"chamber": chamber}),
-        fs.load_case(common | duct.tables(dimensions)),
+        on_mesh,
+        fs.load_case(common | tables),
         f"{kind} of order {order}, {sizes}, Pe {peclet:.0f}, Da {damkohler:.2g}",
     )

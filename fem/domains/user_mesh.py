@@ -32,9 +32,9 @@ MAX_DEGREE = 3
 _CONVERGENCE_POWER = 1.6
 # Cells serve as they are if the layers that they miss could cause no more than this share of the target error.
 _HARMLESS_SHARE = 0.5
-# The flow crosses the slanted faces of layered triangles and tetrahedra, so quadratics on those gain less from a finer
-# mesh. Their error is at least this share of the distance from a coarser solve. It is empirical.
-_LEAST_SIMPLEX_SHARE = 0.8
+# The flow crosses the slanted faces of layers that are cut from unstructured cells, so a finer mesh gains less than a
+# generated one does. The error is at least this share of the distance from a coarser solve. It is empirical.
+_LEAST_SHARE_IF_CUT = 0.8
 # A flow's error, over its distance from the flow on cells that are each cut once more, or once less. It is empirical.
 _FLOW_ERROR_SHARE = 1.3
 # By the number of dimensions, the most cells that are all cut only to show their error. Past that, the factors of the
@@ -143,11 +143,7 @@ class UserMeshDomain(ChipDomain[UserMeshElements]):
 
     def error_share(self, ratio: float, mesh: UserMeshElements) -> float:
         """On the user's cells judge by the two degrees, since the target error has no say in the mesh."""
-        return self._share_if_cut(ratio) if self._is_cut(mesh) else error_share_by_degree(mesh.degree)
-
-    def _share_if_cut(self, ratio: float) -> float:
-        share = error_share_by_target(ratio)
-        return max(share, _LEAST_SIMPLEX_SHARE) if self.user_mesh.has_simplices else share
+        return _error_share_if_cut(ratio) if self._is_cut(mesh) else error_share_by_degree(mesh.degree)
 
     def flow_error_share(self, share: float, mesh: UserMeshElements, other: UserMeshElements) -> float | None:
         """Return None if both flows have the same cells. They differ less than the solutes' do."""
@@ -177,7 +173,7 @@ class UserMeshDomain(ChipDomain[UserMeshElements]):
         degree = FIRST_DEGREE + level - 1
         if degree <= MAX_DEGREE and self.resolves_layers(request):
             return error_share_by_degree(degree)
-        return self._share_if_cut(ratio)
+        return _error_share_if_cut(ratio)
 
     # Solving
 
@@ -237,6 +233,10 @@ class UserMeshDomain(ChipDomain[UserMeshElements]):
     ) -> Mesh:
         """Return the user's mesh, as it was read."""
         return self.user_mesh
+
+
+def _error_share_if_cut(ratio: float) -> float:
+    return max(error_share_by_target(ratio), _LEAST_SHARE_IF_CUT)
 
 
 def _elements(degree: int, pieces: Pieces) -> UserMeshElements:

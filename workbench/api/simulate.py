@@ -19,6 +19,7 @@ from ...model.case import Case
 from ...model.defaults import UnstatedName
 from ...model.errors import InputError, recording_warnings, warn
 from ...model.geometry.chip import UserMesh
+from ...model.kept_mesh import with_mesh_kept
 from ...model.protocol import ROUNDING
 from ...model.response import STARVED, Response
 from ...model.solver import Progress
@@ -59,7 +60,7 @@ def simulate(
         model: "fem", "projected" or "compartments". By default it is "fem", or "projected" with a `surrogate`.
         tolerance: The error allowed, as a share of the range of each sensor's signal. By default it is 1e-3, and 1e-2
             in three dimensions.
-        fem: The options of the FEM solver. The other models take none.
+        fem: The options of the FEM solver. The other models take only `keep_mesh`.
         out: A folder to which the results are also written. A FEM run that was stopped there resumes. Earlier results
             move to earlier/N, and another run that writes there is waited for.
         progress: A function that is called with the share of a FEM run that is done.
@@ -80,6 +81,9 @@ def simulate(
     is_fem = model == "fem"
     tolerance = tolerance_for(case, tolerance)
     make_solver = solver_factory(model, tolerance, surrogate=surrogate)
+    if not is_fem and options.keep_mesh:
+        # The other models learn of this option from the case.
+        case, options = with_mesh_kept(case), replace(options, keep_mesh=False)
     if not is_fem and options != FemOptions():
         raise InputError(f"The options of the FEM solver have no effect on the {model} model. Drop them, or use fem.")
     options = _options_for(case, options)

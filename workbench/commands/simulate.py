@@ -1,6 +1,5 @@
 """The `simulate` command. Its docstring is the help that users see, and its imports are late so that help is quick."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -32,15 +31,11 @@ def run(
 ) -> None:
     """Compute each sensor's response. A FEM run that was stopped resumes when run again."""
     from ...formats.cases.read_case import load_case
-    from ...model.kept_mesh import with_mesh_kept
     from ..api.simulate import simulate
 
     loaded_case = load_case(case)
     if model is None:
         model = "projected" if surrogate else "fem"
-    if fem and fem.keep_mesh and model != "fem":
-        # The other models take no options of FEM, and learn of this one from the case.
-        loaded_case, fem = with_mesh_kept(loaded_case), replace(fem, keep_mesh=False)
     with progress("Solving") as advance:
         response = simulate(
             loaded_case, model, tolerance=tolerance, fem=fem, out=out, progress=advance, surrogate=surrogate

@@ -41,7 +41,7 @@ _MOST_MESH_ERROR = 5
 _MOST_OTHER_ERROR = 2
 
 #: Raise this when reductions that were cached before are no longer to be used.
-_CACHE_VERSION = 2
+_CACHE_VERSION = 3
 #: The oldest cached surrogates are removed once all of them take more than this.
 _CACHE_BYTES = 4e9
 
@@ -89,6 +89,9 @@ def _read_once(path: Path, file_identity: tuple[Path, int, int]) -> Surrogate:
 def check_serves(path: Path, surrogate: Surrogate, case: Case) -> None:
     """Raise an `InputError` that names the keys at fault, unless the surrogate from `path` serves the case."""
     case_keys, stored_keys = chamber_keys(case), surrogate.chamber
+    if "chamber.keep_mesh" in stored_keys:
+        # A model on the user's cells, with its honest error, also serves a case that would let those be refined.
+        case_keys["chamber.keep_mesh"] = True
     differing = sorted(key for key in case_keys | stored_keys if case_keys.get(key) != stored_keys.get(key))
     if differing:
         raise InputError(

@@ -6,7 +6,7 @@ import shapely
 from ...model.geometry.channel import StandInChannel
 from ...model.geometry.chip import Chip, Layout, UserMesh
 from ...model.geometry.footprints import hydraulic_width, wetted
-from ...model.geometry.mesh import INLET, OUTLET, SENSORS, Mesh, boundary_facets
+from ...model.geometry.mesh import CORNERS, INLET, OUTLET, SENSORS, Mesh, boundary_facets
 
 
 def inlet_width(layout: Layout) -> float:
@@ -69,6 +69,7 @@ def mesh_channel(user_mesh: UserMesh, depth: float) -> StandInChannel:
 def _volume(mesh: Mesh, facet_centres: np.ndarray) -> float:
     """Return the mesh's volume, by the divergence theorem."""
     _, facet_cells = boundary_facets(mesh.kind, mesh.cells)
-    cell_centres = mesh.points[mesh.cells[facet_cells]].mean(axis=1)
+    # The facets are taken as flat, so the cells must be too: a thin curved one bulges past its facet.
+    cell_centres = mesh.points[mesh.cells[facet_cells, : CORNERS[mesh.kind]]].mean(axis=1)
     outward = np.sign(((facet_centres - cell_centres) * mesh.facet_normals).sum(axis=1))
     return float(outward @ (facet_centres * mesh.facet_normals).sum(axis=1)) / mesh.dimensions

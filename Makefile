@@ -5,7 +5,7 @@ LINKS := build/links/flowsense
 BENCHMARKS := speed commands against_release solutes scaling positivity estimator reading plates campaign chips surrogates
 KERNEL_TESTS := tests/numerics tests/reduced/test_reduced.py tests/workbench/test_solvers.py tests/estimation/test_noise.py
 
-.PHONY: install demo test lint benchmarks verify slow-tests tolerance-study interval-study switch-study mutation-study chip-study surrogate-study wheel-test lowest-test container-test clean
+.PHONY: install demo test lint benchmarks verify slow-tests tolerance-study interval-study switch-study mutation-study chip-study surrogate-study mesh-study wheel-test lowest-test container-test clean
 
 install: $(VENV)/installed $(LINKS)
 	@scripts/check-system $(BIN)/python
@@ -41,7 +41,7 @@ lint: install
 benchmarks: install
 	for name in $(BENCHMARKS); do OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.timing.$$name || exit; done
 
-verify: slow-tests tolerance-study interval-study switch-study mutation-study chip-study surrogate-study
+verify: slow-tests tolerance-study interval-study switch-study mutation-study chip-study surrogate-study mesh-study
 
 # The tests that `make test` leaves out, with kernels that check their indices. The kernels' own tests run that way too.
 slow-tests: install
@@ -62,6 +62,9 @@ chip-study: install
 surrogate-study: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.cliffs
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.without_standards
+
+mesh-study: install
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.user_meshes
 
 mutation-study: install
 	$(BIN)/python -m benchmarks.studies.mutants

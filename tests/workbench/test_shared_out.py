@@ -169,6 +169,13 @@ def test_fem_runs_at_once_keep_their_frames_on_one_rank_and_on_two():
     assert not list(OUT.rglob(".*"))
 
 
+def test_a_stored_model_is_kept_when_another_takes_its_name():
+    fs.reduce(at_level(1), OUT / "model.npz")
+    first = (OUT / "model.npz").read_bytes()
+    fs.reduce(at_level(1), OUT / "model.npz", tolerance=0.01)
+    assert (OUT / "earlier/1/model.npz").read_bytes() == first != (OUT / "model.npz").read_bytes()
+
+
 def test_init_does_not_overwrite_what_appeared_while_it_worked(monkeypatch):
     def overtaken(_name):
         Path("case.toml").write_text("the other run's")

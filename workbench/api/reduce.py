@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ...formats.files import check_replaceable
+from ...formats.stored.earlier import new_result
 from ...formats.stored.surrogate_file import is_surrogate, write_surrogate
 from ...model.case import Case
 from ...model.errors import InputError
@@ -59,7 +60,7 @@ def reduce(
 
     Args:
         case: Gives the chamber and its sensors. The model's error is measured on this case.
-        out: The file to write. An existing file is replaced only if it is a stored model too.
+        out: The file to write. A stored model that is there moves to earlier/N, and any other file is refused.
         flow_bounds: The lowest and the highest flow rate to serve, in m^3/s or as text such as "5 uL/min". By default
             they are a third and three times the case's.
         diffusivity_bounds: The same for diffusivities, in m^2/s or as text. By default they are half and twice the
@@ -91,7 +92,12 @@ def reduce(
     run_on_root(lambda: check_replaceable(path, is_surrogate, "stored projected model"))
 
     surrogate, error = chamber_of(case).make_surrogate(valid_range, tolerance, may_narrow=flow_bounds is None)
-    run_on_root(lambda: write_surrogate(path, surrogate))
+
+    def write() -> None:
+        with new_result(path.parent, [path.name]):
+            write_surrogate(path, surrogate)
+
+    run_on_root(write)
     return Reduced(
         path=str(path),
         flow_rates=surrogate.valid_range.flow_rates,

@@ -33,8 +33,9 @@ _CONVERGENCE_POWER = 1.6
 # Cells serve as they are if the layers that they miss could cause no more than this share of the target error.
 _HARMLESS_SHARE = 0.5
 # The flow crosses the slanted faces of layers that are cut from unstructured cells, so a finer mesh gains less than a
-# generated one does. The error is at least this share of the distance from a coarser solve. It is empirical.
-_LEAST_SHARE_IF_CUT = 0.8
+# generated one does. In 3-D, where the degree stays too, the error is at least this share of the distance from a
+# coarser solve. It is empirical.
+_LEAST_SHARE_IN_3D = 0.8
 # A flow's error, over its distance from the flow on cells that are each cut once more, or once less. It is empirical.
 _FLOW_ERROR_SHARE = 1.3
 # By the number of dimensions, the most cells that are all cut only to show their error. Past that, the factors of the
@@ -73,9 +74,14 @@ class UserMeshDomain(ChipDomain[UserMeshElements]):
     # Meshes
 
     def mesh(self, request: MeshRequest) -> UserMeshElements:
-        """Start with quadratic elements, on the user's cells if those will do or are to be kept."""
+        """Start with quadratics on the user's cells if those will do or are to be kept, and otherwise cut them.
+
+        In 2-D, cut cells get cubics. Quadratics on two cuts of one mesh can share an error of its tight tolerance.
+        """
         if self._keeps_cells(request.options) or self.resolves_layers(request):
             return self._uncut(FIRST_DEGREE)
+        if self.channel.dimensions == 2:
+            return self._cut(request, MAX_DEGREE, self.user_mesh)
         return self._cut(request, FIRST_DEGREE, _finer_if_small(self.user_mesh))
 
     def fallback_mesh(self) -> UserMeshElements:
@@ -85,10 +91,11 @@ class UserMeshDomain(ChipDomain[UserMeshElements]):
     def coarser_mesh(self, request: MeshRequest, mesh: UserMeshElements | None) -> UserMeshElements:
         """Cut the cells for the request. If `mesh` has the user's cells, lower its degree by one instead.
 
-        No coarser cells follow from the user's, so it is then finer ones that show the error of the flow.
+        Where `mesh` has a higher degree and not every cell cut, it is finer cells that show the error of its flow.
         """
         if mesh is None or self._is_cut(mesh):
-            return self._cut(request, FIRST_DEGREE, self.user_mesh)
+            is_flat = self.channel.dimensions == 2
+            return self._cut(request, FIRST_DEGREE, _finer_if_small(self.user_mesh) if is_flat else self.user_mesh)
         cells = _finer_if_small(self.user_mesh) if self.resolves_layers(request) else self.user_mesh
         return _elements(mesh.degree - 1, Pieces.uncut(cells))
 
@@ -143,7 +150,11 @@ class UserMeshDomain(ChipDomain[UserMeshElements]):
 
     def error_share(self, ratio: float, mesh: UserMeshElements) -> float:
         """On the user's cells judge by the two degrees, since the target error has no say in the mesh."""
-        return _error_share_if_cut(ratio) if self._is_cut(mesh) else error_share_by_degree(mesh.degree)
+        return self._share_if_cut(ratio) if self._is_cut(mesh) else error_share_by_degree(mesh.degree)
+
+    def _share_if_cut(self, ratio: float) -> float:
+        share = error_share_by_target(ratio)
+        return max(share, _LEAST_SHARE_IN_3D) if self.channel.dimensions == 3 else share
 
     def flow_error_share(self, share: float, mesh: UserMeshElements, other: UserMeshElements) -> float | None:
         """Return None if both flows have the same cells. They differ less than the solutes' do."""
@@ -173,7 +184,7 @@ class UserMeshDomain(ChipDomain[UserMeshElements]):
         degree = FIRST_DEGREE + level - 1
         if degree <= MAX_DEGREE and self.resolves_layers(request):
             return error_share_by_degree(degree)
-        return _error_share_if_cut(ratio)
+        return self._share_if_cut(ratio)
 
     # Solving
 
@@ -233,10 +244,6 @@ class UserMeshDomain(ChipDomain[UserMeshElements]):
     ) -> Mesh:
         """Return the user's mesh, as it was read."""
         return self.user_mesh
-
-
-def _error_share_if_cut(ratio: float) -> float:
-    return max(error_share_by_target(ratio), _LEAST_SHARE_IF_CUT)
 
 
 def _elements(degree: int, pieces: Pieces) -> UserMeshElements:

@@ -41,7 +41,7 @@ _SMALLEST_TARGET_ERROR = 1e-7
 # A solve of this many unknowns times steps is not refined for the sake of its frames. It trades a warning against a
 # wait, as `Domain.max_work` does for the responses.
 _MAX_WORK_FOR_FRAMES = 1e7
-# A mesh that is not refined is judged against a default run at the tolerance over this.
+# A mesh that the options or the caller chose is judged against a default run whose tolerance is this much tighter.
 _REFERENCE_RATIO = 4
 # Steps alone leave an error of a few target errors at most. One of over so many tolerances is therefore the mesh's.
 _MAX_EXCESS_FROM_STEPS = 10
@@ -159,7 +159,8 @@ class Refinement:
     def run(self, mesh: DomainMesh | None = None) -> MeasuredSolve:
         """Return the first solve that meets the tolerance, or else the last one that was worth making.
 
-        A `mesh` replaces the one that the options call for, and is not refined. Only rank 0 needs it.
+        A `mesh` replaces the one that the options call for, and is not refined unless they name a `--mesh` too. Only
+        rank 0 needs it.
         """
         case, options, comm = self._case, self._options, self._comm
         fixed_mesh = comm.bcast(bool(mesh or options.mesh or options.scheme == "positive" or options.refine < 1))
@@ -197,7 +198,7 @@ class Refinement:
     def _should_refine(self, measured: MeasuredSolve) -> bool:
         if measured.setback or measured.solver.target_error < _SMALLEST_TARGET_ERROR:
             return False
-        # Errors fall about as the target error does, so some are out of reach from the start.
+        # Each refinement that is left may cut the error by twice `FINER` at best. A larger excess is out of reach.
         max_excess = (2 * FINER) ** (MAX_REFINEMENTS - measured.refinements)
         return measured.worth_refining(self._tolerance, max_excess)
 
@@ -232,7 +233,10 @@ class Refinement:
         return replace(last, setback=measured)
 
     def _solve_on_fixed_mesh(self, target_error: float, mesh: DomainMesh, compare_flows: bool) -> MeasuredSolve:
-        """No coarser mesh follows from this one, so it is compared with a default run that is known to be close."""
+        """Solve on a given mesh, which has no coarser one, and compare with a default run that is known to be close.
+
+        If that misses the tolerance, try shorter steps. Then cut the mesh of `--mesh`, unless it is to be kept.
+        """
         options = self._options
         reference = self._reference_run(compare_flows)
         measured = self._measure(target_error, mesh, reference, 1.0)
@@ -339,7 +343,10 @@ class Refinement:
     def _flow_errors(
         self, response: Response, mesh: DomainMesh, baseline: _Baseline, share: float
     ) -> tuple[np.ndarray | None, np.ndarray | float]:
-        """Return a solve's `flow_error`, and that of each wall shear which the baseline has too and so cannot show."""
+        """Return a solve's `flow_error`, and the error of each wall shear that it shares with the baseline.
+
+        The second is 0 unless both have the same flow, whose error their difference cannot show.
+        """
         flow = self._flow(response)
         if flow is None or baseline.flow is None:
             return None, 0.0

@@ -81,7 +81,7 @@ class ChipDomain[M](Domain[M]):
     ) -> None:
         """Refuse a solve that would need more than `memory` bytes, and announce a long one that fits.
 
-        A reduction also holds the matrices of so many `anchors`.
+        `anchors` is the number of flow rates at which a reduction keeps the assembled matrices.
         """
         unknowns, needed = estimate_needs(case, self.mesh_size(mesh), options, ranks, anchors)
         size = f"{unknowns:,} unknowns, and take about {needed / 1e9:.2g} GB"

@@ -27,9 +27,10 @@ from ..flow.velocity import FlowField, FlowSource
 from ..stepping.linear_solver import as_petsc, use_overlapping_schwarz
 from .space import SoluteSpace, on_sensor
 
-# The share of the flow that may be made or lost within the mesh, once the velocity is corrected, over the target
-# error. Target errors over the second number allow no more. Both are empirical, and trade accuracy against iterations.
+# The corrected velocity may make or lose a share of the flow of this many times the target error. It is empirical, and
+# trades accuracy against iterations.
 _LEAK_SHARE = 0.03
+# A larger target error counts as this one. It is empirical too.
 _LOOSEST_TARGET_FOR_LEAKS = 0.03
 # The share of the flow that an eddy may draw back in through the outlet. What that liquid carries is not known.
 _MAX_BACKFLOW = 0.01
@@ -147,16 +148,16 @@ class ChipSpace(SoluteSpace):
         """
         inertia = self._inertia(flow_rate)
         if inertia not in self._flows_by_inertia:
-            stream = self.source.flow_field(inertia)
-            if not stream:
+            flow_field = self.source.flow_field(inertia)
+            if not flow_field:
                 reynolds_number = reynolds(self._channel, self._speed_per_flow_rate * flow_rate)
                 raise InputError(
                     f"flow: no steady flow was found at a Reynolds number of {reynolds_number:.0f}. "
                     "Lower the rate, or use a finer mesh."
                 )
-            stream = self._set_unit_flow(stream)
+            flow_field = self._set_unit_flow(flow_field)
             self._check_backflow()
-            self._flows_by_inertia[inertia] = CorrectedFlow(stream, self._solve_for_potential())
+            self._flows_by_inertia[inertia] = CorrectedFlow(flow_field, self._solve_for_potential())
         return self._flows_by_inertia[inertia]
 
     def _inertia(self, flow_rate: float) -> float:
@@ -169,15 +170,15 @@ class ChipSpace(SoluteSpace):
         """Return a linear form's value for a test function of 1, over all ranks."""
         return sum_over_ranks(self.comm, self.vector(name).sum(keepdims=True))[0]
 
-    def _set_unit_flow(self, stream: FlowField) -> FlowField:
-        """Scale a stream's velocity to an inflow of exactly 1, give it to the forms, and return the scaled stream.
+    def _set_unit_flow(self, flow_field: FlowField) -> FlowField:
+        """Scale a flow's velocity to an inflow of exactly 1, give it to the forms, and return the scaled flow.
 
         The mesh's nodes hold a profile only so well, and the rate must be right.
         """
-        self.velocity.x.array[:] = stream.velocity.ravel()
-        stream = stream._replace(velocity=stream.velocity / self._integral("inflow"))
-        self.velocity.x.array[:] = stream.velocity.ravel()
-        return stream
+        self.velocity.x.array[:] = flow_field.velocity.ravel()
+        flow_field = flow_field._replace(velocity=flow_field.velocity / self._integral("inflow"))
+        self.velocity.x.array[:] = flow_field.velocity.ravel()
+        return flow_field
 
     def _check_backflow(self) -> None:
         backflow = self._integral("backflow")

@@ -45,9 +45,10 @@ class MeshRequest(NamedTuple):
 
 
 def error_share_by_target(ratio: float) -> float:
-    """Return a solve's error over its distance from a solve with `ratio` times its target error.
+    """Return the factor that turns the difference between two solves into the finer one's error.
 
-    This takes errors to fall only as the square root of the target error. They mostly fall faster.
+    The coarser has `ratio` times its target error. This takes errors to fall only as the square root of the target
+    error. They mostly fall faster.
     """
     return 1 / (ratio**0.5 - 1)
 
@@ -118,16 +119,16 @@ class Domain[M](Protocol):
     # Errors
 
     def error_share(self, ratio: float, mesh: M) -> float:
-        """Return the error of a solve on `mesh` over its distance from the solve on the next coarser mesh.
+        """Return the factor that turns the difference from the next coarser solve into the error of that on `mesh`.
 
-        That solve had `ratio` times the target error.
+        The coarser solve had `ratio` times the target error. The factor may exceed 1.
         """
         return error_share_by_target(ratio)
 
     def flow_error_share(self, share: float, mesh: M, other: M) -> float | None:
-        """Return the error of the flow on `mesh` over its distance from that on `other`, or None if they are the same.
+        """Return the factor that turns the difference between two meshes' flows into the error of that on `mesh`.
 
-        `share` is the same ratio for the signals.
+        Return None if both have the same flow. `share` is the factor for the signals.
         """
         return share
 

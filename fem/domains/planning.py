@@ -20,11 +20,10 @@ from .selection import domain_for
 _PILOT_TARGET_ERROR = 1e-2
 _MAX_PILOT_SOLVES = 2
 _SAMPLE_COUNT = 101
-# The rough forecast is trusted if its strictness is under the first of these, each stretch of the protocol lasts the
-# second in transit times, and each sensor lets the third share of a solute pass. All three are empirical.
-_TRUSTED_STRICTNESS = 1.5
-_TRUSTED_TRANSITS = 6
-_TRUSTED_PASS_FRACTION = 0.5
+# The rough forecast is trusted only within these limits, which are empirical.
+_TRUSTED_STRICTNESS = 1.5  # its `strictness` is under this
+_TRUSTED_TRANSITS = 6  # each segment of the protocol lasts over this many transit times
+_TRUSTED_PASS_FRACTION = 0.5  # each sensor lets over this share of a solute pass
 
 
 class _CachedForecast(NamedTuple):
@@ -97,9 +96,9 @@ def _is_trustworthy(rough: Forecast, case: Case, end: float) -> bool:
     if not (is_plain and rough.strictness < _TRUSTED_STRICTNESS):
         return False
     timeline = case.timeline(end)
-    shortest_stretch = (timeline.stops - timeline.starts).min(initial=np.inf)
+    shortest_segment = (timeline.stops - timeline.starts).min(initial=np.inf)
     return all(
-        shortest_stretch > _TRUSTED_TRANSITS * channel.transit_time
+        shortest_segment > _TRUSTED_TRANSITS * channel.transit_time
         and channel.pass_fractions.min() > _TRUSTED_PASS_FRACTION
         for channel in case.channels
     )

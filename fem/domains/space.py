@@ -78,7 +78,7 @@ class Assembly:
         functions: The dolfinx function space.
         forms: The compiled forms, by name.
         inputs: The value on this mesh of each constant and coefficient of the forms.
-        owned: How many unknowns this rank owns.
+        owned_count: How many unknowns this rank owns.
         unknowns: How many all ranks own together.
         row_order: If it is not None, row k is dolfinx's unknown row_order[k].
     """

@@ -36,7 +36,8 @@ _HARMLESS_SHARE = 0.5
 # generated one does. In 3-D, where the degree stays too, the error is at least this share of the distance from a
 # coarser solve. It is empirical.
 _LEAST_SHARE_IN_3D = 0.8
-# A flow's error, over its distance from the flow on cells that are each cut once more, or once less. It is empirical.
+# A flow's error is taken as this many times its difference from the flow on cells that are each cut once more, or once
+# less. It is empirical.
 _FLOW_ERROR_SHARE = 1.3
 # By the number of dimensions, the most cells that are all cut only to show their error. Past that, the factors of the
 # flow's matrix would take minutes.
@@ -47,7 +48,7 @@ _STORED_ARRAYS = ("points", "cells", "facets", "tags")
 
 
 def error_share_by_degree(degree: int) -> float:
-    """Return a solve's error over its distance from a solve on the same cells with elements of one degree less."""
+    """Return the factor that turns a solve's difference from one of a degree less, on its cells, into its error."""
     return 1 / ((degree / (degree - 1)) ** _CONVERGENCE_POWER - 1)
 
 
@@ -66,7 +67,7 @@ class UserMeshDomain(ChipDomain[UserMeshElements]):
         self._case_keeps_cells = source.keep
 
     def check_options(self, options: FemOptions) -> None:
-        """Refuse what no chip takes, and `--refine` too."""
+        """Refuse what no chip takes, and `--refine` too. Accept `--keep-mesh`."""
         super().check_options(replace(options, keep_mesh=False))
         if options.refine != 1:
             raise InputError("--refine acts on generated meshes only. Drop it, and tighten --tolerance.")
@@ -76,7 +77,8 @@ class UserMeshDomain(ChipDomain[UserMeshElements]):
     def mesh(self, request: MeshRequest) -> UserMeshElements:
         """Start with quadratics on the user's cells if those will do or are to be kept, and otherwise cut them.
 
-        In 2-D, cut cells get cubics. Quadratics on two cuts of one mesh can share an error of its tight tolerance.
+        In 2-D, cut cells get cubics: with quadratics, a coarse and a fine cut of one mesh can share an error as large
+        as the tolerance, which is tight there.
         """
         if self._keeps_cells(request.options) or self.resolves_layers(request):
             return self._uncut(FIRST_DEGREE)
@@ -89,13 +91,14 @@ class UserMeshDomain(ChipDomain[UserMeshElements]):
         return self._uncut(FIRST_DEGREE)
 
     def coarser_mesh(self, request: MeshRequest, mesh: UserMeshElements | None) -> UserMeshElements:
-        """Cut the cells for the request. If `mesh` has the user's cells, lower its degree by one instead.
+        """Cut the cells for the request, with quadratics. If `mesh` has the user's cells, lower its degree instead.
 
-        Where `mesh` has a higher degree and not every cell cut, it is finer cells that show the error of its flow.
+        A lower degree alone would leave the flow as it is, and hide its error. So where the degree is lowered, every
+        cell of a small mesh is first cut once, unless the user's cells miss a depleted layer.
         """
         if mesh is None or self._is_cut(mesh):
-            is_flat = self.channel.dimensions == 2
-            return self._cut(request, FIRST_DEGREE, _finer_if_small(self.user_mesh) if is_flat else self.user_mesh)
+            is_2d = self.channel.dimensions == 2
+            return self._cut(request, FIRST_DEGREE, _finer_if_small(self.user_mesh) if is_2d else self.user_mesh)
         cells = _finer_if_small(self.user_mesh) if self.resolves_layers(request) else self.user_mesh
         return _elements(mesh.degree - 1, Pieces.uncut(cells))
 
@@ -108,9 +111,10 @@ class UserMeshDomain(ChipDomain[UserMeshElements]):
         return self._uncut(mesh.degree + 1)
 
     def verification_mesh(self, request: MeshRequest, mesh: UserMeshElements) -> UserMeshElements:
-        """Cut layers if there are none that are needed, or else raise the degree, or else cut every cell.
+        """Cut layers if they are needed and missing, or else raise the degree, or else cut every cell.
 
-        Each of these lessens the error everywhere, so that the solve on `mesh` does not share it.
+        Each of these lessens the solutes' error everywhere, so that the solve on `mesh` does not share it. A higher
+        degree leaves the flow as it is.
         """
         if not self._is_cut(mesh) and not self.resolves_layers(request):
             return self._cut(request, mesh.degree, _finer_if_small(self.user_mesh))
@@ -157,7 +161,7 @@ class UserMeshDomain(ChipDomain[UserMeshElements]):
         return max(share, _LEAST_SHARE_IN_3D) if self.channel.dimensions == 3 else share
 
     def flow_error_share(self, share: float, mesh: UserMeshElements, other: UserMeshElements) -> float | None:
-        """Return None if both flows have the same cells. They differ less than the solutes' do."""
+        """Return a fixed factor, or None if both flows have as many cells, and so are taken to be the same."""
         return None if len(mesh.flow.cells) == len(other.flow.cells) else _FLOW_ERROR_SHARE
 
     def shared_error(self, request: MeshRequest, mesh: UserMeshElements, shear_error: np.ndarray | float) -> np.ndarray:
@@ -252,5 +256,5 @@ def _elements(degree: int, pieces: Pieces) -> UserMeshElements:
 
 
 def _finer_if_small(mesh: Mesh) -> Mesh:
-    """Cut every cell, so that a solve on the result shares no error with one on `mesh`, unless that is too dear."""
+    """Cut every cell, so that a solve on the result shares no error with one on `mesh`. A large mesh stays whole."""
     return cut_every_cell(mesh) if len(mesh.cells) <= _MOST_CELLS_TO_CUT_ALL[mesh.dimensions] else mesh

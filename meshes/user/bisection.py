@@ -26,7 +26,7 @@ def _bisect_simplices(pieces: Pieces, is_marked: np.ndarray) -> Pieces:
     ends = reference_edges(pieces.kind)
     corner_count = pieces.corners.shape[1]
     ranks = np.argsort(np.argsort(pieces.edge_lengths, kind="stable"))
-    # An edge's middle gets a number that rises with its length. Those of edges that stay whole are -1.
+    # Each marked edge's middle gets a new vertex number, which rises with the edge's length. Other edges get -1.
     middles = np.where(is_marked, len(pieces.points) + ranks, -1)[pieces.cell_edges]
     sources = np.arange(len(middles))
     corners = pieces.corners
@@ -36,6 +36,7 @@ def _bisect_simplices(pieces: Pieces, is_marked: np.ndarray) -> Pieces:
         cut_edges = middles[is_cut].argmax(axis=1)
         rows = np.arange(len(cut_edges))
         parts = [(sources[~is_cut], corners[~is_cut], weights[~is_cut], middles[~is_cut])]
+        # Each half is the cell with one end of the cut edge moved to the middle. The edges at that corner are new.
         for moved_corners in ends[cut_edges].T:
             half_corners, half_weights, half_middles = corners[is_cut], weights[is_cut], middles[is_cut]
             half_corners[rows, moved_corners] = half_middles[rows, cut_edges]
@@ -52,7 +53,7 @@ def _bisect_boxes(pieces: Pieces, is_marked: np.ndarray) -> Pieces:
     sheets, cell_sheets = _sheets(pieces)
     is_halved = np.isin(cell_sheets, sheets[is_marked])
 
-    # The halves' corners are among the nodes of a second-order cell, which this finds by their place in half sides.
+    # The halves' corners are nodes of a second-order cell. `node_at` finds one by its place, 0, 1 or 2, on each axis.
     weights = node_weights(pieces.kind, 2)
     corner_places = np.arange(2**dimensions)[:, None] >> np.arange(dimensions) & 1
     node_at = np.empty([3] * dimensions, int)
@@ -61,6 +62,7 @@ def _bisect_boxes(pieces: Pieces, is_marked: np.ndarray) -> Pieces:
 
     parts = []
     for start in product((0, 1), repeat=dimensions):
+        # A piece starts in the middle of an axis only if that axis is halved.
         sources = np.flatnonzero((is_halved >= start).all(axis=1))
         places = start + corner_places * np.where(is_halved[sources, None], 1, 2)
         nodes = node_at[tuple(np.moveaxis(places, 2, 0))]

@@ -38,7 +38,7 @@ class Boundary:
 
     @property
     def is_wall(self) -> np.ndarray:
-        """For each facet, whether the liquid rests on it, as it does on a sensor too."""
+        """For each facet, whether it is a no-slip wall. Sensors are walls too."""
         return ~np.isin(self.tags, (INLET, OUTLET))
 
     @cached_property
@@ -61,7 +61,7 @@ class Boundary:
     def rims(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the ridges at which the flux into a sensor is singular, and that sensor for each, counted from 0.
 
-        Those are where it ends, unless a wall rises there, and where it juts into the liquid.
+        Those are where a sensor ends, unless a wall rises there, and where it juts into the liquid.
         """
         tags = self.tags[self.neighbours]
         ends_at_wall = (self._bends > _CREASE_ANGLE) & self.is_wall[self.neighbours].all(axis=1)
@@ -88,12 +88,12 @@ class Boundary:
         The way follows the edges of some `facets`, or of all cells. Where there is none, it is infinite.
         """
         pieces = self._pieces
-        is_open = np.ones(len(pieces.edges), bool)
+        is_passable = np.ones(len(pieces.edges), bool)
         if facets is not None:
             sides = facets[:, _RIDGES[facets.shape[1]]] if facets.shape[1] > 2 else facets
-            is_open = np.isin(np.arange(len(pieces.edges)), pieces.edge_numbers(sides))
-        ends = tuple(pieces.edges[is_open].T.astype(np.int32))
-        graph = sparse.csr_array((pieces.edge_lengths[is_open], ends), [len(pieces.points)] * 2)
+            is_passable = np.isin(np.arange(len(pieces.edges)), pieces.edge_numbers(sides))
+        ends = tuple(pieces.edges[is_passable].T.astype(np.int32))
+        graph = sparse.csr_array((pieces.edge_lengths[is_passable], ends), [len(pieces.points)] * 2)
         is_sensor = self.tags > SENSORS
         sensor_at = np.zeros(len(pieces.points), int)
         sensor_at[self.facets[is_sensor]] = self.tags[is_sensor, None] - SENSORS - 1

@@ -81,7 +81,10 @@ def _spokes(pieces: Pieces, parts: np.ndarray) -> _Spokes:
 
 
 def _bridges(pieces: Pieces, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the edges that leave the parts and end on them again, and twice the distance of each one's middle."""
+    """Return the edges with both ends on the parts, and twice the distance of each one's middle from the parts.
+
+    That span is 0 for an edge that lies in the parts.
+    """
     edges = np.flatnonzero(_is_on(pieces, parts)[pieces.edges].all(axis=1))
     ends = pieces.edges[edges]
     middles = pieces.points[ends].mean(axis=1)
@@ -115,13 +118,13 @@ def _slice_simplices(pieces: Pieces, feature: Feature, growth: float) -> Pieces:
     # Each spoke has a point at each level, from its foot at level 0 to its tip. Levels that it has no use for lie at
     # the tip too. These tables are [edge, level], and have each point's vertex and its share of the way to the tip.
     levels = np.arange(cut_counts.max() + 2)
-    is_between = levels <= cut_counts[spokes.tips, None]
+    is_below_tip = levels <= cut_counts[spokes.tips, None]
     shares = np.zeros((len(pieces.edges), len(levels)))
-    shares[spokes.edges] = np.where(is_between, first_shares[:, None] * growth ** (levels - 1.0), 1.0)
+    shares[spokes.edges] = np.where(is_below_tip, first_shares[:, None] * growth ** (levels - 1.0), 1.0)
     shares[spokes.edges, 0] = 0.0
     vertices = np.zeros(shares.shape, np.int64)
     new_vertices = len(pieces.points) + spokes.edges[:, None] * len(levels) + levels
-    vertices[spokes.edges] = np.where(is_between, new_vertices, spokes.tips[:, None])
+    vertices[spokes.edges] = np.where(is_below_tip, new_vertices, spokes.tips[:, None])
     vertices[spokes.edges, 0] = spokes.feet
 
     is_on = _is_on(pieces, feature.parts)[pieces.corners]

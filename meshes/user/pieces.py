@@ -18,7 +18,7 @@ def shape_functions(kind: str, order: int, places: np.ndarray) -> np.ndarray:
 
 def node_weights(kind: str, order: int) -> np.ndarray:
     """Return where the nodes of a cell of this order lie, as weights [node, corner] of its corners."""
-    # The weights are eighths, and those that are zero must be exactly so.
+    # The weights are multiples of 1/8, and those that are zero must be exactly so.
     return shape_functions(kind, 1, _element(kind, order).points).round(12)
 
 
@@ -32,6 +32,7 @@ def number_nodes(corners: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
     `corners` is [cell, corner], and `weights` is a result of `node_weights`. The numbers come as [cell, node].
     """
+    # A node is known by the vertices that it lies between.
     between = np.where(weights > 0, corners[:, None], -1)
     (numbers,) = number_rows(between.reshape(-1, corners.shape[1]))
     return numbers.reshape(len(corners), -1)
@@ -110,6 +111,7 @@ class Pieces:
 
     def edge_numbers(self, ends: np.ndarray) -> np.ndarray:
         """Return the numbers of the edges that join some pairs of vertices, which are given as [..., end]."""
+        # Read as two digits, each pair is one integer, and those of `edges` rise.
         place_values = [len(self.points), 1]
         return np.searchsorted(self.edges @ place_values, np.sort(ends, axis=-1) @ place_values)
 

@@ -12,8 +12,8 @@ from .layers import Feature, cut_layers
 from .pieces import Pieces
 from .sizing import Sizes
 
-#: No cutting goes on from more cells than this. It bounds the time and the memory that are spent before a solve's
-#: needs can be judged.
+#: A mesh of more cells than this is not cut further. That bounds the time and the memory that are spent before a
+#: solve's needs can be judged.
 MAX_CELLS = 2_000_000
 # An edge is left whole if it is within this factor of the length that is wanted. Halving can come no nearer.
 _SLACK = 2**0.5
@@ -21,7 +21,7 @@ _SLACK = 2**0.5
 _EDGE_SLOPE, _LAYER_SLOPE = 0.7, 0.5
 # The flow is singular at a crease that juts into it, so cells there are this share as thick as at other creases.
 _JUTTING_SHARE = 0.3
-# To refine every cell, those of its edges are halved that have at least this share of the longest one's length.
+# `cut_every_cell` halves each edge that is at least this share as long as the longest one of its cell.
 _LONG_EDGE_SHARE = 0.999
 
 

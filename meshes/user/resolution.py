@@ -42,6 +42,6 @@ def unresolved_error(case: Case, expected: Forecast, mesh: Mesh) -> np.ndarray:
 
 
 def shear_sensitivity(case: Case, expected: Forecast, widths: np.ndarray) -> np.ndarray:
-    """Return, for each sensor, its signal's error as a share of its range, over the relative error of its shear."""
+    """Return each sensor's factor from the relative error of its shear to its signal's error, as a share of range."""
     shares = [transport_share(found.layer, found.reaction_length) for found in depletions(case, expected, widths)]
     return _SHEAR_POWER * np.max(shares, axis=0)

@@ -31,8 +31,8 @@ _LEAST_LAYER_GROWTH, _MOST_LAYER_GROWTH = 1.7, 3.0
 # The cells along a sensor's rim, where the flux is singular.
 _RIM_SHARE = 0.04  # of the sensor's width or decay length, at a slack of 1, when transport alone limits binding
 _RIM_POWER = 0.7  # of the slack
-#: They grow with this power of the resistance to binding over that of transport. A higher one would leave rims uncut in
-#: both a coarse and a fine solve, which would then share their error.
+#: Their size is divided by this power of transport's share of the resistance to binding. A higher power would leave
+#: rims uncut in both a coarse and a fine solve, which would then share their error.
 _RIM_TRANSPORT_POWER = 0.45
 _COLLECTOR_REFINEMENT = 4  # how much finer they get for a solute that the sensors make
 
@@ -117,7 +117,7 @@ def _needs(case: Case, expected: Forecast, target_error: float, widths: np.ndarr
     first_layer = np.minimum(layer, length_scales.early_layer(steady, expected))
     first_layer *= _FIRST_LAYER_SHARE * slack**_FIRST_LAYER_POWER
 
-    # A saturation front crosses each cell in turn.
+    # A saturation front crosses each cell in turn, so a sharp one needs shorter cells.
     saturation_refinement = 1 + _SATURATION_REFINEMENT * expected.saturation[solute] * transport_share**2
     on_sensor = np.minimum(_SENSOR_CELL_SHARE * widths / saturation_refinement, _MAX_CELL_DECAY_LENGTHS * decay_length)
     travel = max(

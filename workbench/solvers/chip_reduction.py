@@ -26,7 +26,8 @@ from .fem_access import FEM_LOCK, needing_fem
 _COARSENING = 10.0
 #: Each refinement divides the target error by this.
 _REFINEMENT = 4.0
-#: A reduction's error on a kept mesh, over its distance from the one on the refined mesh, which has an error too.
+#: A reduction's error on a kept mesh is taken as this many times its difference from the one on the refined mesh, which
+#: has an error too.
 _KEPT_MESH_SHARE = 1.3
 #: Limits on the cost of refining.
 _MOST_UNKNOWNS = 150_000
@@ -82,7 +83,7 @@ def build(
         from ...fem.reduction.plan import anchor_rates, discretise_chip, error_share, is_held_back
 
     def reduce_at(chip_case: Case, target_error: float, level: int, progress: Progress) -> Reduction:
-        # A coarse reduction has fewer anchors too, so that their error shows.
+        # Anchors are the flow rates at which matrices are assembled. A coarse reduction has fewer, to show their error.
         rates = anchor_rates(case.channel, valid_range, coarse=level == 0)
         is_fine = level > 0 and chip_case is case
         discretisation = discretise_chip(

@@ -44,6 +44,8 @@ def attempt_solve[T](comm: MPI.Comm, solve: Callable[[], T]) -> T | Setback:
     """
     try:
         return solve()
+    except InputError as error:  # A finer flow may cross a limit, such as that on backflow, which the last one kept.
+        return Setback(str(error))
     except (SolveError, MemoryError, PETSc.Error) as error:
         if comm.size == 1 and _lacked_memory(error):
             return Setback(_OUT_OF_MEMORY)

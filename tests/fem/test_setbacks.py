@@ -54,7 +54,12 @@ def frame_files(folder):
 
 @pytest.mark.parametrize(
     ("make_error", "says"),
-    [(MemoryError, "out of memory"), (petsc_out_of_memory, "out of memory"), (lambda: fs.SolveError("No."), "No.")],
+    [
+        (MemoryError, "out of memory"),
+        (petsc_out_of_memory, "out of memory"),
+        (lambda: fs.SolveError("No."), "No."),
+        (lambda: fs.InputError("Backflow."), "Backflow."),
+    ],
 )
 def test_a_failed_refinement_leaves_the_last_solve(monkeypatch, make_error, says):
     case = fs.load_case(CASE)

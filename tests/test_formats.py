@@ -52,6 +52,14 @@ def test_a_chips_checkpoint_from_two_ranks():
     assert error(response.values, fs.load_response("2/simulate").values) < 2e-2
 
 
+def test_a_checkpoint_on_cells_cut_from_a_users_mesh():
+    shutil.copytree(ROOT / "tests" / "formats" / "3", "3")
+    response = fs.simulate(fs.load_case("3/case.toml"), tolerance=1e-2, out="3/stopped")
+    assert response.info["resumed_at"] == pytest.approx(182.88, abs=0.01)
+    assert response.info["mesh_refined"]
+    assert error(response.values, CURVES) < 1e-2
+
+
 def test_a_chips_result_and_its_stored_model():
     result = fs.load_response("2/simulate")
     found = fs.simulate(fs.load_case(result.info["case"]), surrogate="2/chip.npz", tolerance=0.03)

@@ -1,7 +1,9 @@
 """The file of a checkpoint: an .npz archive with a JSON header. `checkpoint.py` says what goes into it.
 
 The state is in parts, one from each rank that wrote it. The names of the arrays of part k > 0 end in @k. Format 1 has
-one part, and the rectangle's mesh.
+one part, and the rectangle's mesh. Format 2 adds more parts, and the meshes of chips. Format 3 adds the cells that were
+cut from a user's mesh: the arrays mesh_parents, mesh_places, mesh_flow_* and mesh_solutes_*. A reader that passed over
+those would take the state for one on the user's cells.
 """
 
 import json
@@ -16,7 +18,7 @@ from ...formats.files import atomic_write
 from ...model.errors import InputError
 
 #: The format that is written, and the latest that is read.
-FORMAT = 2
+FORMAT = 3
 
 #: Arrays by their names in the file.
 type Arrays = dict[str, Any]

@@ -10,8 +10,10 @@ from ...model.errors import InputError
 #: Each option's name without its dash, and its value, or None for a bare flag.
 type Options = dict[str, str | None]
 
-#: Under this many unknowns, PETSc's built-in LU beats MUMPS on one rank.
+#: Under this many unknowns, PETSc's built-in LU beats MUMPS on one rank, in two dimensions.
 SMALL_SYSTEM = 40_000
+#: The same in three, where the band that it fills is far wider: 28,000 unknowns on tetrahedra would take it minutes.
+_SMALL_SYSTEM_IN_3D = 1500
 #: From this many unknowns on, iterations beat a factorisation in three dimensions.
 _ITERATIVE_FROM_IN_3D = 1500
 
@@ -53,7 +55,7 @@ def candidates(kind: str, chosen: Options, unknowns: int, ranks: int, fields: in
         is_large = dimensions == 3 and unknowns >= _ITERATIVE_FROM_IN_3D
         kind = "iterative" if is_large and not chosen.get("pc_type") else "direct"
     if kind == "direct" or chosen:
-        return [_defaults(kind, chosen, unknowns, ranks, fields) | chosen]
+        return [_defaults(kind, chosen, unknowns, ranks, fields, dimensions) | chosen]
 
     if dimensions == 3:
         rtol, fill = _RTOL_3D, _FILL_3D
@@ -71,10 +73,10 @@ def candidates(kind: str, chosen: Options, unknowns: int, ranks: int, fields: in
         "sub_pc_factor_levels": str(fill + 1),
         "ksp_max_it": str(_FALLBACK_ITERATIONS),
     }
-    return [streamwise, with_more_fill, _defaults("direct", {}, unknowns, ranks, fields)]
+    return [streamwise, with_more_fill, _defaults("direct", {}, unknowns, ranks, fields, dimensions)]
 
 
-def _defaults(kind: str, chosen: Options, unknowns: int, ranks: int, fields: int) -> Options:
+def _defaults(kind: str, chosen: Options, unknowns: int, ranks: int, fields: int, dimensions: int) -> Options:
     """Return what completes the `chosen` options."""
     preconditioner = chosen.get("pc_type") or ("asm" if kind == "iterative" else "lu")
     method = chosen.get("ksp_type") or _default_method(kind, preconditioner)
@@ -85,7 +87,7 @@ def _defaults(kind: str, chosen: Options, unknowns: int, ranks: int, fields: int
         return options | _SCHWARZ
     if preconditioner not in ("lu", "cholesky"):
         return options
-    if ranks == 1 and unknowns < SMALL_SYSTEM:
+    if ranks == 1 and unknowns < (_SMALL_SYSTEM_IN_3D if dimensions == 3 else SMALL_SYSTEM):
         # A band would be as wide as all the fields together, though they meet only at the wall.
         return options | {"pc_factor_mat_ordering_type": "rcm" if fields == 1 else "qmd"}
     return options | {"pc_factor_mat_solver_type": "mumps"} | _MUMPS

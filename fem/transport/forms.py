@@ -70,9 +70,24 @@ class Flow:
         gamma = self.diffusivity if self.supg_diffusivity is None else self.supg_diffusivity
         # These are the usual rates 2 |v| / h and 4 gamma / h^2, with h the spacing of the nodes.
         advection = 2 * self.degree * self.cells_spanned(self.velocity)
+        if self.domain.ufl_cell().cellname == "tetrahedron":
+            advection = self._advection_rate_in_tetrahedra()
         diffusion = 4 * self.degree**2 * gamma * inner(inverse_jacobian, inverse_jacobian)
         tau = 1 / ufl.sqrt(advection**2 + diffusion**2)
         return tau * dot(self.velocity, grad(w))
+
+    def _advection_rate_in_tetrahedra(self) -> Expr:
+        """Return the least 1 / tau at which SUPG leaves each cell's mass matrix positive, in an even flow.
+
+        SUPG takes from it tau / 2 times the inflow of w^2. Where a large cell lies behind thin ones, nothing gives that
+        back, and with the usual rate a mode can grow without bound. The trace inequality of Warburton and Hesthaven
+        (2003) limits the inflow to (degree + 1) (degree + 3) times the cell's integral of w^2, for each unit of the
+        rate at which the barycentric coordinates rise along the flow.
+        """
+        rates = ufl.JacobianInverse(self.domain) * self.velocity
+        # The fourth coordinate is 1 less the others, and together they rise as fast as they fall.
+        rising = (sum(abs(rate) for rate in rates) + abs(sum(rates))) / 2
+        return (self.degree + 1) * (self.degree + 3) / 2 * rising
 
 
 def poiseuille(domain: ufl.Mesh, degree: int, mean_velocity: Expr, diffusivity: Expr) -> Flow:

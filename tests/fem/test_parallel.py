@@ -56,7 +56,7 @@ def test_three_ranks_of_which_one_owns_no_sensor():
 import numpy as np
 import flowsense as fs
 from flowsense.fem.mesh_solver import MeshSolver
-from flowsense.fem.domains.planning import expect
+from flowsense.fem.domains.planning import piloted_forecast
 from flowsense.meshes.rectangle.generate import mesh_rectangle
 from flowsense.meshes.rectangle.sizing import Grid
 
@@ -65,7 +65,7 @@ along = np.concatenate((np.linspace(0, 4e-4, 40), np.linspace(4e-4, 2e-3, 9)[1:]
 mesh = mesh_rectangle(case.channel, Grid(along, 5e-5 * np.linspace(0, 1, 4) ** 3))
 for scheme in ("supg", "positive"):
     from mpi4py import MPI
-    options, run = fs.FemOptions(scheme=scheme), (case, case.times, expect(case, case.end))
+    options, run = fs.FemOptions(scheme=scheme), (case, case.times, piloted_forecast(case, case.end))
     solver = MeshSolver(case.channel, mesh, 3e-2, options)
     assert min(solver.comm.allgather(len(solver.assembler.wall.areas))) == 0
     alone = MeshSolver(case.channel, mesh, 3e-2, options, MPI.COMM_SELF).run(*run)[0].values

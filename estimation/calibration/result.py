@@ -1,15 +1,34 @@
 """What a calibration finds, for one sample or for a plate of them."""
 
 from dataclasses import dataclass, field
-from typing import NoReturn
+from typing import Literal, NoReturn
 
 import numpy as np
 
 from ...model.case import Case
 from ...model.display import Shown, as_text
 from ...model.response import Curve
+from ..statistics.replicates import Replicates
 from .constants import Parameter
 from .steady_state import SteadyState
+
+#: The verdict on a sample: its constants can be used, they need a look first, or they should not be used.
+type Quality = Literal["pass", "check", "fail"]
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One of the chemistries that were compared. A lower `score` is better, and it is None if the fit failed.
+
+    `constants` are its fitted and derived values, by name and in SI, and `units` are theirs. `rms_residual` is in the
+    data's unit.
+    """
+
+    name: str
+    score: float | None
+    constants: dict[str, float]
+    units: dict[str, str]
+    rms_residual: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +56,14 @@ class Calibration(Shown):
         concentrations: The concentration of each of the `measured` curves, in mol/m^3.
         binds: False if the fitted signal is lost in the noise.
         raw: The curves as they were read.
+        left_out: The stretches that were cut from them, and the sample's curves that were excluded.
+        quality: The verdict: "pass", "check" or "fail".
+        reasons: A short sentence for each thing that kept it from passing, the worst first.
+        chemistry: The preset that was asked for or chosen, if any.
+        candidates: The presets that were compared, the best first, if the choice was left to the fit.
+        sensitivity: A standard curve's slope at low concentrations, in `unit` for each mol/m^3.
+        detection_limit: The least concentration that a standard curve tells from a blank, in mol/m^3.
+        quantitation_limit: The least that it can measure, in mol/m^3.
         results: This one sample, so that a script can treat it as it does a `Plate`.
     """
 
@@ -61,6 +88,14 @@ class Calibration(Shown):
     binds: bool = True
     raw: tuple[Curve, ...] = field(default=(), repr=False)
     results: tuple["Calibration", ...] = field(default=(), repr=False)
+    left_out: tuple[Curve, ...] = field(default=(), repr=False)
+    quality: Quality = "check"
+    reasons: tuple[str, ...] = ()
+    chemistry: str | None = None
+    candidates: tuple[Candidate, ...] = ()
+    sensitivity: float | None = None
+    detection_limit: float | None = None
+    quantitation_limit: float | None = None
 
     def __str__(self) -> str:
         return as_text(self)
@@ -74,11 +109,13 @@ class Plate(Shown):
         results: A calibration for each sample. One that could not be fitted has a warning, and no parameters.
         warnings: Reasons not to trust the results that concern all samples.
         notes: What was assumed or left out for all samples.
+        replicates: The means and CVs of the constants of each sample that was fitted more than once.
     """
 
     results: tuple[Calibration, ...]
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    replicates: tuple[Replicates, ...] = ()
 
     def __str__(self) -> str:
         return as_text(self)

@@ -1,11 +1,12 @@
 """An estimate of the concentration, and how it is put in words."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ...model.display import Shown
-from ...model.quantities import molar_unit, molar_within, rounded
+from ...model.quantities import CONCENTRATION, molar_unit, molar_within, rounded
 from ...model.response import Curve
 from ..calibration.constants import Interval, Parameter
+from ..statistics.replicates import Replicates, summarise_replicates, without_replicate
 
 
 def ambiguity_warning(solution_count: int) -> str:
@@ -42,6 +43,14 @@ class Solution:
             return f"{molar_within(self.concentration, self.standard_error)} ({low} to {high})"
         return f"over {low}" if low else f"under {high}"
 
+    def times(self, factor: float) -> "Solution":
+        """Return the solution with all its concentrations multiplied by an exact factor."""
+        concentration, standard_error, low, high = (
+            None if value is None else factor * value
+            for value in (self.concentration, self.standard_error, *self.interval)
+        )
+        return Solution(concentration, standard_error, (low, high))
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate(Shown):
@@ -67,6 +76,10 @@ class Estimate(Shown):
         sample: The name that the data gave to the sample, if any.
         stated: The concentration that the data gave, if any.
         raw: The curves as they were read, before any treatment.
+        left_out: The stretches that were cut from them, and the sample's curves that were excluded.
+        dilution: How many times the sample was diluted before its run. All concentrations but `stated` are those
+            before that.
+        replicate: What the sample sheet calls this replicate of the sample, if anything.
     """
 
     name: str
@@ -87,12 +100,29 @@ class Estimate(Shown):
     sample: str | None = None
     stated: float | None = None
     raw: tuple[Curve, ...] = field(default=(), repr=False)
+    left_out: tuple[Curve, ...] = field(default=(), repr=False)
+    dilution: float = 1.0
+    replicate: str | None = None
 
     def __str__(self) -> str:
         # Of the notes, only the one that explains a widened interval is shown.
         notes = [note for note in self.notes if note.startswith("The residuals are correlated")]
         warnings = [f"Warning: {warning}" for warning in self.warnings]
         return "\n".join([self.statement, *notes, *warnings])
+
+    def before_dilution(self, dilution: float) -> "Estimate":
+        """Return the estimate for the sample as it was before it was diluted so many times."""
+        if dilution == 1:
+            return self
+        whole = Solution(self.concentration, self.standard_error, self.interval).times(dilution)
+        return replace(
+            self,
+            concentration=whole.concentration,
+            standard_error=whole.standard_error,
+            interval=whole.interval,
+            solutions=tuple(solution.times(dilution) for solution in self.solutions),
+            dilution=dilution,
+        )
 
     @property
     def statement(self) -> str:
@@ -124,3 +154,19 @@ class Estimate(Shown):
 
 class Estimates(list[Estimate], Shown):
     """A list of estimates, one for each injection or sample, that a notebook can show as a whole."""
+
+    @property
+    def replicates(self) -> tuple[Replicates, ...]:
+        """The mean concentration and its CV for each sample that was measured more than once."""
+        groups: dict[tuple[str, float | None], list[Estimate]] = {}
+        for estimate in self:
+            sample = without_replicate(estimate.sample or estimate.name)
+            # The standards of one series share a sample's name, but are no replicates of each other.
+            groups.setdefault((sample, estimate.stated), []).append(estimate)
+        summaries = []
+        for (sample, _), group in groups.items():
+            if len(group) > 1:
+                measured = [(estimate.name, estimate.concentration) for estimate in group]
+                values = {name: None if value is None else {"concentration": value} for name, value in measured}
+                summaries.append(summarise_replicates(sample, values, {"concentration": CONCENTRATION}))
+        return tuple(summaries)

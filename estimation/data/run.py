@@ -28,6 +28,8 @@ class Run:
             runs before it on the same surface left. Without one, it starts from a fresh surface.
         surface: The name of that surface, if there are several.
         capacity: The surface's capacity in this run, as a share of the case's.
+        dilution: How many times the sample was diluted before this run.
+        replicate: What a sample sheet calls this replicate of the sample.
     """
 
     name: str
@@ -39,6 +41,8 @@ class Run:
     origin: float | None = None
     surface: str | None = None
     capacity: float = 1.0
+    dilution: float = 1.0
+    replicate: str | None = None
 
     def thinned(self, samples: int) -> "Run":
         """Return the run with each curve cut down to about this many samples, by keeping every k-th."""

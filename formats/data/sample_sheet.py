@@ -1,4 +1,4 @@
-"""Reads sample sheets, which have a row for each run with its concentration, sample, contact time or flow rate."""
+"""Reads sample sheets, which have a row for each run with what is known of it, such as its concentration."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -22,7 +22,13 @@ _ROLE_HEADINGS = {
     "contact time": re.compile(r"(contact|association|injection) ?time"),  # "association time"
     "flow rate": re.compile(r"flow ?(rate)?"),  # "flow", "flowrate"
     "sample": re.compile(r"(sample|analyte)( ?(id|name))?"),  # "sample id"
+    "dilution": re.compile(r"dilution( ?factor)?|df"),
+    "replicate": re.compile(r"rep(licate|eat)?( ?(#|no\.?|number|id))?"),  # "rep", "replicate no."
 }
+#: The roles whose cells are names. The others are quantities.
+_NAME_ROLES = ("sample", "replicate")
+# A dilution as labs write it: "40", "40x", "x40", "40-fold", "1:40", "1/40", "1 in 40".
+_DILUTION = re.compile(r"(?:1 ?(?::|/|in) ?|[x\u00d7] ?)?(\d[\d.,e+]*) ?(?:[x\u00d7]|-?fold)?", re.I)
 # A heading and its unit: "Conc (nM)", "contact time in s", "flow rate / uL/min".
 _HEADING_WITH_UNIT = re.compile(r"(.*?) ?(?:[\[(](.*)[\])]|(?<=time|rate)(?: in | ?/ ?|,? )(\S+))", re.I)
 # A concentration's heading with a unit that is not in brackets: "conc in nM", "Concentration, nM".
@@ -48,6 +54,8 @@ class SheetEntry:
     sample: str | None = None
     contact_time: float | None = None
     flow_rate: float | None = None
+    dilution: float | None = None
+    replicate: str | None = None
 
 
 @dataclass(frozen=True)
@@ -59,8 +67,8 @@ class SampleSheet:
 
     @property
     def names_samples(self) -> bool:
-        """Whether the sheet gives the sample of any run."""
-        return any(entry and entry.sample for entry in self.entries)
+        """Whether the sheet gives the sample or the replicate of any run."""
+        return any(entry and (entry.sample or entry.replicate) for entry in self.entries)
 
 
 def quoted_list(names: Sequence[str]) -> str:
@@ -105,7 +113,7 @@ def read_sample_sheet(path: Path, run_names: list[str], reference_names: Collect
     key_column, run_indices = _choose_key_column(path, body, key_columns, run_names, reference_names)
     columns = _columns_by_role(headings, key_column)
 
-    quantity_columns = [column for role, column in columns.items() if role != "sample"]
+    quantity_columns = [column for role, column in columns.items() if role not in _NAME_ROLES]
     mark = decimal_mark((row.line, row.cells[column]) for row in body for column in quantity_columns)
     entries: list[SheetEntry | None] = [None] * len(run_names)
     for row, run_index in zip(body, run_indices, strict=True):
@@ -136,8 +144,7 @@ def _find_table(path: Path) -> tuple[list[Heading], list[int], list[Row]]:
                 below = rows[index + 1 :]
                 return headings, key_columns, [Row(row.line, [*map(clean, row.cells), *padding]) for row in below]
     raise InputError(
-        f"{path}: needs a header with the column 'curve' and one or more of 'concentration', 'sample', "
-        "'contact time' and 'flow rate'."
+        f"{path}: needs a header with the column 'curve' and one or more of {quoted_list(list(_ROLE_HEADINGS))}."
     )
 
 
@@ -148,7 +155,7 @@ def _starts_a_name(key: str, run_names: list[str]) -> bool:
 
 def _stated_units(row: Row, headings: list[Heading], key_column: int) -> dict[int, str]:
     """Return a row's filled cells in the columns of quantities, by column and without brackets around them."""
-    columns = [column for role, column in _columns_by_role(headings, key_column).items() if role != "sample"]
+    columns = [column for role, column in _columns_by_role(headings, key_column).items() if role not in _NAME_ROLES]
     return {column: row.cells[column].strip("[]() ") for column in columns if not is_missing(row.cells[column])}
 
 
@@ -217,16 +224,41 @@ def _read_entry(
     quantities = {
         role: _quantity_text(cells[column], headings[column].unit, mark, place)
         for role, column in columns.items()
-        if role != "sample"
+        if role in ("concentration", "contact time", "flow rate")
     }
-    sample = cells[columns["sample"]] if "sample" in columns else ""
+    texts = {role: cells[column] for role, column in columns.items()}
     return SheetEntry(
         place,
         concentration=quantities.get("concentration"),
-        sample=sample or None,
+        sample=texts.get("sample") or None,
+        replicate=texts.get("replicate") or None,
+        dilution=read_dilution(texts.get("dilution", ""), mark, place),
         contact_time=_positive_quantity(quantities.get("contact time"), "s", "s", f"{place}, contact time"),
         flow_rate=_positive_quantity(quantities.get("flow rate"), "m^3/s", "uL/min", f"{place}, flow rate"),
     )
+
+
+def read_dilution(cell: str, mark: str, place: str) -> float | None:
+    """Return how many times a sample was diluted, from a cell such as "40" or "1:40". A blank gives None.
+
+    `mark` is the table's decimal mark. A cell that is no dilution raises an InputError that starts with `place`.
+    """
+    if is_missing(cell):
+        return None
+    if cell.lower() in ("neat", "undiluted"):
+        return 1.0
+    match = _DILUTION.fullmatch(cell)
+    try:
+        dilution = parse_number(match[1], mark) if match else 0.0
+    except ValueError:
+        dilution = 0.0
+    # A fraction such as 0.025 may mean a sample that was diluted 40 times, or one that was concentrated as much.
+    if not 1 <= dilution < float("inf"):
+        raise InputError(
+            f"{place}: '{cell}' is no dilution. Give how many times the sample was diluted, such as 40 or 1:40. "
+            "A spreadsheet may turn 1:40 into a time, so there type 40."
+        )
+    return dilution
 
 
 def _quantity_text(cell: str, heading_unit: str | None, mark: str, place: str) -> str | None:

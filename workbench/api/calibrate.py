@@ -1,7 +1,7 @@
 """The public `calibrate`: from data and options in the forms that users have them, to a calibration for each sample."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,35 +9,30 @@ from typing import Any
 
 import numpy as np
 
-from ...estimation.calibration.calibrator import calibrate_case
 from ...estimation.calibration.result import Calibration, Plate
 from ...estimation.calibration.titration import calibrate_titration
-from ...estimation.data.run import Run
 from ...estimation.statistics.confidence import check_level
 from ...formats.data.read_data import read_all
 from ...formats.data.sample_sheet import as_concentration
 from ...formats.data.signal_units import resolve_unit
 from ...model.case import Case, Readout
-from ...model.errors import InputError, SolveError, recording_warnings
+from ...model.errors import InputError
 from ...model.parameters import TIMING
-from ...model.quantities import molar
 from ...model.response import Data, Titration
-from ...model.solver import Progress, SolverFactory
+from ...model.solver import Progress
 from ...model.tolerance import UNSTATED, tolerance_for
-from ..preprocessing.flow_rates import choose_coefficient_rate, require_coefficient_rate
-from ..preprocessing.preparation import Prepared, prepare_runs
-from ..preprocessing.samples import named_series, split_by_sample
+from ..fitting.kinetics import fit_kinetics
+from ..fitting.plate import SampleFit, fit_samples
+from ..preprocessing.corrections import Cut, as_corrections
+from ..preprocessing.flow_rates import require_coefficient_rate
+from ..preprocessing.preparation import prepare_runs
+from ..preprocessing.samples import split_by_sample
 from ..reporting import notebook  # noqa: F401 (importing it lets results display in a notebook)
 from ..solvers.registry import solver_factory
 from .fit_options import Quantity, as_names, requested_subtractions, with_fit_options
 
 #: The gain of a dipped sensor, in nm for 1 mol/m^2. A tip shows only its capacity in nm, so any round value serves.
 TIP_GAIN = 5e7
-# A note lists the concentrations of at most this many standards.
-_MOST_LISTED = 24
-
-#: Calibrates one sample, and reports its progress if it is given somewhere to.
-type _SampleFit = Callable[[Progress | None], Calibration]
 
 
 def calibrate(
@@ -57,6 +52,11 @@ def calibrate(
     carry_over: bool | None = None,
     align: bool | None = None,
     split: bool | None = None,
+    exclude: Sequence[str] = (),
+    cut: Sequence[Cut] = (),
+    solvent: str | os.PathLike[str] | None = None,
+    chemistry: str | None = None,
+    standard_curve: str | None = None,
     starts: int = 4,
     seed: int = 0,
     level: float = 0.95,
@@ -88,6 +88,11 @@ def calibrate(
         carry_over: Whether each run starts from the surface that the last one left.
         align: Whether each curve is set to rest before its injection, and has its jumps at later switches removed.
         split: Whether each sample is fitted by itself. By default the sheet and the files decide.
+        exclude: Curves with any of these texts in their names are left out.
+        cut: Stretches to leave out, each as a text in the curves' names, its first time and its last.
+        solvent: The path of a table of solvent standards, by which referenced curves are corrected.
+        chemistry: A preset to fit in place of the case's reactions, or "auto" to fit them all and choose.
+        standard_curve: "linear", "hyperbola" or "hill", to fit to responses at steady state.
         starts: How many starting points to try, from 1 to 1000.
         seed: The seed from which those are drawn.
         level: The confidence level of the intervals.
@@ -122,25 +127,30 @@ def calibrate(
     measurements = read_all(sources) if sources else None
     if not measurements or (measurements.curves and measurements.titrations):
         raise InputError("Give either curves of standards, or tables of concentration against response.")
-    fits: dict[str, _SampleFit]
+    fits: dict[str, SampleFit]
     if measurements.titrations:
         fits = {table.name: partial(_fit_table, case, measurements, table, level) for table in measurements.titrations}
-        return _fit_samples(case, fits, list(measurements.notes), [], progress)
+        return fit_samples(case, fits, list(measurements.notes), [], progress)
 
     sheet = None if samples is None else Path(samples)
     case = _with_tip_gain(case, measurements)
     subtractions = requested_subtractions(reference, blank)
-    prepared = prepare_runs(case, measurements, subtractions, concentrations, sheet, are_standards=True)
+    corrections = as_corrections(exclude, cut, solvent)
+    prepared = prepare_runs(
+        case, measurements, subtractions, concentrations, sheet, are_standards=True, corrections=corrections
+    )
     prepared = prepared.then(require_coefficient_rate, are_standards=True)
     flow_rates = (run.flow_rate for run in prepared.runs)
     make_solver = solver_factory(model, tolerance_for(case, tolerance), None, surrogate, flow_rates)
     # If neither the call, the case nor a sheet decides, `split` stays None and the data do.
     if split is None and (prepared.case.fit.split or prepared.sheet_names_samples):
         split = True
-    fit_runs = partial(_fit_runs, prepared, make_solver, starts=starts, seed=seed, level=level, split=split)
+    fit_runs = partial(
+        fit_kinetics, prepared, make_solver, chemistry=chemistry, starts=starts, seed=seed, level=level, split=split
+    )
     runs_by_sample, split_notes = split_by_sample(prepared.runs, split)
     fits = {name: partial(fit_runs, runs) for name, runs in runs_by_sample.items()}
-    return _fit_samples(prepared.case, fits, [*prepared.notes, *split_notes], list(prepared.warnings), progress)
+    return fit_samples(prepared.case, fits, [*prepared.notes, *split_notes], list(prepared.warnings), progress)
 
 
 def _with_fitted_parameters(case: Case, names: tuple[str, ...]) -> Case:
@@ -166,90 +176,7 @@ def _with_tip_gain(case: Case, data: Data) -> Case:
     return replace(case, readout=Readout("nm", TIP_GAIN), fit=replace(case.fit, offsets=offsets))
 
 
-def _fit_runs(
-    prepared: Prepared,
-    make_solver: SolverFactory,
-    runs: list[Run],
-    progress: Progress | None,
-    *,
-    starts: int,
-    seed: int,
-    level: float,
-    split: bool | None,
-) -> Calibration:
-    """Calibrate one sample's runs, and add the solvers' warnings, a list of the standards, and the raw curves."""
-    rated = choose_coefficient_rate(runs, prepared.case)
-    case = rated.case or prepared.case
-    with recording_warnings(repeat=True) as warnings:
-        calibration = calibrate_case(
-            case, runs, prepared.unit, make_solver, starts=starts, seed=seed, level=level, progress=progress
-        )
-    if calibration.warnings and split is None:
-        series = named_series(runs)
-        if series:
-            warnings.insert(
-                0, f"These runs' names show {len(series)} series. If those are different samples, pass --split."
-            )
-    standards = ", ".join(molar(run.concentration or 0.0) for run in runs[:_MOST_LISTED])
-    if len(runs) > _MOST_LISTED:
-        standards += ", ..."
-    # Runs may share a raw curve, such as their reference.
-    raw_by_name = {curve.name: curve for run in runs for curve in prepared.raw_curves[run.name]}
-    return replace(
-        calibration,
-        warnings=(*warnings, *calibration.warnings),
-        notes=(*rated.notes, f"Standards: {standards}.", *calibration.notes),
-        raw=tuple(raw_by_name.values()),
-    )
-
-
 def _fit_table(case: Case, data: Data, table: Titration, level: float, _progress: Progress | None) -> Calibration:
     """Calibrate from one of the data's tables of concentration against response."""
     concentrations = np.array([as_concentration(text, case.molar_mass, data.source) for text in table.concentrations])
     return calibrate_titration(case, concentrations, table.values, resolve_unit(case, table.unit), level)
-
-
-def _fit_samples(
-    case: Case, fits: dict[str, _SampleFit], notes: list[str], warnings: list[str], progress: Progress | None
-) -> Calibration | Plate:
-    """Run each sample's fit, and gather the results with the `notes` and `warnings` that concern them all."""
-    notes = list(dict.fromkeys(notes))
-    if len(fits) == 1:
-        ((name, fit),) = fits.items()
-        calibration = fit(progress)
-        calibration = replace(
-            calibration, name=name, notes=(*notes, *calibration.notes), warnings=(*warnings, *calibration.warnings)
-        )
-        return replace(calibration, results=(calibration,))
-
-    results = []
-    errors = []
-    for name, fit in fits.items():
-        try:
-            results.append(replace(fit(None), name=name))
-        except (InputError, SolveError) as error:
-            errors.append(error)
-            results.append(_not_fitted(case, name, error))
-        if progress:
-            progress(len(results) / len(fits))
-    if len(errors) == len(fits):
-        raise errors[0]
-    return Plate(tuple(results), tuple(warnings), tuple(notes))
-
-
-def _not_fitted(case: Case, name: str, error: Exception) -> Calibration:
-    """Return the empty entry of a plate for a sample whose fit failed."""
-    return Calibration(
-        case=case,
-        parameters={},
-        undetermined=(),
-        correlation=np.empty((0, 0)),
-        rms_residual=np.nan,
-        unit="",
-        level=0.0,
-        warnings=(f"Not fitted: {error}",),
-        notes=(),
-        measured=(),
-        fitted=(),
-        name=name,
-    )

@@ -21,9 +21,10 @@ from ...model.parameters import TIMING, check_parameter, is_chemical
 from ...model.solver import Progress, SolverFactory
 from ...model.tolerance import DEFAULT_IN_3D, UNSTATED, tolerance_for
 from ..preprocessing.concentrations import UNKNOWN_MASS
+from ..preprocessing.corrections import Cut, as_corrections
 from ..preprocessing.flow_rates import require_coefficient_rate
 from ..preprocessing.preparation import Prepared, prepare_runs
-from ..preprocessing.samples import stated_sample
+from ..preprocessing.samples import replicate_name, stated_sample
 from ..reporting import notebook  # noqa: F401 (importing it lets results display in a notebook)
 from ..solvers.registry import ROUGH_TOLERANCE, solver_factory
 from .fit_options import Quantity, as_names, requested_subtractions, with_fit_options
@@ -77,6 +78,9 @@ def estimate_each(
     local: Sequence[str] | None = None,
     carry_over: bool | None = None,
     align: bool | None = None,
+    exclude: Sequence[str] = (),
+    cut: Sequence[Cut] = (),
+    solvent: str | os.PathLike[str] | None = None,
     level: float = 0.95,
     tolerance: float | None = UNSTATED,
     progress: Progress | None = None,
@@ -107,6 +111,9 @@ def estimate_each(
         local: The parameters that are fitted for each curve.
         carry_over: Whether each run starts from the surface that the last one left.
         align: Whether each curve is set to rest before its injection, and has its jumps at later switches removed.
+        exclude: Curves with any of these texts in their names are left out.
+        cut: Stretches to leave out, each as a text in the curves' names, its first time and its last.
+        solvent: The path of a table of solvent standards, by which referenced curves are corrected.
         level: The confidence level of the intervals.
         tolerance: The solver's error, as a share of the signal's range. The default depends on the case.
         progress: A function that is told what share of the work is done.
@@ -140,7 +147,9 @@ def estimate_each(
         case = with_transport_error(case, diffusivity_error)
     sources = data if _is_list_of_paths(data) else [data]
     sheet = None if samples is None else Path(samples)
-    prepared = prepare_runs(case, read_all(sources), requested_subtractions(reference, blank), samples=sheet)
+    subtractions = requested_subtractions(reference, blank)
+    corrections = as_corrections(exclude, cut, solvent)
+    prepared = prepare_runs(case, read_all(sources), subtractions, samples=sheet, corrections=corrections)
     prepared = prepared.then(require_coefficient_rate)
     case, runs = prepared.case, prepared.runs
     # A stored model cannot be refined, so the tighter default is not asked of it.
@@ -277,18 +286,23 @@ def _estimate_samples(
     runs_by_sample: dict[str, list[Run]] = {}
     for run in prepared.runs:
         if run.concentration != 0:
-            runs_by_sample.setdefault(stated_sample(run), []).append(run)
+            runs_by_sample.setdefault(replicate_name(run), []).append(run)
     if single and len(runs_by_sample) > 1:
         raise InputError(f"{prepared.source} holds {len(runs_by_sample)} samples. Use estimate_each, or choose curves.")
     estimates = Estimates()
     for sample, runs in (runs_by_sample or {"": prepared.runs}).items():
+        if len({run.dilution for run in runs}) > 1:
+            raise InputError(
+                f"With --free, {quoted_list([run.name for run in runs])} are fitted as one solution, but their "
+                "dilutions differ. Give each dilution a sample or a replicate of its own in the sheet."
+            )
         with recording_warnings(repeat=True) as solver_warnings:
             result = fitter(sample or ", ".join(run.name for run in runs), runs)
         if not sample and len(runs) > 1 and len(runs_by_sample) > 1:
             pooled = "These runs name no sample, though others do, and are taken for one sample. Name it in the sheet."
             result = replace(result, warnings=(*result.warnings, pooled))
         stated = max(run.concentration or 0.0 for run in runs) or None
-        estimates.append(_with_context(result, prepared, runs, solver_warnings, sample, stated))
+        estimates.append(_with_context(result, prepared, runs, solver_warnings, stated_sample(runs[0]), stated))
         if progress:
             progress(len(estimates) / len(runs_by_sample))
     return estimates
@@ -303,11 +317,14 @@ def _with_context(
     stated_concentration: float | None,
 ) -> Estimate:
     """Return an estimate from `runs` with all notes and warnings, what the data state of it, and its raw curves."""
+    result = result.before_dilution(runs[0].dilution)
     return replace(
         result,
         notes=(*dict.fromkeys(prepared.notes), *result.notes),
         warnings=(*solver_warnings, *result.warnings, *prepared.warnings),
         sample=sample or None,
+        replicate=runs[0].replicate,
         stated=stated_concentration,
+        left_out=prepared.left_out_of(runs),
         raw=tuple(curve for run in runs for curve in prepared.raw_curves[run.name]),
     )

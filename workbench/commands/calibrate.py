@@ -1,7 +1,7 @@
 """The `calibrate` command. The docstring of `run` is its help, and the late imports keep `--help` quick."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import Parameter
 
@@ -46,6 +46,8 @@ def run(
     offsets: Offsets = None,
     mask: Mask = None,
     split: Annotated[bool | None, Parameter(negative="--no-split")] = None,
+    chemistry: str | None = None,
+    standard_curve: Literal["linear", "hyperbola", "hill"] | None = None,
     starts: int = 4,
     seed: Seed = 0,
     level: ConfidenceLevel = 0.95,
@@ -70,6 +72,10 @@ def run(
         Each run's concentration, in order, such as "2 nM" "4 nM". The default is to read the headers.
     split
         Fit each sample by itself, taking a run's name less its concentration for the sample where none is stated.
+    chemistry
+        A preset to fit in place of the case's reactions: langmuir, two_site, two_state or bivalent. auto chooses.
+    standard_curve
+        Fit this curve to the responses at steady state, from a table or a staircase.
     starts
         How many starting points to try.
     """
@@ -96,6 +102,8 @@ def run(
             offsets=offsets,
             mask=mask,
             split=split,
+            chemistry=chemistry,
+            standard_curve=standard_curve,
             starts=starts,
             seed=seed,
             level=level,
@@ -131,7 +139,7 @@ def _json_document(calibration: "Calibration | Plate", model: str, out: Path) ->
         for sample, path in zip(calibration.results, case_paths(calibration), strict=True)
     ]
     overall = results[0] if len(results) == 1 else {"warnings": calibration.warnings, "notes": calibration.notes}
-    return {"model": model, **overall, "results": results}
+    return {"model": model, **overall, "results": results, "replicates": getattr(calibration, "replicates", ())}
 
 
 def _show_tables(calibration: "Calibration | Plate") -> None:

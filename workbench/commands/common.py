@@ -41,14 +41,17 @@ Mask = Annotated[str | None, Parameter(help='Leave out samples this close to an 
 ReadingFlags = Annotated[ReadOptions | None, Parameter(name="*", group="Reading data")]
 SampleSheet = Annotated[
     Path | None,
-    Parameter(help="A sample sheet: the column curve, and any of concentration, sample, contact time and flow rate."),
+    Parameter(
+        help="A sample sheet: the column curve, and any of concentration, sample, replicate, dilution, "
+        "contact time and flow rate."
+    ),
 ]
 
 
 # Each field is a flag, and the docstring is its help.
 @dataclass(frozen=True, kw_only=True)
 class Treatment:
-    """How to treat the curves. Each flag replaces its key in the case's [fit] table.
+    """How to treat the curves. A flag replaces its key in the case's [fit] table, if it has one there.
 
     Parameters
     ----------
@@ -64,6 +67,12 @@ class Treatment:
         Each run starts from the surface that the last one left.
     align
         Set each curve to zero before its injection, and remove its jumps at later switches.
+    exclude
+        Leave out the curves with any of these texts in their names.
+    cut
+        TEXT FROM TO: leave out that stretch of the curves with TEXT in their names. It may be repeated.
+    solvent
+        A table of solvent standards, with the readings of the reference cell and of the difference.
     """
 
     reference: str | None = None
@@ -72,6 +81,9 @@ class Treatment:
     local: list[str] | None = None
     carry_over: Annotated[bool | None, Parameter(negative="--no-carry-over")] = None
     align: Annotated[bool | None, Parameter(negative="--no-align")] = None
+    exclude: tuple[str, ...] = ()
+    cut: Annotated[tuple[tuple[str, str, str], ...], Parameter(allow_leading_hyphen=True, consume_multiple=False)] = ()
+    solvent: Path | None = None
 
 
 TreatmentFlags = Annotated[Treatment | None, Parameter(name="*", group="Treating curves")]

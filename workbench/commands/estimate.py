@@ -72,6 +72,7 @@ def run(
     diffusivity_error
         The relative standard deviation of the diffusivity, such as 0.05, to take into the interval.
     """
+    from ...estimation.concentration.result import Estimates
     from ...formats.cases.read_case import load_case
     from ...formats.data.read_data import read_all
     from ...formats.stored.results import plain, write_json
@@ -108,7 +109,7 @@ def run(
     results = [{**plain(estimate), "statement": estimate.statement} for estimate in estimates]
     # A lone estimate's keys also stand at the top level.
     overall = results[0] if len(results) == 1 else {}
-    document = {"model": model, **overall, "results": results}
+    document = {"model": model, **overall, "results": results, "replicates": Estimates(estimates).replicates}
     files = estimate_files(estimates, loaded_case, command_line())
     save_results(out, {"estimate.json": lambda path: write_json(path, document)} | files)
     if json:

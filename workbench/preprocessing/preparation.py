@@ -13,9 +13,11 @@ from ...model.readout import SignalUnit
 from ...model.response import Curve, Data
 from .alignment import align, free_zeroed_baselines
 from .concentrations import require_concentrations, set_concentrations
+from .corrections import Corrections
 from .flow_rates import report_flow_rates
 from .grouping import convert_to_one_unit, group_runs, single_curve_runs
 from .protocols import chain_runs, set_stated_inlets, share_inlet
+from .replicates import set_replicates
 from .subtraction import subtract_blanks, subtract_references
 from .treatment import Treated
 from .window import check_time_unit, check_window
@@ -50,6 +52,10 @@ class Prepared:
         """The unit that all the runs' signals are in."""
         return resolve_unit(self.case, self.runs[0].curves[0].unit)
 
+    def left_out_of(self, runs: Sequence[Run]) -> tuple[Curve, ...]:
+        """Return the stretches that were cut from one sample's runs, and its curves that were excluded."""
+        return ()
+
     def then[**P](
         self, treatment: Callable[Concatenate[Sequence[Run], Case, P], Treated], /, *args: P.args, **kwargs: P.kwargs
     ) -> "Prepared":
@@ -72,6 +78,7 @@ def prepare_runs(
     concentrations: Sequence[str | float] = (),
     samples: Path | None = None,
     are_standards: bool = False,
+    corrections: Corrections | None = None,
 ) -> Prepared:
     """Apply every treatment to measured data, and return the runs that are ready to be fitted.
 
@@ -83,6 +90,7 @@ def prepare_runs(
         concentrations: The runs' concentrations, as text with a unit or in mol/m^3.
         samples: The path of a sample sheet.
         are_standards: Whether every run must have a concentration, as in a calibration.
+        corrections: What to leave out of these data, or correct in them.
     """
     start = Prepared(case, data.source, single_curve_runs(data), tuple(data.notes))
     as_read = start.then(convert_to_one_unit, data.source)
@@ -90,7 +98,9 @@ def prepare_runs(
     grouped = referenced.then(group_runs, data.source)
     timed = grouped.then(set_stated_inlets).then(chain_runs)
     sheet = _read_sheet(samples, as_read, referenced, grouped) if samples else None
-    labelled = timed.then(set_concentrations, data.source, concentrations, sheet, are_standards=are_standards)
+    labelled = timed.then(set_replicates, sheet, are_standards).then(
+        set_concentrations, data.source, concentrations, sheet, are_standards=are_standards
+    )
     blanked = labelled.then(subtract_blanks, required="blank" in required_options)
     prepared = (
         blanked.then(share_inlet)

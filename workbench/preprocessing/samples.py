@@ -33,7 +33,7 @@ def split_by_sample(runs: Sequence[Run], split: bool | None) -> Split:
     the name of their sample, or under "" if they have several.
     """
     notes = []
-    sample_names = [stated_sample(run) for run in runs]
+    sample_names = [replicate_name(run) for run in runs]
     if not split:
         groups = _grouped(runs, sample_names)
     elif any(sample_names):
@@ -67,6 +67,15 @@ def stated_sample(run: Run) -> str:
     if _names_run_concentration(name, run):
         name = without_concentration(name)
     return run.sample or " - ".join(filter(None, (name, stated.ligand)))
+
+
+def replicate_name(run: Run) -> str:
+    """Return the name of a run's sample, followed by its replicate if a sample sheet gives one."""
+    sample = stated_sample(run)
+    if run.replicate is None:
+        return sample
+    # The label becomes one word, by which `without_replicate` can find it again.
+    return f"{sample} replicate {'_'.join(run.replicate.split())}".strip()
 
 
 def named_series(runs: Sequence[Run]) -> list[str]:

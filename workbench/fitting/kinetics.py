@@ -1,0 +1,55 @@
+"""The kinetic fit of one sample's runs."""
+
+from dataclasses import replace
+
+from ...estimation.calibration.calibrator import calibrate_case
+from ...estimation.calibration.result import Calibration
+from ...estimation.data.run import Run
+from ...model.errors import recording_warnings
+from ...model.quantities import molar
+from ...model.solver import Progress, SolverFactory
+from ..preprocessing.flow_rates import choose_coefficient_rate
+from ..preprocessing.preparation import Prepared
+from ..preprocessing.samples import named_series
+
+# A note lists the concentrations of at most this many standards.
+_MOST_LISTED = 24
+
+
+def fit_kinetics(
+    prepared: Prepared,
+    make_solver: SolverFactory,
+    runs: list[Run],
+    progress: Progress | None,
+    *,
+    chemistry: str | None,
+    starts: int,
+    seed: int,
+    level: float,
+    split: bool | None,
+) -> Calibration:
+    """Calibrate one sample's runs, and add the solvers' warnings, a list of the standards, and the raw curves."""
+    rated = choose_coefficient_rate(runs, prepared.case)
+    case = rated.case or prepared.case
+    with recording_warnings(repeat=True) as warnings:
+        calibration = calibrate_case(
+            case, runs, prepared.unit, make_solver, starts=starts, seed=seed, level=level, progress=progress
+        )
+    if calibration.warnings and split is None:
+        series = named_series(runs)
+        if series:
+            warnings.insert(
+                0, f"These runs' names show {len(series)} series. If those are different samples, pass --split."
+            )
+    standards = ", ".join(molar(run.concentration or 0.0) for run in runs[:_MOST_LISTED])
+    if len(runs) > _MOST_LISTED:
+        standards += ", ..."
+    # Runs may share a raw curve, such as their reference.
+    raw_by_name = {curve.name: curve for run in runs for curve in prepared.raw_curves[run.name]}
+    return replace(
+        calibration,
+        warnings=(*warnings, *calibration.warnings),
+        notes=(*rated.notes, f"Standards: {standards}.", *calibration.notes),
+        raw=tuple(raw_by_name.values()),
+        left_out=prepared.left_out_of(runs),
+    )

@@ -1,19 +1,30 @@
 """What a calibration finds, for one sample or for a plate of them."""
 
-from dataclasses import dataclass, field
-from typing import Literal, NoReturn
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal, NoReturn, Self
 
 import numpy as np
 
 from ...model.case import Case
 from ...model.display import Shown, as_text
 from ...model.response import Curve
+from ..statistics.misfit import TOLERATED_MISFIT
 from ..statistics.replicates import Replicates
 from .constants import Parameter
 from .steady_state import SteadyState
 
 #: The verdict on a sample: its constants can be used, they need a look first, or they should not be used.
 type Quality = Literal["pass", "check", "fail"]
+
+# A sentence ends at a full stop that a capital follows.
+_SENTENCE_BREAK = re.compile(r"(?<=\.) (?=[A-Z])")
+
+
+def first_sentence(text: str) -> str:
+    """Return the first sentence of a warning, which says what is wrong. The rest is advice."""
+    return _SENTENCE_BREAK.split(text, maxsplit=1)[0]
 
 
 @dataclass(frozen=True)
@@ -64,6 +75,7 @@ class Calibration(Shown):
         sensitivity: A standard curve's slope at low concentrations, in `unit` for each mol/m^3.
         detection_limit: The least concentration that a standard curve tells from a blank, in mol/m^3.
         quantitation_limit: The least that it can measure, in mol/m^3.
+        misfit: The residuals' root mean square beyond the white noise, as a share of the signal's range.
         results: This one sample, so that a script can treat it as it does a `Plate`.
     """
 
@@ -96,9 +108,41 @@ class Calibration(Shown):
     sensitivity: float | None = None
     detection_limit: float | None = None
     quantitation_limit: float | None = None
+    misfit: float = 0.0
 
     def __str__(self) -> str:
         return as_text(self)
+
+    @property
+    def has_misfit(self) -> bool:
+        """Whether the model misses the curves by more than is usual for a real instrument."""
+        return self.binds and self.misfit > TOLERATED_MISFIT
+
+    def with_reason(self, reason: str, quality: Literal["check", "fail"] = "check") -> Self:
+        """Return the calibration with one more reason not to pass, and a verdict no better than `quality`."""
+        others = tuple(other for other in self.reasons if other != reason)
+        if quality == "fail":
+            return replace(self, quality="fail", reasons=(reason, *others))
+        if reason in self.reasons:
+            return self
+        return replace(self, quality="fail" if self.quality == "fail" else "check", reasons=(*others, reason))
+
+    def with_warning(
+        self, warning: str, reason: str | None = None, quality: Literal["check", "fail"] = "check"
+    ) -> Self:
+        """Return the calibration with one more warning, after its others, and a verdict no better than `quality`.
+
+        `reason` is the warning in short, by default its first sentence.
+        """
+        warned = replace(self, warnings=(*self.warnings, warning))
+        return warned.with_reason(reason or first_sentence(warning), quality)
+
+    def with_earlier_warnings(self, warnings: Sequence[str]) -> Self:
+        """Return the calibration with warnings that arose before the fit ahead of its others, and a reason for each."""
+        calibration = replace(self, warnings=(*warnings, *self.warnings))
+        for warning in warnings:
+            calibration = calibration.with_reason(first_sentence(warning))
+        return calibration
 
 
 @dataclass(frozen=True, eq=False)

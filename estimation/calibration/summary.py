@@ -9,7 +9,7 @@ import numpy as np
 from ...model.case import Case, Uncertainty
 from ...model.parameters import is_delay, parameter_unit, parameter_value, with_parameters
 from ...model.quantities import molar
-from ..statistics.misfit import diagnose_misfit
+from ..statistics.misfit import diagnose_misfit, misfit_share
 from .alternatives import alternative_signals
 from .constants import Parameter, Product, binding_reactions, local_capacities
 from .covariance import WIDEST_IDENTIFIABLE, Covariance
@@ -78,7 +78,7 @@ def summarise(
     matrix = covariance.matrix
     deviations = np.sqrt(np.diag(matrix))[: len(names)]
     uncertainty = Uncertainty((*names, *covariance.held), tuple(map(tuple, matrix.tolist())))
-    return Calibration(
+    calibration = Calibration(
         case=replace(_with_median_local_values(objective, fitted), uncertainty=uncertainty),
         parameters=parameters,
         undetermined=_undetermined(parameters),
@@ -86,7 +86,7 @@ def summarise(
         rms_residual=float(np.sqrt(np.mean(residuals**2))),
         unit=objective.unit.name,
         level=level,
-        warnings=tuple(warnings),
+        warnings=(),
         notes=(*notes, *fit_notes),
         measured=tuple(curve.measured for curve in curves),
         fitted=tuple(curve.fitted for curve in curves),
@@ -97,7 +97,10 @@ def summarise(
         steady_state=_steady_state(curve_cases, curves, level) if binds else None,
         binds=binds,
         concentrations=tuple(case.concentration for case in curve_cases),
+        quality="pass",
+        misfit=misfit_share(covariance.fit, covariance.noise),
     )
+    return calibration.with_earlier_warnings(warnings)
 
 
 def gain_changed_sign(before: Case, after: Case) -> bool:

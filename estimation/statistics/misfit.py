@@ -147,6 +147,14 @@ class LinearisedFit:
         return Improvement(float(fall), coefficient_count)
 
 
+def misfit_share(fit: LinearisedFit, noise: Noise) -> float:
+    """Return the residuals' root mean square beyond the white noise, as a share of the signal's range."""
+    # Aligning noisy curves shifts them a little, and that is no fault of the model. Three times the variance that it
+    # adds on average is let pass.
+    expected_variance = noise.white_variance * (1 + 3 * float((fit.misalignment**2).sum(axis=1).mean()))
+    return float(np.sqrt(max(noise.mean_square - expected_variance, 0.0))) / (fit.signal_range or 1.0)
+
+
 def diagnose_misfit(
     case: Case,
     fit: LinearisedFit,
@@ -167,10 +175,7 @@ def diagnose_misfit(
         trials: Further causes. Each gives columns of what another model would add to the signal.
     """
     trials = trials or {}
-    # Aligning noisy curves shifts them a little, and that is no fault of the model. Three times the variance that it
-    # adds on average is let pass.
-    expected_variance = noise.white_variance * (1 + 3 * float((fit.misalignment**2).sum(axis=1).mean()))
-    misfit = float(np.sqrt(max(noise.mean_square - expected_variance, 0.0))) / (fit.signal_range or 1.0)
+    misfit = misfit_share(fit, noise)
 
     regeneration = _regeneration_time(fit)
     if regeneration is not None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...estimation.calibration.result import Calibration, Plate
+from ...estimation.calibration.result import Calibration, Plate, first_sentence
 from ...model.case import Case
 from ...model.errors import InputError, SolveError
 from ...model.solver import Progress
@@ -22,20 +22,22 @@ def fit_samples(
     notes = list(dict.fromkeys(notes))
     if len(fits) == 1:
         ((name, fit),) = fits.items()
-        calibration = fit(progress)
-        calibration = replace(
-            calibration, name=name, notes=(*notes, *calibration.notes), warnings=(*warnings, *calibration.warnings)
-        )
+        calibration = fit(progress).with_earlier_warnings(warnings)
+        calibration = replace(calibration, name=name, notes=(*notes, *calibration.notes))
         return replace(calibration, results=(calibration,))
 
     results = []
     errors = []
     for name, fit in fits.items():
         try:
-            results.append(replace(fit(None), name=name))
+            calibration = replace(fit(None), name=name)
         except (InputError, SolveError) as error:
             errors.append(error)
-            results.append(_not_fitted(case, name, error))
+            calibration = _not_fitted(case, name, error)
+        # The plate gives these warnings once, but they bear on each sample's verdict.
+        for warning in warnings:
+            calibration = calibration.with_reason(first_sentence(warning))
+        results.append(calibration)
         if progress:
             progress(len(results) / len(fits))
     if len(errors) == len(fits):

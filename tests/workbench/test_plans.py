@@ -18,10 +18,10 @@ from flowsense.meshes.exchange import write_mesh
 from flowsense.meshes.frames import SENSOR, VELOCITY, write_piece
 from flowsense.model.geometry.mesh import SENSORS
 from flowsense.workbench.plots import designs
-from flowsense.workbench.plots.chip_fields import _chip_figure
-from flowsense.workbench.plots.chip_views import read_view, triangle_normals
-from flowsense.workbench.plots.plan_axes import plan_axes
-from flowsense.workbench.plots.plans import plan_figure
+from flowsense.workbench.plots.chips.fields import _chip_figure
+from flowsense.workbench.plots.chips.plan_axes import plan_axes
+from flowsense.workbench.plots.chips.plans import plan_figure
+from flowsense.workbench.plots.chips.views import read_view, triangle_normals
 
 TURNS = {
     "as drawn": np.eye(3),

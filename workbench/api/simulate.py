@@ -174,7 +174,7 @@ def _save(folder: Path, case: Case, response: Response, options: FemOptions | No
     save_charts(response_charts(case, response), folder / "response.png")
     with _drawing_lock:
         if options and options.fields and case.chip:
-            from ..plots.chip_fields import draw_chip_fields
+            from ..plots.chips.fields import draw_chip_fields
 
             draw_chip_fields(case, folder / FIELDS, options.frame_times, folder)
         elif options and options.fields:

@@ -63,7 +63,8 @@ def run(
 
     writers: dict[str, Callable[[Path], None]] = {out.name: lambda path: write_mesh(mesh, path, tags)}
     if chip:
-        from ..plots import plans, style
+        from ..plots import style
+        from ..plots.chips import plans
 
         writers[out.with_suffix(".png").name] = lambda path: style.save(plans.plan_figure(loaded_case, mesh), path)
     save_results(out.parent, writers)

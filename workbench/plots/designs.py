@@ -15,8 +15,8 @@ from ...model.geometry.chip import Layout
 from ...model.geometry.mesh import SENSORS, Mesh
 from ...model.quantities import MICROLITRES_A_MINUTE
 from .charts.chart import colours
-from .plan_axes import PlanAxes, plan_axes
-from .plans import label_sensors, plan_aspect, top_view
+from .chips.plan_axes import PlanAxes, plan_axes
+from .chips.plans import label_sensors, plan_aspect, top_view
 from .style import panels
 
 _BLUE, _ORANGE, _GREEN = colours(3)

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
-from ...meshes.frames import SENSOR, VELOCITY, read_pieces
-from ...meshes.plane_cuts import Slice, cut_by_plane, join_slices, slice_of_all_cells
-from ...model.case import Case
+from ....meshes.frames import SENSOR, VELOCITY, read_pieces
+from ....meshes.plane_cuts import Slice, cut_by_plane, join_slices, slice_of_all_cells
+from ....model.case import Case
 from .plan_axes import PlanAxes, plan_axes
 from .plans import shows_as_area
 

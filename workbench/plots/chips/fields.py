@@ -12,13 +12,13 @@ from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 from scipy.interpolate import griddata
 
-from ...meshes.frames import VELOCITY
-from ...model.case import Case
-from ...model.quantities import molar_unit
-from .chip_views import ChipView, read_view, triangle_normals
-from .fields import FALLBACK_SCALE, local_signal, solute_label, spread_indices
+from ....meshes.frames import VELOCITY
+from ....model.case import Case
+from ....model.quantities import molar_unit
+from ..fields import FALLBACK_SCALE, local_signal, solute_label, spread_indices
+from ..style import panels, png_bytes, save, save_animation
 from .plans import label_sensors, plan_aspect, shows_as_area
-from .style import panels, png_bytes, save, save_animation
+from .views import ChipView, read_view, triangle_normals
 
 # How many plans the picture shows at most, and how many frames the animation does. Each frame must be cut first.
 _MAX_PLANS, _MAX_STILLS = 4, 30

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.geometry.chip import Chip, Layout
-from ...model.geometry.mesh import INLET, OUTLET, SENSORS, Mesh
+from ....model.geometry.chip import Chip, Layout
+from ....model.geometry.mesh import INLET, OUTLET, SENSORS, Mesh
 
 # The numbers here are empirical. A facet is level if the cosine between its normal and the height is over this.
 _LEVEL = 0.99999

@@ -13,11 +13,11 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, NullFormatter
 from scipy import sparse
 
-from ...formats.geometry.cell_maps import NODE_PLACES
-from ...model.case import Case
-from ...model.geometry.mesh import CORNERS, INLET, OUTLET, SENSORS, Mesh
+from ....formats.geometry.cell_maps import NODE_PLACES
+from ....model.case import Case
+from ....model.geometry.mesh import CORNERS, INLET, OUTLET, SENSORS, Mesh
+from ..style import panels
 from .plan_axes import PlanAxes, plan_axes
-from .style import panels
 
 # More sensors than the first count get no numbers, and from the second on their numbers are small.
 _MAX_NUMBERED_SENSORS, _MANY_SENSORS = 100, 20

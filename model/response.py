@@ -33,6 +33,8 @@ class Stated:
 
     A `reference` has no ligand, or is marked as one. `probe` names the tip or spot. `origin` is the curve's time 0 on
     the instrument's own clock, in s. `tip` marks a sensor that is dipped into wells, as in biolayer interferometry.
+    `levels` are the concentrations of a single cycle's injections, in order, and `concentration` is then the highest.
+    An `excluded` curve is marked to be left out of fits.
     """
 
     cycle: int | None = None
@@ -44,6 +46,8 @@ class Stated:
     injections: tuple[Injection, ...] = ()
     origin: float | None = None
     tip: bool = False
+    levels: tuple[str, ...] = ()
+    excluded: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,16 +77,33 @@ class Titration:
 
 
 @dataclass(frozen=True)
+class Reading:
+    """One response at equilibrium of a sample whose concentration is unknown.
+
+    `unit` is None if the source states none. The sample was diluted `dilution` times before it was measured.
+    `replicate` is the table's label for this repeat, or the name of its column if there are several of responses.
+    """
+
+    sample: str
+    value: float
+    unit: str | None = None
+    dilution: float = 1.0
+    replicate: str | None = None
+
+
+@dataclass(frozen=True)
 class Data:
     """Measured curves, and `notes` on what was read and what was left out.
 
-    A table of concentration against response has `titrations` in place of curves.
+    A table of concentration against response has `titrations` in place of curves, and one of samples and their
+    responses has `readings`.
     """
 
     source: str
     curves: tuple[Curve, ...]
     notes: tuple[str, ...] = ()
     titrations: tuple[Titration, ...] = ()
+    readings: tuple[Reading, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,7 @@ from .logs import is_log
 from .read_options import ReadOptions
 from .readers import (
     biacore,
+    biacore_affinity,
     biacore_insight,
     carterra,
     gator,
@@ -22,6 +23,7 @@ from .readers import (
     octet_csv,
     octet_fits,
     pairs,
+    readings,
     table,
     titration,
     unsupported,
@@ -39,6 +41,7 @@ from .tables.workbooks import size_as_text
 READERS: tuple[Reader, ...] = (
     octet,
     biacore,
+    biacore_affinity,
     biacore_insight,
     gator,
     octet_csv,
@@ -47,6 +50,7 @@ READERS: tuple[Reader, ...] = (
     unsupported,
     pairs,
     titration,
+    readings,
     table,
 )
 #: The readers of instruments with dipped sensors, which write a whole folder for a run.
@@ -71,7 +75,8 @@ def read_data(source: Any, options: ReadOptions | None = None) -> Data:
 
     Returns:
         The curves, with times in s and signals in the unit that the source states, and notes on all that was assumed
-        or left out. A table of concentration against response gives `titrations` in place of curves.
+        or left out. A table of concentration against response gives `titrations` in place of curves, and one
+        of samples and their responses gives `readings`.
 
     Raises:
         InputError: If the source cannot be read, holds no curves, or is ambiguous, or if a curve that is to be used
@@ -147,7 +152,7 @@ def _read_folder(name: str, files: list[Source], options: ReadOptions, budget: R
         try:
             if has_octet_files and reader in _OCTET_EXPORT_READERS and file.suffix != ".frd":
                 raise NoCurvesError
-            if reader in (table, titration) and is_log(file, options.time_column, among_tip_files):
+            if reader in (table, titration, readings) and is_log(file, options.time_column, among_tip_files):
                 raise NoCurvesError(f"{file.name}: is a log. If it holds curves, give it by itself.")
             parts.append(reader.read(file, options))
         except NoCurvesError as error:
@@ -155,7 +160,7 @@ def _read_folder(name: str, files: list[Source], options: ReadOptions, budget: R
             reason = str(error)
     if not parts:
         raise InputError(f"{name}: holds no file of curves. {reason}".strip())
-    # Titrations count only in a folder that has no curves.
+    # Titrations and readings count only in a folder that has no curves.
     if any(part.curves for part in parts):
         passed_over += [Path(part.source).name for part in parts if not part.curves]
         parts = [part for part in parts if part.curves]
@@ -191,7 +196,8 @@ def _merge(parts: Sequence[Data]) -> Data:
             curves.append(replace(curve, name=name, file=curve.file or file))
     notes = dict.fromkeys(note for part in parts for note in part.notes)
     titrations = tuple(series for part in parts for series in part.titrations)
-    return Data(f"{parts[0].source} and {len(parts) - 1} more", tuple(curves), tuple(notes), titrations)
+    all_readings = tuple(reading for part in parts for reading in part.readings)
+    return Data(f"{parts[0].source} and {len(parts) - 1} more", tuple(curves), tuple(notes), titrations, all_readings)
 
 
 def _stem(source: str) -> str:

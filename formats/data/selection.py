@@ -6,6 +6,7 @@ from dataclasses import replace
 from ...model.errors import InputError
 from ...model.response import Curve, Data
 from .read_options import ReadOptions
+from .sample_sheet import quoted_list
 from .tables.cells import comparable
 from .tables.curves import SetAside, without_set_aside
 
@@ -33,7 +34,7 @@ def choose_curves(parts: Sequence[Data], options: ReadOptions) -> list[Data]:
 
 
 def _names(data: Data) -> list[str]:
-    return [series.name for series in data.curves or data.titrations]
+    return [series.name for series in data.curves or data.titrations] or [reading.sample for reading in data.readings]
 
 
 def _matching(names: list[str], text: str) -> list[int]:
@@ -47,15 +48,31 @@ def _matching(names: list[str], text: str) -> list[int]:
 
 
 def _keep_wanted(data: Data, wanted: list[str]) -> Data:
-    """Keep the curves, or the titrations, that the texts pick, in the order of the texts."""
+    """Keep the curves, titrations or readings that the texts pick, in the order of the texts.
+
+    A text that picks only curves which the file marks as excluded asks for those, and so lifts their marks.
+    """
     names = _names(data)
     indices = list(dict.fromkeys(index for text in wanted for index in _matching(names, text)))
     notes = (*data.notes, f"Used {len(indices)} of the {len(names)} curves, as --curves asks.")
-    if not data.curves:
+    if not data.curves and data.titrations:
         return replace(data, notes=notes, titrations=tuple(data.titrations[index] for index in indices))
+    if not data.curves:
+        return replace(data, notes=notes, readings=tuple(data.readings[index] for index in indices))
     curves = [data.curves[index] for index in indices]
     _refuse_faulty(curves)
+    picks = [[data.curves[index] for index in _matching(names, text)] for text in wanted]
+    restored = [curve for pick in picks if all(curve.stated.excluded for curve in pick) for curve in pick]
+    if restored:
+        listed = quoted_list([curve.name for curve in restored])
+        notes = (*notes, f"Kept {listed}, which the file marks as excluded, as --curves asks.")
+        curves = [with_exclusion(curve, False) if curve in restored else curve for curve in curves]
     return replace(data, curves=_as_plain_curves(curves), notes=notes)
+
+
+def with_exclusion(curve: Curve, excluded: bool) -> Curve:
+    """Return the curve with its mark of exclusion set or lifted."""
+    return replace(curve, stated=replace(curve.stated, excluded=excluded))
 
 
 def _keep_usable(data: Data) -> Data:

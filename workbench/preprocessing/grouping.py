@@ -19,6 +19,11 @@ from .treatment import Treated
 
 def single_curve_runs(data: Data) -> list[Run]:
     """Return a run for each curve, under the curve's name. The first treatments work on these."""
+    if not data.curves and data.readings:
+        raise InputError(
+            f"{data.source}: is a table of samples and their responses, with no times or concentrations. Only estimate "
+            "takes one. For standards, add a column such as 'concentration [nM]'; for curves, pass --time-column."
+        )
     if not data.curves:
         raise InputError(
             f"{data.source}: is a table of concentration against response, with no times. Only calibrate takes one."

@@ -8,7 +8,8 @@ import numpy as np
 
 from ...estimation.data.processing import resting_level
 from ...formats.data.sample_sheet import quoted_list
-from ...formats.data.tables.headings import concentrations_in
+from ...formats.data.tables.cells import comparable
+from ...formats.data.tables.headings import concentrations_in, parse_heading
 from ...model.errors import InputError
 from ...model.response import Curve
 
@@ -52,6 +53,31 @@ def matching(names: Sequence[str], text: str) -> list[int]:
         if indices:
             return indices
     return []
+
+
+def named_by(names: Sequence[str], text: str, flag: str) -> list[int]:
+    """Return the indices of the names that a user's text picks: those that it is the whole of, or else as `matching`.
+
+    A micro sign may be typed as u, and a heading's unit may follow the name. If none is picked, the InputError names
+    the `flag`, such as "--exclude", and lists the names.
+    """
+    spellings = [_plain_spelling(name) for name in names]
+    for wanted in (text, parse_heading(text).name):
+        spelling = _plain_spelling(wanted)
+        if not spelling:
+            continue
+        indices = (
+            [index for index, name in enumerate(names) if name == wanted]
+            or [index for index, name in enumerate(spellings) if name == spelling]
+            or matching(spellings, spelling)
+        )
+        if indices:
+            return indices
+    raise InputError(f"{flag} '{text}' is in none of the names: {quoted_list(list(dict.fromkeys(names)))}.")
+
+
+def _plain_spelling(text: str) -> str:
+    return " ".join(comparable(text).replace("μ", "u").split())
 
 
 def reference_for(curve: Curve, references: list[Curve], positions: dict[Curve, int]) -> Curve:

@@ -1,6 +1,7 @@
 """Applies the treatments of measured curves in order, and keeps what they return."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Concatenate
@@ -9,11 +10,14 @@ from ...estimation.data.run import Run
 from ...formats.data.sample_sheet import SampleSheet, read_sample_sheet
 from ...formats.data.signal_units import resolve_unit
 from ...model.case import Case
+from ...model.errors import InputError
 from ...model.readout import SignalUnit
 from ...model.response import Curve, Data
 from .alignment import align, free_zeroed_baselines
 from .concentrations import require_concentrations, set_concentrations
 from .corrections import Corrections
+from .cuts import cut_pieces, cut_stretches, find_stretches, spread_stretches
+from .exclusions import LeftOut, Part, is_excluded, mark_exclusions, part_excluded
 from .flow_rates import report_flow_rates
 from .grouping import convert_to_one_unit, group_runs, single_curve_runs
 from .protocols import chain_runs, set_stated_inlets, share_inlet
@@ -36,6 +40,7 @@ class Prepared:
         subtracted: By a run's name, the runs that the last treatment subtracted from it.
         raw_curves: By a run's name, its curves as they were read, and then all curves that were subtracted from them.
         sheet_names_samples: Whether a sample sheet names the samples.
+        left_out: The excluded curves and the cut stretches, treated like the rest.
     """
 
     case: Case
@@ -46,6 +51,7 @@ class Prepared:
     subtracted: Mapping[str, Sequence[Run]] = field(default_factory=dict)
     raw_curves: Mapping[str, list[Curve]] = field(default_factory=dict)
     sheet_names_samples: bool = False
+    left_out: LeftOut = field(default_factory=LeftOut)
 
     @property
     def unit(self) -> SignalUnit:
@@ -54,7 +60,7 @@ class Prepared:
 
     def left_out_of(self, runs: Sequence[Run]) -> tuple[Curve, ...]:
         """Return the stretches that were cut from one sample's runs, and its curves that were excluded."""
-        return ()
+        return self.left_out.of_sample(runs)
 
     def then[**P](
         self, treatment: Callable[Concatenate[Sequence[Run], Case, P], Treated], /, *args: P.args, **kwargs: P.kwargs
@@ -92,18 +98,22 @@ def prepare_runs(
         are_standards: Whether every run must have a concentration, as in a calibration.
         corrections: What to leave out of these data, or correct in them.
     """
+    corrections = corrections or Corrections()
     start = Prepared(case, data.source, single_curve_runs(data), tuple(data.notes))
-    as_read = start.then(convert_to_one_unit, data.source)
+    as_read = start.then(convert_to_one_unit, data.source).then(mark_exclusions, corrections.exclude)
     referenced = as_read.then(subtract_references, required="reference" in required_options)
     grouped = referenced.then(group_runs, data.source)
     timed = grouped.then(set_stated_inlets).then(chain_runs)
     sheet = _read_sheet(samples, as_read, referenced, grouped) if samples else None
-    labelled = timed.then(set_replicates, sheet, are_standards).then(
-        set_concentrations, data.source, concentrations, sheet, are_standards=are_standards
-    )
+    kept, excluded = part_excluded(timed.runs, timed.case, concentrations, sheet)
+    labelled = _labelled(timed, kept, are_standards)
     blanked = labelled.then(subtract_blanks, required="blank" in required_options)
+    raw_curves = _raw_curves(as_read, referenced, grouped, blanked)
+    stretches = find_stretches(corrections.cuts, [run.name for run in as_read.runs])
+    stretches = spread_stretches(stretches, blanked.runs, referenced.subtracted, blanked.subtracted)
     prepared = (
-        blanked.then(share_inlet)
+        blanked.then(cut_stretches, stretches)
+        .then(share_inlet)
         .then(report_flow_rates)
         .then(align)
         .then(free_zeroed_baselines)
@@ -112,17 +122,57 @@ def prepare_runs(
     )
     if are_standards:
         prepared = prepared.then(require_concentrations, data.source)
+    excluded_runs = _treated_for_display(replace(timed, case=prepared.case), excluded, labelled, blanked)
     return replace(
         prepared,
-        raw_curves=_raw_curves(as_read, referenced, grouped, blanked),
+        raw_curves=raw_curves,
         sheet_names_samples=sheet is not None and sheet.names_samples,
+        left_out=LeftOut(prepared.runs, excluded_runs, cut_pieces(blanked.runs, prepared.runs, stretches)),
     )
+
+
+def _labelled(timed: Prepared, part: Part, are_standards: bool) -> Prepared:
+    """Return a part of the runs, with what the list of concentrations, the sheet and the data say of each."""
+    replicated = replace(timed, runs=part.runs).then(set_replicates, part.sheet, are_standards)
+    return replicated.then(
+        set_concentrations, timed.source, part.concentrations, part.sheet, are_standards=are_standards
+    )
+
+
+def _treated_for_display(timed: Prepared, excluded: Part, labelled: Prepared, blanked: Prepared) -> list[Run]:
+    """Return the excluded runs, treated as far as they can be, so that they can be drawn beside the fitted ones."""
+    if not excluded.runs:
+        return []
+    runs = excluded.runs
+    blank_names = {run.name for run in labelled.runs} - {run.name for run in blanked.runs}
+    blanks = [run for run in labelled.runs if run.name in blank_names]
+    # What is wrong with a run may be the reason why it was excluded, and must not stop the fit of the others.
+    with suppress(InputError):
+        listed = {run.name: run for run in _labelled(timed, excluded, are_standards=False).runs}
+        runs = [listed.get(run.name, run) for run in runs]
+    corrected = []
+    for run in runs:
+        try:
+            corrected += subtract_blanks([run, *blanks], timed.case).runs
+        except InputError:  # as when it is a blank itself
+            corrected.append(run)
+    return list(align(corrected, timed.case).runs)
 
 
 def _read_sheet(path: Path, as_read: Prepared, referenced: Prepared, grouped: Prepared) -> SampleSheet:
     """Read the sample sheet for the grouped runs. It may also list the references, which are no longer runs."""
     references = {run.name for run in as_read.runs} - {run.name for run in referenced.runs}
-    return read_sample_sheet(path, [run.name for run in grouped.runs], references)
+    names = [run.name for run in grouped.runs]
+    excluded = {run.name for run in grouped.runs if is_excluded(run)}
+    try:
+        return read_sample_sheet(path, names, references)
+    except InputError:
+        if not excluded:
+            raise
+    # A row's words need only tell its run from the others that are fitted.
+    sheet = read_sample_sheet(path, [name for name in names if name not in excluded], references | excluded)
+    entries = iter(sheet.entries)
+    return replace(sheet, entries=[None if name in excluded else next(entries) for name in names])
 
 
 def _raw_curves(

@@ -8,6 +8,7 @@ import numpy as np
 from ...estimation.data.processing import disagreement, subtracted
 from ...estimation.data.run import Run
 from ...formats.data.sample_sheet import quoted_list
+from ...formats.data.selection import with_exclusion
 from ...model.case import Case
 from ...model.errors import InputError
 from ...model.response import Curve
@@ -25,7 +26,8 @@ def subtract_references(runs: Sequence[Run], case: Case, required: bool = False)
     """Subtract a reference from each curve, and leave out the references and the sensors that have no ligand.
 
     Each run must hold a single curve. The references are those whose names have the text `case.fit.reference`. If
-    none has, that is an InputError when they are `required`, and otherwise a warning.
+    none has, that is an InputError when they are `required`, and otherwise a warning. A curve whose reference is marked
+    as excluded gets that mark too.
     """
     text = case.fit.reference
     names = [run.name for run in runs]
@@ -46,19 +48,32 @@ def subtract_references(runs: Sequence[Run], case: Case, required: bool = False)
 
     positions = {run.curves[0]: position for position, run in enumerate(runs)}
     references = list(reference_runs)
-    reference_of = {run.name: reference_for(run.curves[0], references, positions) for run in active.runs}
-    first_name = active.runs[0].name
-    notes.append(
-        f"Subtracted a reference from each of {len(active.runs)} curves, "
-        f"as '{reference_of[first_name].name}' from '{first_name}'."
-    )
     corrected_runs = []
+    used: dict[str, list[Run]] = {}
+    coverage_notes = []
+    orphans = []
     for run in active.runs:
-        corrected, coverage_notes = _subtract(run.curves[0], [reference_of[run.name]], case)
+        curve = run.curves[0]
+        try:
+            reference = reference_for(curve, references, positions)
+            corrected, lost_notes = _subtract(curve, [reference], case)
+        except InputError:
+            if not curve.stated.excluded:
+                raise
+            corrected_runs.append(run)  # it is only drawn, and so can do without a reference
+            continue
+        if reference.stated.excluded and not curve.stated.excluded:
+            corrected = with_exclusion(corrected, True)
+            orphans.append(run.name)
         corrected_runs.append(replace(run, curves=(corrected,)))
-        notes += coverage_notes
-    used = {name: [reference_runs[reference]] for name, reference in reference_of.items()}
-    return Treated(corrected_runs, notes, warnings, subtracted=used)
+        used[run.name] = [reference_runs[reference]]
+        coverage_notes += lost_notes
+    if fitted := [run.name for run in corrected_runs if not run.curves[0].stated.excluded]:
+        example = f"'{used[fitted[0]][0].name}' from '{fitted[0]}'"
+        notes.append(f"Subtracted a reference from each of {len(fitted)} curves, as {example}.")
+    if orphans:
+        notes.append(f"Left out the curves whose references are excluded: {quoted_list(orphans)}.")
+    return Treated(corrected_runs, [*notes, *coverage_notes], warnings, subtracted=used)
 
 
 def _leave_out_bare_sensors(runs: Sequence[Run]) -> Treated:
@@ -160,7 +175,7 @@ def _disagreement_warnings(disagreements: dict[tuple[str, ...], float], runs: Se
     largest_range = max(float(np.ptp(np.percentile(curve.values, _RANGE_PERCENTILES))) for curve in curves)
     return [
         f"The blanks {quoted_list(names)} differ by {difference / (largest_range or np.inf):.0%} of the "
-        "largest signal, and their mean is subtracted. If one is spoilt, leave it out with --curves."
+        "largest signal, and their mean is subtracted. If one is spoilt, leave it out with --exclude."
         for names, difference in disagreements.items()
         if difference > _BLANK_TOLERANCE * largest_range
     ]

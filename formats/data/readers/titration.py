@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,27 +16,18 @@ from ..tables.cells import (
     decimal_mark,
     is_missing,
     is_numeric,
-    parse_number,
     starts_like_a_number,
 )
-from ..tables.columns import parse_each_cell
 from ..tables.curves import checked_unit, prefixing_errors
-from ..tables.header import find_header
 from ..tables.headings import Heading, concentration_unit, parse_heading
-from ..tables.sheets import Row, Sheet, cell_at, previews, rows_below
+from ..tables.sheets import Row, Sheet, cell_at, previews
 from ..tables.stated import with_unit
+from ..tables.untimed import NO_RESPONSE_NAME, data_rows, has_times, parse_column
 
 # The name of the column of concentrations: "Conc.", "analyte concentration".
 _CONCENTRATION_NAME = re.compile(r"(analyte |sample )?conc(entration)?\.?", re.I)
 # The name of a column that says which titration a row belongs to: "Sample ID", "ligand".
 _LABEL_NAME = re.compile(r"(sample|analyte|ligand|name)( ?(id|name))?", re.I)
-# The name of a column of numbers that are no response: "cycle", "MW", "", "Req SD", "fitted response".
-# The empty alternative takes a column with no name.
-_NO_RESPONSE_NAME = re.compile(
-    r"(curve|run|cycle|well|index|no\.?|n|rep(licate)?|mw|contact time|flow( rate)?|)|(.*\b)?"
-    r"(sd|std(ev)?|sem?|err(or)?|cv|fit(ted)?|residuals?|temp(erature)?)\b.*",
-    re.I,
-)
 
 
 class _Table(NamedTuple):
@@ -52,7 +42,7 @@ class _Table(NamedTuple):
 def recognises(source: Source) -> bool:
     """Return whether the file has a column of concentrations, and no sheet with a column of times."""
     try:
-        return _find_table(source) is not None and not any(_has_times(sheet) for sheet, _ in previews(source))
+        return _find_table(source) is not None and not has_times(source)
     except InputError:
         return False
 
@@ -64,7 +54,7 @@ def read(source: Source, options: ReadOptions) -> Data:
         table = _find_table(source, options.sheet)
         if table is None:
             raise InputError(f"has no column of concentrations in a worksheet '{options.sheet}'. Check --sheet.")
-        rows = _data_rows(table, notes)
+        rows = data_rows(table.sheet, table.header_line, len(table.headings), notes)
         label_columns, response_columns = _assign_roles(table, rows, notes)
         numeric_columns = (table.concentration_column, *response_columns)
         mark = DECIMAL_MARKS[options.decimal] or decimal_mark(
@@ -113,29 +103,6 @@ def _with_unit_row(table: _Table, rows: list[Row]) -> _Table:
     return table._replace(header_line=rows[0].line, headings=headings)
 
 
-def _has_times(sheet: Sheet) -> bool:
-    header = find_header(sheet, None)
-    return header is not None and header.has_data
-
-
-def _data_rows(table: _Table, notes: list[str]) -> list[Row]:
-    """Return the rows under the header, without any footers, each of which gets a note."""
-    rows = rows_below(table.sheet, table.header_line)
-    while rows and _is_footer(rows[-1]):
-        footer = rows.pop()
-        notes.append(f"Left out the footer in line {footer.line}.")
-    for row in rows:
-        if any(map(clean, row.cells[len(table.headings) :])):
-            raise InputError(f"line {row.line}: has more cells than the header. Use decimal points.")
-    return rows
-
-
-def _is_footer(row: Row) -> bool:
-    """Return whether a row is a single cell of text."""
-    filled = [cell for cell in map(clean, row.cells) if cell]
-    return len(filled) == 1 and not filled[0][0].isdigit()
-
-
 def _assign_roles(table: _Table, rows: list[Row], notes: list[str]) -> tuple[list[int], list[int]]:
     """Return the columns of labels and those of responses, and add a note on the others."""
     label_columns = []
@@ -147,7 +114,7 @@ def _assign_roles(table: _Table, rows: list[Row], notes: list[str]) -> tuple[lis
         has_numbers = any(starts_like_a_number(cell_at(row.cells, column)) for row in rows)
         if _LABEL_NAME.fullmatch(heading.name) and not heading.unit:
             label_columns.append(column)
-        elif has_numbers and not _NO_RESPONSE_NAME.fullmatch(heading.name):
+        elif has_numbers and not NO_RESPONSE_NAME.fullmatch(heading.name):
             response_columns.append(column)
         elif heading.name:
             unused_names.append(heading.name)
@@ -170,7 +137,7 @@ def _read_points(
     table: _Table, rows: list[Row], response_column: int, mark: str, notes: list[str]
 ) -> tuple[tuple[str, ...], np.ndarray]:
     """Return the concentrations, as text with their unit, and the responses of the rows that have both."""
-    responses = _parse_column(rows, response_column, mark)
+    responses = parse_column(rows, response_column, mark)
     concentrations = _concentration_texts(table, rows, mark)
     complete = np.isfinite(responses) & np.array([bool(text) for text in concentrations])
     if not complete.all():
@@ -182,14 +149,7 @@ def _concentration_texts(table: _Table, rows: list[Row], mark: str) -> list[str]
     """Return each row's concentration with the heading's unit or else its own, or "" where it is missing."""
     column = table.concentration_column
     if unit := table.headings[column].unit:
-        numbers = _parse_column(rows, column, mark)
+        numbers = parse_column(rows, column, mark)
         return [with_unit(repr(float(number)), unit) if np.isfinite(number) else "" for number in numbers]
     cells = [cell_at(row.cells, column) for row in rows]
     return ["" if is_missing(cell) else with_unit(cell, None) for cell in cells]
-
-
-def _parse_column(rows: list[Row], column: int, mark: str) -> np.ndarray:
-    def place(index: int) -> str:
-        return f"line {rows[index].line}, column {column + 1}"
-
-    return parse_each_cell([cell_at(row.cells, column) for row in rows], partial(parse_number, mark=mark), place)

@@ -14,6 +14,7 @@ from ..read_options import ReadOptions
 from ..source import NoCurvesError
 from .cells import SECONDS_PER_DAY, SECONDS_PER_HOUR, is_clock
 from .columns import Columns, read_columns
+from .fields import with_fields
 from .header import Header, find_header
 from .headings import TIME_UNITS, Heading, parse_heading, signal_unit
 from .layout import Layout, assign_roles
@@ -60,7 +61,7 @@ def read_sheets(source: str, sheets: list[Sheet], options: ReadOptions) -> Data:
         columns = read_columns(sheet, layout, options)
         _unwrap_midnight(columns)
         _shift_to_time_zero(columns, layout, options)
-        curves = tuple(_cut_into_curves(source, columns, layout, options))
+        curves = with_fields(list(_cut_into_curves(source, columns, layout, options)))
         if not curves:
             raise InputError("has no measured values under its header. Export the data again.")
     return Data(source, curves, (summary_note(source, sheet.description, curves), *dict.fromkeys(layout.notes)))

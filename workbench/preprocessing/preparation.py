@@ -150,7 +150,7 @@ def _treated_for_display(timed: Prepared, excluded: Part, labelled: Prepared, bl
     with suppress(InputError):
         listed = {run.name: run for run in _labelled(timed, excluded, are_standards=False).runs}
         runs = [listed.get(run.name, run) for run in runs]
-    corrected = []
+    corrected: list[Run] = []
     for run in runs:
         try:
             corrected += subtract_blanks([run, *blanks], timed.case).runs

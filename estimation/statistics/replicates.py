@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# What tells one replicate's name from another's: "rep1", "rep. 2", "repeat #3", "replicate B".
+# What tells one replicate's name from another's: "rep1", "rep. 2", "repeat #3", "replicate B". Numbers stop at 19,
+# since some proteins have names such as Rep68.
 _REPLICATE_MARK = re.compile(
-    r"[(\[]?(?<![^\W_])(rep(eat|licate)?\.?[ _#:-]*\d+|replicate [^\s)\]]+)(?![^\W_])[)\]]?", re.I
+    r"[(\[]?(?<![^\W_])(rep(eat|licate)?\.?[ _#:-]*[01]?\d|replicate [^\s)\]]+)(?![^\W_])[)\]]?", re.I
 )
 
 

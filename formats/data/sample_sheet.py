@@ -67,8 +67,8 @@ class SampleSheet:
 
     @property
     def names_samples(self) -> bool:
-        """Whether the sheet gives the sample or the replicate of any run."""
-        return any(entry and (entry.sample or entry.replicate) for entry in self.entries)
+        """Whether the sheet gives the sample of any run."""
+        return any(entry and entry.sample for entry in self.entries)
 
 
 def quoted_list(names: Sequence[str]) -> str:
@@ -252,8 +252,7 @@ def read_dilution(cell: str, mark: str, place: str) -> float | None:
         dilution = parse_number(match[1], mark) if match else 0.0
     except ValueError:
         dilution = 0.0
-    # A fraction such as 0.025 may mean a sample that was diluted 40 times, or one that was concentrated as much.
-    if not 1 <= dilution < float("inf"):
+    if not 0 < dilution < float("inf"):
         raise InputError(
             f"{place}: '{cell}' is no dilution. Give how many times the sample was diluted, such as 40 or 1:40. "
             "A spreadsheet may turn 1:40 into a time, so there type 40."

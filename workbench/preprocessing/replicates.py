@@ -26,4 +26,10 @@ def set_replicates(runs: Sequence[Run], case: Case, sheet: SampleSheet | None, a
             "concentration is that which was injected."
         )
         return Treated(labelled, warnings=[warning])
-    return Treated(labelled, notes=["Multiplied each estimate by its dilution, as the sheet gives it."])
+    warnings = []
+    if concentrated := [run.name for run in labelled if run.dilution < 1]:
+        warnings.append(
+            f"The dilutions of {quoted_list(concentrated)} are under 1, which stands for a sample that was "
+            "concentrated. For one that was diluted ten times, give 10, not 0.1."
+        )
+    return Treated(labelled, ["Multiplied each estimate by its dilution, as the sheet gives it."], warnings)

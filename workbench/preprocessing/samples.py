@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from math import isclose
 from typing import NamedTuple
 
@@ -32,7 +33,7 @@ def split_by_sample(runs: Sequence[Run], split: bool | None) -> Split:
     If it is None, they are split where the data plainly hold several samples. Runs that stay together stand under
     the name of their sample, or under "" if they have several.
     """
-    notes = []
+    runs, notes = _without_partial_replicates(runs)
     sample_names = [replicate_name(run) for run in runs]
     if not split:
         groups = _grouped(runs, sample_names)
@@ -82,6 +83,23 @@ def named_series(runs: Sequence[Run]) -> list[str]:
     """Return the samples that the runs' names show, if there are several and each has a concentration series."""
     groups = _grouped_by_run_name(runs)
     return list(groups) if len(groups) > 1 and _are_all_series(groups) else []
+
+
+def _without_partial_replicates(runs: Sequence[Run]) -> tuple[list[Run], list[str]]:
+    """Return the runs without the replicates of any sample that repeats single injections of a series, and notes.
+
+    One injection is no experiment of its own, so it is fitted with the series that it repeats.
+    """
+    pooled = set()
+    for sample, group in _grouped(runs, [stated_sample(run) for run in runs]).items():
+        replicates = _grouped(group, [replicate_name(run) for run in group])
+        if len(replicates) > 1 and _is_series(group) and not _are_all_series(replicates):
+            pooled.add(sample)
+    notes = [
+        f"Fitted the replicates of {sample or 'the sample'} together, since not each is a series of concentrations."
+        for sample in sorted(pooled)
+    ]
+    return [replace(run, replicate=None) if stated_sample(run) in pooled else run for run in runs], notes
 
 
 def _are_plainly_several_samples(runs: Sequence[Run], groups: RunsBySample) -> bool:

@@ -17,11 +17,13 @@ covariance is the weighted mean of the rest. It serves for intervals only: the f
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ...numerics.runtime.jit import compiled
+from .confidence import squared_quantile
 from .gram import eliminate
 
 #: A gain in log likelihood over white noise that white noise itself hardly ever reaches. It is empirical.
@@ -34,6 +36,9 @@ _DRIFT_ODDS = 0.035
 _WALK_ODDS = 0.04
 _MEMORY_ODDS = 0.005
 _TRIMMED_WEIGHT = 0.055
+
+# The confidence level for which the curves' drifts are bounded.
+_USUAL_LEVEL = 0.95
 
 # The grid, whose spacing trades resolution against time: the ratios between neighbouring sizes, the largest size in
 # white variances, and the e-folds between neighbouring memories.
@@ -249,12 +254,17 @@ class Noise:
         self.memory = likeliest_wander.memory if likeliest_wander_size > likeliest_drift_size / 12 else np.inf
         self.drift_confounding = float(confounding.max())
 
+        # The residuals' norm is 1, so `freedom` puts this in units of `mean_square`.
+        largest_independent_drift = freedom * _largest_independent_drift(columns, local_count, wanders[0].starts)
         weighted_white = weights * white_shares * self.mean_square
         self._mean_white = float(weighted_white.sum())
         for k in np.flatnonzero(weights.sum(axis=(1, 2)) > _NEGLIGIBLE_WEIGHT):
             # One drift says little of how large drifts can be, but it is this one that the fit has to bear. So sizes
             # are capped at twice the likeliest, plus ten times the size that the residuals could just show.
-            capped_drift_sizes = np.minimum(drift_sizes, 2 * likeliest_drift_size + 10 / drift_kept[k])
+            largest_size = 2 * likeliest_drift_size
+            if not wanders[k].shared:
+                largest_size = min(largest_size, largest_independent_drift / float(white_shares[likeliest]))
+            capped_drift_sizes = np.minimum(drift_sizes, largest_size + 10 / drift_kept[k])
             wander_variance = float(wander_sizes @ weighted_white[k].sum(axis=1))
             drift_variance = float(weighted_white[k].sum(axis=0) @ capped_drift_sizes)
             self._slow_parts.append(_SlowPart(wanders[k], wander_variance, drift_variance))
@@ -341,6 +351,34 @@ def _reml_terms(
     log_det_drift = np.log(determinant_ratio).sum(axis=0)
     log_determinant = (log_det_wander + log_det_local.sum(axis=0))[:, None] + log_det_drift + log_det_slopes
     return residual_gram[0, 0], log_determinant
+
+
+def _largest_independent_drift(columns: np.ndarray, local_count: int, starts: np.ndarray) -> float:
+    """Return the largest variance that intervals need allow for, of drifts that are independent on each curve.
+
+    Huge drifts in step with the curves' sizes, less a change of the parameters that nearly cancels them, can mimic a
+    small flaw of the model, and the likelihood then favours them. But independent drifts would also differ from curve
+    to curve in ways that no parameter cancels. So the slopes that the residuals keep bound them, by the method of
+    moments. `columns` are those of `_reml_terms`, and `starts` holds each curve's first row and the end of the last.
+    """
+    contrast_count = len(starts) - 2
+    if contrast_count < 1:
+        return np.inf
+    shared_count = columns.shape[1] - local_count
+    grams = np.stack([columns[start:stop].T @ columns[start:stop] for start, stop in pairwise(starts)], axis=-1)
+    grams, _ = eliminate(grams, local_count)
+    slopes = slice(1, shared_count - 1)
+    residual_slopes, kept, absorbed = grams[-1, 0], grams[-1, -1], grams[-1, slopes]
+    # Unit drifts leave residuals whose products with those drifts are M = diag(kept) - absorbed' inverse absorbed.
+    # The squares of `residual_slopes` sum on average to the drifts' variance times the trace of M^2.
+    solved = np.linalg.pinv(grams[slopes, slopes].sum(axis=-1), hermitian=True) @ absorbed
+    coupling = solved @ absorbed.T
+    trace = kept @ kept - 2 * kept @ (absorbed * solved).sum(axis=0) + np.sum(coupling * coupling.T)
+    if not trace > 0:
+        return np.inf
+    # So few curves give only a rough variance. Student's t says how much to add for that.
+    allowance = squared_quantile(_USUAL_LEVEL, contrast_count) / squared_quantile(_USUAL_LEVEL, None)
+    return float(allowance * (residual_slopes @ residual_slopes) / trace)
 
 
 def _prior_odds(wanders: list[_Wander], size_count: int, drift_count: int, discounts: np.ndarray) -> np.ndarray:

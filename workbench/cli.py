@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, NoReturn
 from cyclopts import App, CycloptsError, Parameter
 
 from ..formats.version import VERSION
+from ..model.display import printable
 from ..model.errors import FlowsenseWarning, InputError, Interrupted, SolveError
 from .commands import (
     calibrate,
@@ -32,7 +33,7 @@ from .commands import (
     reproduce,
     simulate,
 )
-from .console import ConsoleHandler, printable, tell
+from .console import ConsoleHandler, tell
 from .ranks import forget_launcher_if_alone, world
 
 if TYPE_CHECKING:

@@ -1,13 +1,13 @@
 """Talking to people. Results go to standard output, all else to standard error, and only rank 0 speaks."""
 
 import logging
-import re
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
+from ..model.display import printable
 from .ranks import is_root
 
 #: Shows the progress of a job or of a stage within it, given its name and the share that is done.
@@ -22,14 +22,6 @@ _told_lines: set[str] = set()
 # The displays of the open `progress` blocks. The innermost also shows the stages that solvers log, such as the build
 # of a model that the job needs.
 _displays: list[_ProgressDisplay] = []
-
-
-def printable(text: object) -> str:
-    """Return the text with spaces for its control characters, by which a name in a file could command the terminal.
-
-    Line breaks stay.
-    """
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", str(text))
 
 
 def show(text: object) -> None:

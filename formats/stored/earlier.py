@@ -40,7 +40,7 @@ class _Result(NamedTuple):
     others: tuple[str, ...]
 
 
-_FIT_FILES = ("curves.csv", "report.html")
+_FIT_FILES = ("curves.csv", "replicates.csv", "report.html")
 # Commands share some names, such as report.html, and write others only at times. The others may be glob patterns.
 _RESULTS = (
     _Result(("run.json",), ("response.csv", "response.png", "checkpoint.npz", "fields")),

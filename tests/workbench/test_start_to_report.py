@@ -133,7 +133,8 @@ def test_a_plate_goes_from_its_file_to_a_report_that_repeats_it():
     assert len(again) == 8 and again[0].times[[0, -1]].tolist() == [-9, 279]
 
     page = Page(Path("out/report.html").read_text())
-    assert "script" not in page.tags and not page.links and page.tags.count("svg") == 8
+    assert "script" not in page.tags and set(page.links) == {"#sample-1", "#sample-2"}
+    assert page.tags.count("svg") == 11  # the map, and for each sample a small fit and four charts
     assert all(text in page.text for text in (names[1], "from -10 to 280 s", "residual [RU]", "As read"))
     assert re.search(r"400 nM\n100 nM\n25 nM\n6.25 nM\nKD 20", page.text)
     repeated = command_json(*shlex.split(re.search(r"\nflowsense (calibrate .*) --json", page.text)[1]))

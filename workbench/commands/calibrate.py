@@ -112,7 +112,7 @@ def run(
             progress=advance,
             **treatment_options(treating),
         )
-    _tell_notes_and_warnings(calibration)
+    _tell_notes_and_warnings(calibration, verdicts_follow=not json)
     document = _json_document(calibration, model, out)
     files = calibration_files(calibration, command_line())
     save_results(out, files | {"calibration.json": lambda path: write_json(path, document)})
@@ -122,11 +122,11 @@ def run(
         _show_tables(calibration)
 
 
-def _tell_notes_and_warnings(calibration: "Calibration | Plate") -> None:
-    tell_all(calibration.notes, calibration.warnings)
-    if len(calibration.results) != 1:
-        for sample in calibration.results:
-            tell_all((), (f"{sample.name}: {warning}" for warning in sample.warnings))
+def _tell_notes_and_warnings(calibration: "Calibration | Plate", verdicts_follow: bool) -> None:
+    """Print the notes and the warnings. If the `verdicts_follow`, they bring those warnings that are their reasons."""
+    from ..reporting.plain_text import all_warnings, warnings_beside_verdicts
+
+    tell_all(calibration.notes, warnings_beside_verdicts(calibration) if verdicts_follow else all_warnings(calibration))
 
 
 def _json_document(calibration: "Calibration | Plate", model: str, out: Path) -> dict[str, object]:
@@ -143,14 +143,10 @@ def _json_document(calibration: "Calibration | Plate", model: str, out: Path) ->
 
 
 def _show_tables(calibration: "Calibration | Plate") -> None:
-    from ..reporting import summaries
+    from ..reporting.plain_text import text_blocks
 
-    if len(calibration.results) != 1:
-        show_table(*summaries.plate_table(calibration.results, narrow=True))
-        return
-    (sample,) = calibration.results
-    show_table(*summaries.constants_table(sample))
-    if sample.local:
-        show("")
-        show_table(*summaries.local_table(sample))
-    show(summaries.fit_quality_text(sample))
+    for block in text_blocks(calibration):
+        if isinstance(block, str):
+            show(block)
+        else:
+            show_table(*block)

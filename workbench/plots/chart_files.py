@@ -8,15 +8,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.lines import Line2D
+from matplotlib.path import Path as Outline
 from matplotlib.transforms import Affine2D, Bbox, Transform
 
 from ...formats.files import atomic_write
-from .charts.chart import Chart, Line
+from .charts.chart import LEGEND_ROW_HEIGHT, Chart, Line
 from .charts.layout import (
     FONT_SIZE,
     FRAME_COLOUR,
@@ -27,13 +29,15 @@ from .charts.layout import (
     Label,
     Layout,
     lay_out,
+    wrapped,
 )
 from .style import DPI, style_axes
 
 # One pixel of a chart's layout is this many pixels of the PNG. All other lengths here are in the layout's pixels.
 _ZOOM = 1.25
 _POINTS_PER_PIXEL = _ZOOM * 72 / DPI  # matplotlib measures fonts and lines in points, of which an inch has 72
-_BORDER, _CAPTION_HEIGHT, _TICK_LENGTH = 5, 21, 3
+_BORDER, _CAPTION_GAP, _TICK_LENGTH = 5, 6, 3
+_ALIGNMENTS = {"start": "left", "middle": "center", "end": "right"}
 # matplotlib carries this font, which has Greek letters and powers. It is wide, so it is set a little small.
 _FONT, _FONT_SCALE = "DejaVu Sans", 0.95
 # zlib's higher levels take longer, and gain little on a chart.
@@ -49,10 +53,14 @@ def save_charts(rows: Sequence[Sequence[Chart]], path: Path, caption: str = "") 
 
 
 def charts_figure(rows: Sequence[Sequence[Chart]], caption: str = "") -> Figure:
-    """Return a figure with a pair of axes for each chart. Each row of charts runs from left to right."""
-    top = _BORDER + (_CAPTION_HEIGHT if caption else 0)
+    """Return a figure with a pair of axes for each chart. Each row of charts runs from left to right.
+
+    The caption may have several lines, and long ones wrap.
+    """
     row_heights = [max((chart.height for chart in row), default=0) for row in rows]
     width = 2 * _BORDER + max((sum(chart.width for chart in row) for row in rows), default=0)
+    caption_lines = wrapped(caption, width - 2 * _BORDER)
+    top = _BORDER + (LEGEND_ROW_HEIGHT * len(caption_lines) + _CAPTION_GAP if caption else 0)
     height = top + sum(row_heights) + _BORDER
     inches = (width * _ZOOM / DPI, height * _ZOOM / DPI)
     figure = Figure(figsize=inches, dpi=DPI, facecolor="white")
@@ -62,10 +70,9 @@ def charts_figure(rows: Sequence[Sequence[Chart]], caption: str = "") -> Figure:
         """Map pixels, counted rightward and downward from this corner, to shares of the figure."""
         return Affine2D().translate(left, top).scale(1 / width, -1 / height).translate(0, 1)
 
-    if caption:
-        baseline = 16
-        x, y = to_figure(_BORDER, 0).transform((0, baseline))
-        figure.text(x, y, _drawable(caption), **_text_style())
+    for number, line in enumerate(caption_lines, 1):
+        x, y = to_figure(_BORDER, 1).transform((0, number * LEGEND_ROW_HEIGHT))
+        figure.text(x, y, _drawable(line), **_text_style())
     for row, row_height in zip(rows, row_heights, strict=True):
         left = _BORDER
         for chart in row:
@@ -88,8 +95,11 @@ def _draw_chart(figure: Figure, chart: Chart, to_figure: Transform) -> None:
         axes.add_artist(Line2D(x, y, **_line_style(line)))
     if layout.legend:
         _draw_legend(axes, chart.legend, layout.legend, pixels)
-    for remark in layout.remarks:
-        axes.text(remark.x, remark.y, _drawable(remark.text), transform=pixels, **_text_style(remark.size))
+    for label in (layout.subtitle, *layout.remarks, *layout.annotations):
+        if label.text:
+            style = _text_style(label.size)
+            style.update(color=label.colour, horizontalalignment=_ALIGNMENTS[label.anchor])
+            axes.text(label.x, label.y, _drawable(label.text), transform=pixels, **style)
 
 
 def _draw_ticks(axes: Axes, layout: Layout) -> None:
@@ -122,7 +132,8 @@ def _draw_names(axes: Axes, layout: Layout, pixels: Transform) -> None:
         axis.set_label_coords(name.x, name.y, transform=pixels)
     title = layout.title
     pad = (layout.top - title.y) * _POINTS_PER_PIXEL
-    axes.set_title(_drawable(title.text, "bold"), loc="left", y=1.0, pad=pad, **_text_style(title.size, "bold"))
+    x = (title.x - layout.left) / (layout.right - layout.left)
+    axes.set_title(_drawable(title.text, "bold"), loc="left", x=x, y=1.0, pad=pad, **_text_style(title.size, "bold"))
 
 
 def _draw_legend(axes: Axes, lines: Sequence[Line], labels: Sequence[Label], pixels: Transform) -> None:
@@ -155,6 +166,17 @@ def _draw_legend(axes: Axes, lines: Sequence[Line], labels: Sequence[Label], pix
 
 def _line_style(line: Line) -> dict[str, Any]:
     thickness = line.thickness * _POINTS_PER_PIXEL
+    if line.mark:
+        # matplotlib's y runs upward, and it scales a marker so that its farthest point is at half its size.
+        outline = np.array(line.mark.outline) * [1, -1]
+        return {
+            "color": line.colour,
+            "linestyle": "none",
+            "marker": Outline(outline),
+            "markersize": 2 * np.abs(outline).max() * _POINTS_PER_PIXEL,
+            "markeredgewidth": thickness,
+            "markerfacecolor": line.mark.fill or "none",
+        }
     if line.dots:
         return {"color": line.colour, "linestyle": "none", "marker": "o", "markersize": thickness, "markeredgewidth": 0}
     # matplotlib measures dashes in widths of the line.

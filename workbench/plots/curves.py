@@ -1,6 +1,7 @@
 """Measured curves and their fits, as charts."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,9 @@ import numpy as np
 from ...estimation.calibration.steady_state import SteadyState
 from ...model.quantities import molar, molar_unit
 from ...model.response import Curve
-from .charts.chart import Chart, Line, colour_ramp, lab_unit
-from .charts.layout import lined_up
+from .charts.chart import MAX_LEGEND_ENTRIES, Chart, Line, colour_ramp, lab_unit
+from .charts.layout import lined_up, y_axis_of
+from .charts.thinning import thinned
 
 # Curves are thinned to about one point a pixel, and further if there are many, to keep a report small.
 _MAX_POINTS_PER_CURVE, _MAX_POINTS_PER_CHART = 500, 60_000
@@ -17,7 +19,11 @@ _MAX_POINTS_PER_CURVE, _MAX_POINTS_PER_CHART = 500, 60_000
 _MAX_DOTS = 60
 # A curve counts as noisy if its range is under this many typical steps between samples. The value is empirical.
 _NOISY_RANGE = 25
-_FIT_COLOUR, _SUBTRACTED_COLOUR = "black", "#a8adb5"
+# Curves that start this many times their range from zero would look flat, or get ticks that hardly differ.
+_FAR_BASELINE = 20
+# What was left out may widen the axis by this share of its length at either end.
+_LEFT_OUT_REACH = 0.5
+_FIT_COLOUR, _UNUSED_COLOUR = "black", "#a8adb5"
 # The sizes of a report's charts, in pixels.
 _MAIN_WIDTH, _MAIN_HEIGHT, _RESIDUAL_HEIGHT, _LEGEND_WIDTH = 620, 310, 140, 150
 _SIDE_WIDTH, _SIDE_HEIGHT = 340, 225
@@ -29,6 +35,27 @@ class CurveStyle(NamedTuple):
     curve: int
     colour: str
     label: str
+
+
+class _SignalScale(NamedTuple):
+    """How a chart draws signals: in `unit`, whose size in the data's unit is `unit_size`.
+
+    On a far baseline, each curve is drawn less its entry in `starts`, which goes by its name and is otherwise empty.
+    """
+
+    unit_size: float
+    unit: str
+    starts: dict[str, float]
+
+    @property
+    def name(self) -> str:
+        """The name of the axis."""
+        return f"Δ response [{self.unit}]" if self.starts else f"response [{self.unit}]"
+
+    def drawn(self, curve: Curve) -> np.ndarray:
+        """Return a curve's values on the axis."""
+        start = self.starts.get(curve.name, _first_value(curve)) if self.starts else 0.0
+        return (curve.values - start) / self.unit_size
 
 
 def curve_styles(measured: Sequence[Curve], concentrations: Sequence[float | None], by_name: bool) -> list[CurveStyle]:
@@ -53,54 +80,60 @@ def fit_charts(
     styles: Sequence[CurveStyle],
     title: str,
     remarks: Sequence[str],
+    left_out: Sequence[Curve] = (),
 ) -> list[Chart]:
-    """Return a chart of the fits in black over the data, and one of the residuals to go under it."""
-    unit_size, unit = _common_unit(measured)
-    count = len(measured)
+    """Return a chart of the fits in black over the data, and one of the residuals to go under it.
+
+    What was `left_out` of the fit lies under the data in grey.
+    """
+    scale = _signal_scale(measured, fitted)
     # Noise in a wide line would hide the fit.
     data_width = 0.6 if _is_noisy(measured[styles[0].curve].values) else 2.0
     data = []
     residuals = []
+    fits = []
     for k, colour, label in styles:
-        curve = measured[k]
-        data.append(_thinned_line(curve.times, curve.values / unit_size, count, colour, data_width, label))
-        residuals.append(_thinned_line(curve.times, (curve.values - fitted[k].values) / unit_size, count, colour, 0.9))
-    fits = [_thinned_line(curve.times, curve.values / unit_size, count, _FIT_COLOUR, 0.9) for curve in fitted]
-    time_range = np.array([min(line.x[0] for line in data), max(line.x[-1] for line in data)])
-    zero = Line(time_range, np.zeros(2), "black", 0.7)
-    upper = Chart(
-        [*data, *fits], "", f"response [{unit}]", title, remarks, _MAIN_WIDTH, _MAIN_HEIGHT, legend_width=_LEGEND_WIDTH
-    )
+        curve, fit = measured[k], replace(fitted[k], name=measured[k].name)
+        cuts = [piece.times[0] for piece in left_out if piece.name == curve.name and piece.times.size]
+        misses = (curve.values - fit.values) / scale.unit_size
+        data.append(_broken(_data_line(curve.times, scale.drawn(curve), colour, data_width, label), cuts))
+        residuals.append(_broken(_data_line(curve.times, misses, colour, 0.9), cuts))
+        fits.append(_broken(Line(fit.times, scale.drawn(fit), _FIT_COLOUR, 0.9), cuts))
+    upper = Chart([*data, *fits], "", scale.name, title, remarks, _MAIN_WIDTH, _MAIN_HEIGHT, legend_width=_LEGEND_WIDTH)
+    upper = _over_left_out(upper, left_out, scale)
+    times = np.concatenate([line.x for line in upper.lines])
+    zero = Line(np.array([np.nanmin(times), np.nanmax(times)]), np.zeros(2), "black", 0.7)
     lower = Chart(
         [*residuals, zero],
         "time [s]",
-        f"residual [{unit}]",
+        f"residual [{scale.unit}]",
         width=_MAIN_WIDTH,
         height=_RESIDUAL_HEIGHT,
         legend_width=_LEGEND_WIDTH,
     )
-    return lined_up([upper, lower])
+    return lined_up([_thinned(upper, len(measured)), _thinned(lower, len(measured))])
 
 
 def raw_chart(raw: Sequence[Curve], measured: Sequence[Curve], styles: Sequence[CurveStyle]) -> Chart:
-    """Return a small chart of the curves as they were read, with the references and blanks in grey."""
+    """Return a small chart of the curves as they were read, with those that were not fitted in grey."""
     colour_of = {measured[style.curve].name: style.colour for style in styles}
-    unit_size, unit = _common_unit(raw)
+    scale = _signal_scale(raw, raw)
     lines = []
     # The grey curves go first, and so lie under the others.
     for curve in sorted(raw, key=lambda curve: curve.name in colour_of):
-        colour = colour_of.get(curve.name, _SUBTRACTED_COLOUR)
-        lines.append(_thinned_line(curve.times, curve.values / unit_size, len(raw), colour, 1.0))
+        lines.append(_data_line(curve.times, scale.drawn(curve), colour_of.get(curve.name, _UNUSED_COLOUR), 1.0))
     title = "As read"
     if any(curve.name not in colour_of for curve in raw):
-        title += ", with subtracted curves in grey"
-    return Chart(lines, "time [s]", f"response [{unit}]", title, width=_SIDE_WIDTH, height=_SIDE_HEIGHT)
+        title += ", with unfitted curves in grey"
+    return _thinned(Chart(lines, "time [s]", scale.name, title, width=_SIDE_WIDTH, height=_SIDE_HEIGHT), len(raw))
 
 
-def steady_state_chart(steady_state: SteadyState, title: str, remarks: Sequence[str] = ()) -> Chart:
+def steady_state_chart(
+    steady_state: SteadyState, title: str, remarks: Sequence[str] = (), is_main: bool = False
+) -> Chart:
     """Return a chart of the responses against the logarithm of the concentration, with the fitted isotherm.
 
-    With `remarks` it has the size of a report's main chart, and without them that of a side chart.
+    It is a side chart, unless it `is_main`. It is then larger, and has room for `remarks`.
     """
     concentrations = np.array(steady_state.concentrations)
     responses = np.array(steady_state.responses)
@@ -114,26 +147,62 @@ def steady_state_chart(steady_state: SteadyState, title: str, remarks: Sequence[
     ]
     xlabel = f"concentration [{molarity.replace('u', 'µ')}]"
     ylabel = f"response [{unit}]"
-    if remarks:
+    if is_main:
         return Chart(
             lines, xlabel, ylabel, title, remarks, _MAIN_WIDTH, _MAIN_HEIGHT, log_x=True, legend_width=_LEGEND_WIDTH
         )
     return Chart(lines, xlabel, ylabel, title, width=_SIDE_WIDTH, height=_SIDE_HEIGHT, log_x=True)
 
 
-def _thinned_line(
-    times: np.ndarray, values: np.ndarray, curve_count: int, colour: str, width: float, label: str = ""
-) -> Line:
-    """Return a line through some of the samples, broken where they are masked. Few samples of data show as dots."""
-    max_points = max(_MAX_DOTS + 1, min(_MAX_POINTS_PER_CURVE, _MAX_POINTS_PER_CHART // curve_count))
-    stride = -(-len(values) // max_points)
-    dots = len(times[::stride]) <= _MAX_DOTS and colour != _FIT_COLOUR
-    return Line(times[::stride], values[::stride], colour, width, label, dots)
+def _over_left_out(chart: Chart, left_out: Sequence[Curve], scale: _SignalScale) -> Chart:
+    """Return the chart with grey lines under its own.
+
+    The axis grows for those that are near it. If others run off it, their entry in the legend says so.
+    """
+    axis = y_axis_of(chart)
+    reach = _LEFT_OUT_REACH * (axis.high - axis.low)
+    widest_axis = replace(axis, low=axis.low - reach, high=axis.high + reach)
+    grey = []
+    for curve in left_out:
+        values = scale.drawn(curve)
+        is_near = bool(np.isfinite(widest_axis.coordinates(values)).all())
+        grey.append(Line(curve.times, values, _UNUSED_COLOUR, dots=len(values) == 1, sets_range=is_near))
+    label = "left out" if all(line.sets_range for line in grey) else "left out, off scale"
+    grey = [replace(line, label=label) for line in grey]
+    shown = chart.lines
+    if grey and len({line.label for line in shown if line.label}) >= MAX_LEGEND_ENTRIES:
+        # There is no room for all the entries, and grey needs its own most.
+        shown = [replace(line, label="") for line in shown]
+    return replace(chart, lines=[*grey, *shown])
 
 
-def _common_unit(curves: Sequence[Curve]) -> tuple[float, str]:
-    largest = max(float(np.abs(curve.values).max()) for curve in curves)
-    return lab_unit(largest, str(curves[0].unit))
+def _data_line(times: np.ndarray, values: np.ndarray, colour: str, width: float, label: str = "") -> Line:
+    """Return a line through the samples, or if there are few, dots."""
+    return Line(times, values, colour, width, label, dots=len(times) <= _MAX_DOTS)
+
+
+def _broken(line: Line, cuts: Sequence[float]) -> Line:
+    """Return the line with a break at each of these values of x."""
+    places = np.searchsorted(line.x, cuts)
+    return replace(line, x=np.insert(line.x.astype(float), places, np.nan), y=np.insert(line.y, places, np.nan))
+
+
+def _thinned(chart: Chart, curve_count: int) -> Chart:
+    return thinned(chart, max(_MAX_DOTS, min(_MAX_POINTS_PER_CURVE, _MAX_POINTS_PER_CHART // curve_count)))
+
+
+def _signal_scale(curves: Sequence[Curve], smooth: Sequence[Curve]) -> _SignalScale:
+    """Choose how to draw curves. Each one's start is read from its match in `smooth`, which may be its fit."""
+    starts = {curve.name: _first_value(match) for curve, match in zip(curves, smooth, strict=True)}
+    largest = max(float(np.ptp(curve.values)) for curve in curves)
+    if max(map(abs, starts.values())) <= _FAR_BASELINE * largest:
+        starts = {}
+        largest = max(float(np.abs(curve.values).max()) for curve in curves)
+    return _SignalScale(*lab_unit(largest, str(curves[0].unit)), starts)
+
+
+def _first_value(curve: Curve) -> float:
+    return float(curve.values[np.isfinite(curve.values).argmax()])
 
 
 def _is_noisy(values: np.ndarray) -> bool:

@@ -1,7 +1,6 @@
 """The PNG files of `calibrate` and `estimate`: fits and their residuals."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import batched
 from pathlib import Path
 
@@ -9,14 +8,17 @@ from ...estimation.calibration.result import Calibration
 from ...estimation.concentration.result import Estimate
 from ...model.case import Case
 from ..reporting.fit_charts import calibration_charts, estimate_charts
+from ..reporting.plate_charts import GRID_CAPTION, GRID_WIDTH, plate_map, small_fits
+from ..reporting.verdicts import counts_text, grouped_by_verdict, marked
 from .chart_files import save_charts
-from .charts.chart import Chart
 from .protocols import stack_over_protocol
 
-#: A plate's figure shows this many samples. Its report shows all.
-MAX_PANELS = 12
-# The size of a sample's panel in pixels, and the length of title that it has room for.
-_PANEL_WIDTH, _PANEL_HEIGHT, _MAX_TITLE_LENGTH = 430, 220, 40
+# A plate's picture has a panel for at most this many samples, which is the most wells that a common plate has.
+_MAX_PANELS = 384
+# With more samples than this it is twice as wide, and so has the twelve columns of a plate of 96 wells.
+_WIDE_FROM = 48
+# Its caption gives the reasons of at most this many groups of samples.
+_MAX_REASON_LINES = 8
 
 
 def draw_estimates(estimates: Sequence[Estimate], case: Case, path: Path) -> None:
@@ -25,30 +27,33 @@ def draw_estimates(estimates: Sequence[Estimate], case: Case, path: Path) -> Non
 
 
 def draw_calibration(calibrations: Sequence[Calibration], path: Path) -> None:
-    """Write a PNG file of one sample's fit, residuals and protocol, or of a small panel for each sample of a plate."""
+    """Write a PNG file of the verdicts, over one sample's fit, residuals and protocol, or a plate's map and fits."""
     if len(calibrations) == 1:
         (calibration,) = calibrations
         # A table of steady states has no curves, and so no protocol.
         case = calibration.case if calibration.measured else None
-        save_charts(stack_over_protocol(calibration_charts(calibration), case, analyte_known=False), path)
+        caption = " ".join((f"{marked(calibration.quality)}:", *calibration.reasons)) if calibration.reasons else ""
+        save_charts(stack_over_protocol(calibration_charts(calibration), case, analyte_known=False), path, caption)
         return
-    fitted = [calibration for calibration in calibrations if calibration.parameters]
-    charts = [_panel(calibration) for calibration in fitted[:MAX_PANELS]]
-    caption = "Fits in black, over data from blue to red as the concentration rises."
-    if len(charts) < len(calibrations):
-        caption = f"{len(charts)} of the {len(calibrations)} samples. {caption}"
-    columns = 2 if len(charts) < 5 else 3
-    save_charts(list(batched(charts, columns)), path, caption)
+    caption_lines = _verdict_lines(calibrations)
+    rate_map, map_caption = plate_map(calibrations)
+    panels = small_fits(calibrations[:_MAX_PANELS])
+    if len(panels) < len(calibrations):
+        caption_lines.append(f"Only the first {len(panels)} fits are drawn here. The report has them all.")
+    caption_lines += ["", f"{map_caption} {GRID_CAPTION}"]
+    width = GRID_WIDTH * (2 if len(panels) > _WIDE_FROM else 1)
+    rows = [[rate_map]] if rate_map else []
+    rows += [list(row) for row in batched(panels, width // panels[0].width)]
+    save_charts(rows, path, "\n".join(caption_lines))
 
 
-def _panel(calibration: Calibration) -> Chart:
-    """Return a sample's main chart at a small size, with its constants but no legend."""
-    chart = calibration_charts(calibration)[0]
-    return replace(
-        chart,
-        lines=[replace(line, label="") for line in chart.lines],
-        xlabel=chart.xlabel or "time [s]",
-        title=chart.title[:_MAX_TITLE_LENGTH],
-        width=_PANEL_WIDTH,
-        height=_PANEL_HEIGHT,
-    )
+def _verdict_lines(calibrations: Sequence[Calibration]) -> list[str]:
+    """Return the counts of the verdicts, and the reasons of the samples that did not pass, by their numbers."""
+    groups = [group for group in grouped_by_verdict(calibrations) if group.reasons]
+    lines = [counts_text(calibrations)]
+    for group in groups[:_MAX_REASON_LINES]:
+        numbers = ", ".join(map(str, group.samples))
+        lines.append(f"{marked(group.quality)}, no. {numbers}: {' '.join(group.reasons)}")
+    if len(groups) > _MAX_REASON_LINES:
+        lines.append("The report gives the reasons of the others.")
+    return lines

@@ -7,11 +7,14 @@ from pathlib import Path
 
 from ...estimation.calibration.constants import Parameter
 from ...estimation.calibration.result import Calibration, Plate
-from ...estimation.concentration.result import Estimate
+from ...estimation.concentration.result import Estimate, Estimates
 from ...formats.stored.results import save_case, write_csv, write_curves
 from ...model.case import Case
+from ...model.quantities import CONCENTRATION
 from ...model.response import Curve
 from . import summaries
+from .plate_tables import in_common_units
+from .replicates import replicates_rows
 from .reports import save_report
 
 #: For each file's name, the function that writes it to a given path.
@@ -59,6 +62,10 @@ def calibration_files(result: Calibration | Plate, command: str) -> Writers:
         writers["curves.csv"] = partial(write_curves, pairs=pairs)
     if any(calibration.local for calibration in calibrations):
         writers["local.csv"] = lambda path: write_csv(path, *_local_table(calibrations))
+    if isinstance(result, Plate) and result.replicates:
+        writers["replicates.csv"] = lambda path: write_csv(
+            path, *replicates_rows(result.replicates, calibrations[0].case)
+        )
     return writers
 
 
@@ -70,12 +77,16 @@ def estimate_files(estimates: Sequence[Estimate], case: Case, command: str) -> W
 
         draw_estimates(estimates, case, path)
 
-    return {
+    writers: Writers = {
         "report.html": lambda path: save_report(estimates, path, command),
         "estimate.csv": lambda path: write_csv(path, *_estimates_table(estimates)),
-        "curves.csv": partial(write_curves, pairs=_measured_and_fitted(estimates)),
         "estimate.png": draw,
     }
+    if pairs := _measured_and_fitted(estimates):
+        writers["curves.csv"] = partial(write_curves, pairs=pairs)
+    if replicates := Estimates(estimates).replicates:
+        writers["replicates.csv"] = lambda path: write_csv(path, *replicates_rows(replicates, case))
+    return writers
 
 
 def _measured_and_fitted(fits: Sequence[Calibration] | Sequence[Estimate]) -> list[tuple[Curve, Curve]]:
@@ -83,25 +94,32 @@ def _measured_and_fitted(fits: Sequence[Calibration] | Sequence[Estimate]) -> li
 
 
 def _rounded_cells(parameter: Parameter | None) -> list[float | None]:
-    """Return a value and its interval's ends, rounded as in the report but as numbers. What is missing is None."""
+    """Return a value and its interval's ends, rounded as in the report but as numbers.
+
+    What is missing is None, and so is a value that the data only bound.
+    """
     if parameter is None:
         return [None, None, None]
-    return [None if text is None else float(text) for text in summaries.round_parameter(parameter)]
+    value, lower, upper = (None if text is None else float(text) for text in summaries.round_parameter(parameter))
+    return [None if None in parameter.interval else value, lower, upper]
 
 
 def _constants_table(calibrations: Sequence[Calibration]) -> summaries.Table:
-    units, samples = summaries.in_common_units(calibrations)
+    units, samples = in_common_units(calibrations)
     signal_unit = next(calibration.unit for calibration in calibrations if calibration.parameters)
     header = ["sample", "curves"]
     for name, unit in units.items():
         header += [f"{name} [{unit}]", f"{name} lower [{unit}]", f"{name} upper [{unit}]"]
     header += [f"rms residual [{signal_unit}]", f"chi-square [({signal_unit})^2]", "reduced chi-square", "warnings"]
+    header += ["quality", "reasons", "chemistry"]
     rows = []
     for calibration, constants in zip(calibrations, samples, strict=True):
         cells = [cell for name in units for cell in _rounded_cells(constants.get(name))]
         for misfit in (calibration.rms_residual, calibration.chi_square, calibration.reduced_chi_square):
             cells.append(float(f"{misfit:.3g}") if misfit else misfit)
-        rows.append([calibration.name, len(calibration.measured), *cells, " ".join(calibration.warnings)])
+        curve_count = len(calibration.measured) if calibration.parameters else None
+        verdict = [calibration.quality, " ".join(calibration.reasons), calibration.chemistry]
+        rows.append([calibration.name, curve_count, *cells, " ".join(calibration.warnings), *verdict])
     return header, rows
 
 
@@ -115,18 +133,19 @@ def _local_table(calibrations: Sequence[Calibration]) -> summaries.Table:
 
 
 def _estimates_table(estimates: Sequence[Estimate]) -> summaries.Table:
-    number_columns = [f"{name} [mol/m^3]" for name in ("concentration", "standard_error", "lower", "upper")]
-    rows = [
-        [
-            estimate.name,
-            estimate.status,
-            estimate.concentration,
-            estimate.standard_error,
-            *estimate.interval,
-            " ".join(estimate.warnings),
-            estimate.statement,
-            estimate.sample,
-        ]
-        for estimate in estimates
-    ]
-    return ["run", "status", *number_columns, "warnings", "statement", "sample"], rows
+    """Return a row for each run, with its numbers in SI, and again in the molar unit that suits the median run."""
+    measured = [estimate.concentration for estimate in estimates if estimate.concentration]
+    bounds = [end for estimate in estimates for end in estimate.interval if end]
+    factor, lab_unit = summaries.lab_scale(measured or bounds, CONCENTRATION)
+    names = ("concentration", "standard_error", "lower", "upper")
+    header = ["run", "status", *(f"{name} [{CONCENTRATION}]" for name in names), "warnings", "statement", "sample"]
+    header += [*(f"{name} [{lab_unit}]" for name in names), "dilution", "replicate"]
+    rows = []
+    for estimate in estimates:
+        numbers = [estimate.concentration, estimate.standard_error, *estimate.interval]
+        lab_numbers = [None if number is None else factor * number for number in numbers]
+        texts = [" ".join(estimate.warnings), estimate.statement, estimate.sample]
+        rows.append(
+            [estimate.name, estimate.status, *numbers, *texts, *lab_numbers, estimate.dilution, estimate.replicate]
+        )
+    return header, rows

@@ -11,16 +11,18 @@ from ...estimation.concentration.result import Estimate
 from ...model.response import Curve
 from ..plots.charts.chart import Chart
 from ..plots.curves import CurveStyle, curve_styles, fit_charts, raw_chart, steady_state_chart
-from .summaries import headline, steady_headline
+from .summaries import headline, steady_headline, why_no_constants
+from .verdicts import marked
 
 
 def calibration_charts(calibration: Calibration) -> list[Chart]:
     """Return the charts of the fit and its residuals, or for a table of steady states that of the isotherm."""
     remarks = headline(calibration)
+    title = "  ".join(filter(None, (marked(calibration.quality), calibration.name)))
     if not calibration.measured and calibration.steady_state:
-        return [steady_state_chart(calibration.steady_state, calibration.name or "Steady state", remarks)]
-    title = calibration.name or "Data and fit"
-    return fit_charts(calibration.measured, calibration.fitted, _calibration_styles(calibration), title, remarks)
+        return [steady_state_chart(calibration.steady_state, title, remarks, is_main=True)]
+    styles = _calibration_styles(calibration)
+    return fit_charts(calibration.measured, calibration.fitted, styles, title, remarks, calibration.left_out)
 
 
 def calibration_side_charts(calibration: Calibration) -> list[Chart]:
@@ -30,7 +32,9 @@ def calibration_side_charts(calibration: Calibration) -> list[Chart]:
         charts.append(raw_chart(calibration.raw, calibration.measured, _calibration_styles(calibration)))
     steady_state = calibration.steady_state
     if calibration.measured and steady_state:
-        if (steady_state.reached or 0.0) >= EQUILIBRIUM_FRACTION:
+        if why_no_constants(calibration):
+            title = "Ends of injections"
+        elif (steady_state.reached or 0.0) >= EQUILIBRIUM_FRACTION:
             title = f"Steady state: {steady_headline(steady_state)}"
         else:
             title = "Ends of injections: not at equilibrium"
@@ -43,7 +47,9 @@ def estimate_charts(estimates: Sequence[Estimate]) -> list[Chart]:
     measured, styles = _styled_curves(estimates)
     fitted = [curve for estimate in estimates for curve in estimate.fitted]
     title = estimates[0].statement.partition(". ")[0] if len(estimates) == 1 else f"{len(estimates)} samples"
-    return fit_charts(measured, fitted, styles, title, ())
+    # Runs may share what was left out, which is drawn once.
+    left_out = {id(curve): curve for estimate in estimates for curve in estimate.left_out}
+    return fit_charts(measured, fitted, styles, title, (), list(left_out.values()))
 
 
 def estimate_side_charts(estimates: Sequence[Estimate]) -> list[Chart]:

@@ -11,13 +11,14 @@ import numpy as np
 from ...estimation.calibration.result import Calibration, Plate
 from ...estimation.concentration.result import Estimate, Estimates
 from ...estimation.design.performance import Design
-from ...model.display import as_html, as_text
+from ...model.display import as_html, as_text, printable
 from ...model.quantities import molar
 from ...model.response import Response
 from ..plots.charts.chart import Chart, Line, colours, lab_unit
-from . import summaries
+from .plain_text import text_blocks, warnings_beside_verdicts
+from .verdicts import counts_text, numbered
 
-# Samples past this many show only in a plate's table.
+# Samples past this many show only in a plate's overview.
 _MAX_SAMPLES_SHOWN = 6
 # A response is thinned to at most this many points a sensor, to keep the notebook small.
 _MAX_POINTS = 2000
@@ -26,14 +27,14 @@ _MAX_POINTS = 2000
 @as_html.register(Calibration)
 @as_html.register(Plate)
 def _calibration_html(result: Calibration | Plate) -> str:
-    from .pages import Rows, Section, html_fragment
-    from .reports import sample_section
+    from .calibration_sections import plate_overview, sample_section
+    from .pages import Section, html_fragment
 
     if isinstance(result, Calibration):
-        return html_fragment([sample_section(result, "", result.warnings)])
-    sections = [Section("", table=Rows(*summaries.plate_table(result.results)), warnings=result.warnings)]
-    for calibration in result.results[:_MAX_SAMPLES_SHOWN]:
-        sections.append(sample_section(calibration, calibration.name, calibration.warnings))
+        return html_fragment([sample_section(result, "")])
+    sections = [Section("", counts_text(result.results)), *plate_overview(result, with_links=False)]
+    for number, calibration in enumerate(result.results[:_MAX_SAMPLES_SHOWN], 1):
+        sections.append(sample_section(calibration, numbered(number, calibration.name)))
     return html_fragment(sections)
 
 
@@ -77,12 +78,11 @@ def _design_html(design: Design) -> str:
 @as_text.register(Calibration)
 @as_text.register(Plate)
 def _calibration_text(result: Calibration | Plate) -> str:
-    if isinstance(result, Plate):
-        lines = _aligned_lines(*summaries.plate_table(result.results, narrow=True))
-    else:
-        lines = [*_aligned_lines(*summaries.constants_table(result)), summaries.fit_quality_text(result)]
-    lines += [f"Warning: {warning}" for warning in result.warnings]
-    return "\n".join(lines)
+    lines = []
+    for block in text_blocks(result):
+        lines += [block] if isinstance(block, str) else _aligned_lines(*block)
+    lines += [f"Warning: {warning}" for warning in warnings_beside_verdicts(result)]
+    return printable("\n".join(lines))
 
 
 def _aligned_lines(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[str]:

@@ -4,14 +4,15 @@ All text is escaped, and all images are embedded. Jinja and matplotlib load only
 """
 
 import base64
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...formats.files import write_text
 from ...formats.version import VERSION
+from ...model.display import printable
 from ..plots.charts.chart import Chart
 from ..plots.charts.svg import svg
 
@@ -21,8 +22,26 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
+class Link:
+    """A text that leads to the section of the same page that has this `anchor`, unless that is empty."""
+
+    text: str
+    anchor: str
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A `quality`, as a `text` that shows it without colour too, with its `reasons`, and on a plate its `samples`."""
+
+    quality: str
+    text: str
+    reasons: Sequence[str]
+    samples: Sequence[Link] = ()
+
+
+@dataclass(frozen=True)
 class Rows:
-    """A table: the names of its columns, and its rows of cells."""
+    """A table: the names of its columns, and its rows of cells. A cell may be a `Link`."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
@@ -39,9 +58,13 @@ class Section:
         table: A table.
         charts: Columns of charts, side by side. Those in one column stand one above the other.
         items: A numbered list.
-        warnings: Warnings, which are highlighted and come first.
+        warnings: Warnings, which are highlighted.
         code: Text to show as it is, such as a command.
-        folded: A table of each curve's values, which opens on a click.
+        folded: Tables that open on a click, by what their buttons say.
+        more_tables: Further tables, each after its caption.
+        verdicts: Verdicts, which come before all else.
+        grid: Small charts in rows, each after the anchor of the section that it leads to, if any.
+        anchor: The name by which links lead here.
     """
 
     title: str
@@ -52,11 +75,15 @@ class Section:
     items: Sequence[str] = ()
     warnings: Sequence[str] = ()
     code: str = ""
-    folded: Rows | None = None
+    folded: Mapping[str, Rows] = field(default_factory=dict)
+    more_tables: Sequence[tuple[str, Rows]] = ()
+    verdicts: Sequence[Verdict] = ()
+    grid: Sequence[tuple[str, Chart]] = ()
+    anchor: str = ""
 
 
 def write_page(path: Path, title: str, lead: str, sections: Sequence[Section]) -> None:
-    """Write a whole page: its title, the highlighted paragraph `lead`, and then the sections."""
+    """Write a whole page: its title, the highlighted paragraph `lead`, if there is one, and then the sections."""
     page = _environment().get_template("report.html").render(title=title, lead=lead, sections=sections, version=VERSION)
     write_text(path, page)
 
@@ -78,7 +105,8 @@ def _environment() -> "Environment":
     from jinja2 import Environment, PackageLoader
 
     environment = Environment(loader=PackageLoader("flowsense.workbench"), autoescape=True, trim_blocks=True)
-    environment.filters |= {"cell": cell_text, "svg": svg, "base64": _base64_png}
+    environment.filters |= {"cell": cell_text, "svg": svg, "base64": _base64_png, "printable": printable}
+    environment.tests["link"] = lambda cell: isinstance(cell, Link)
     return environment
 
 

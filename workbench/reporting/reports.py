@@ -2,15 +2,19 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from ...estimation.calibration.result import Calibration, Plate
-from ...estimation.concentration.result import Estimate
+from ...estimation.concentration.result import Estimate, Estimates
 from ...model.errors import InputError
 from . import summaries
-from .fit_charts import calibration_charts, calibration_side_charts, estimate_charts, estimate_side_charts
+from .calibration_sections import plate_details, plate_overview, sample_section
+from .fit_charts import estimate_charts, estimate_side_charts
 from .pages import Rows, Section, write_page
+from .replicates import concentrations_table
+from .verdicts import counts_text
 
 # A page's first paragraph names at most this many constants and reactions.
 _MAX_LEAD_CONSTANTS, _MAX_LEAD_REACTIONS = 4, 7
@@ -50,65 +54,53 @@ def save_report(
     write_page(Path(path), page.title, page.lead, page.sections)
 
 
-def sample_section(calibration: Calibration, title: str, warnings: Sequence[str], notes: Sequence[str] = ()) -> Section:
-    """Return the section on one sample: its fit's quality, charts and constants, with these warnings and notes.
-
-    A sample that could not be fitted gets only its warnings.
-    """
-    if not calibration.parameters:
-        return Section(title, warnings=warnings)
-    quality = summaries.fit_quality_text(calibration)
-    columns = (calibration_charts(calibration), calibration_side_charts(calibration))
-    return Section(
-        title,
-        f"{quality[0].upper()}{quality[1:]}.",
-        table=Rows(*summaries.constants_table(calibration)),
-        charts=[column for column in columns if column],
-        warnings=warnings,
-        folded=Rows(*summaries.local_table(calibration)) if calibration.local else None,
-        items=notes,
-    )
-
-
 def estimates_sections(estimates: Sequence[Estimate]) -> list[Section]:
-    """Return the estimates' table, and then their warnings and charts.
+    """Return the estimates' table and that of their replicates, and then their warnings and charts.
 
     The numbers come first, since many runs can have many warnings.
     """
     warnings = _merged_messages(estimates, [estimate.warnings for estimate in estimates])
     columns = (estimate_charts(estimates), estimate_side_charts(estimates))
-    return [
-        Section("", table=Rows(*summaries.estimates_table(estimates))),
-        Section("", charts=[column for column in columns if column], warnings=warnings),
-    ]
+    sections = [Section("", table=Rows(*summaries.estimates_table(estimates)))]
+    if replicates := Estimates(estimates).replicates:
+        sections.append(Section("", more_tables=[("Replicates", Rows(*concentrations_table(replicates)))]))
+    return [*sections, Section("", charts=[column for column in columns if column], warnings=warnings)]
 
 
 def _sample_page(calibration: Calibration) -> _Page:
     title = f"Calibration of {calibration.name}" if calibration.name else "Calibration"
-    constants = ", ".join(summaries.headline(calibration)[:_MAX_LEAD_CONSTANTS])
-    sections = [sample_section(calibration, "Fit", calibration.warnings), Section("Steps", items=calibration.notes)]
-    return _Page(title, f"{constants}. {_model_sentence(calibration)}", sections)
+    summary = _model_sentence([calibration])
+    if not summaries.why_no_constants(calibration) and (constants := summaries.headline(calibration)):
+        summary = f"{', '.join(constants[:_MAX_LEAD_CONSTANTS])}. {summary}"
+    fit = sample_section(calibration, "Fit")
+    sections = [
+        Section("", summary, verdicts=fit.verdicts, warnings=fit.warnings),
+        replace(fit, verdicts=(), warnings=()),
+        Section("Steps", items=calibration.notes),
+    ]
+    return _Page(title, "", sections)
 
 
 def _plate_page(plate: Plate) -> _Page:
     fitted = [calibration for calibration in plate.results if calibration.parameters]
-    shared_notes = summaries.shared_messages([calibration.notes for calibration in fitted])
-    header, rows = summaries.plate_table(plate.results)
-    # Each interval goes under its value, so that the table fits the page.
-    two_line_rows = [[name, *(str(cell).replace(" (", "\n(") for cell in cells)] for name, *cells in rows]
-    sections = [
-        Section("Constants", table=Rows(header, two_line_rows), warnings=plate.warnings),
-        Section("Steps", items=[*plate.notes, *shared_notes]),
-    ]
-    for calibration in plate.results:
-        notes = [note for note in calibration.notes if note not in shared_notes]
-        sections.append(sample_section(calibration, calibration.name, calibration.warnings, notes))
-    return _Page(f"Calibration of {len(plate.results)} samples", _model_sentence(fitted[0]), sections)
+    shared_notes = summaries.shared_messages([calibration.notes for calibration in fitted]) if fitted else []
+    sections = [*plate_overview(plate), Section("Steps", _model_sentence(fitted), items=[*plate.notes, *shared_notes])]
+    sections += plate_details(plate, shared_notes)
+    return _Page(f"Calibration of {len(plate.results)} samples", counts_text(plate.results), sections)
 
 
-def _model_sentence(calibration: Calibration) -> str:
+def _model_sentence(calibrations: Sequence[Calibration]) -> str:
+    """Return a sentence on the model and the level of the intervals, or "" if nothing was fitted."""
+    models = {_model_text(calibration) for calibration in calibrations if calibration.parameters}
+    if not models:
+        return ""
+    model = f"The model is {models.pop()}" if len(models) == 1 else "The model differs between samples"
+    return f"{model}, and intervals are at {calibrations[0].level * 100:g}%."
+
+
+def _model_text(calibration: Calibration) -> str:
     reactions = "; ".join(reaction.equation for reaction in calibration.case.network.reactions[:_MAX_LEAD_REACTIONS])
-    return f"The model is {reactions}, and intervals are at {calibration.level * 100:g}%."
+    return f"{calibration.chemistry} ({reactions})" if calibration.chemistry else reactions
 
 
 def _estimates_page(estimates: Sequence[Estimate]) -> _Page:

@@ -3,7 +3,8 @@
 The terminal, reports, notebooks and CSV files all take their numbers from here, and so agree.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from statistics import median_high
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +15,18 @@ from ...estimation.calibration.steady_state import EQUILIBRIUM_FRACTION, SteadyS
 from ...estimation.concentration.result import Estimate
 from ...formats.cases.write_case import familiar_unit
 from ...formats.units import conversion_factor, is_unit_of
-from ...model.quantities import CONCENTRATION, molar, molar_unit, rounded
+from ...model.case import Case
+from ...model.quantities import CONCENTRATION, DENSITY, molar, molar_unit, rounded
 
 #: A table's header, and its rows.
 type Table = tuple[list[str], list[list[Any]]]
 
-_STEADY_KD = "KD (steady state)"
+STEADY_KD = "KD (steady state)"
+FAILED_CAPTION = "Where the failed fit ended. These values are not to be used"
+_UNDETERMINED = "not determined"
+_NANOMOLAR = 1e-6  # mol/m^3
+# If an interval's ends are further apart than this factor, not even the value's first digit is known.
+_LOOSE_RATIO = 10
 _PER_MOLAR_SECOND = "1/(M*s)"
 # The margin of a chart has room for this many constants, with names up to this length.
 _MAX_HEADLINE_CONSTANTS, _MAX_HEADLINE_NAME_LENGTH = 7, 9
@@ -63,35 +70,54 @@ def lab_constants(calibration: Calibration) -> dict[str, Parameter]:
             constants[name] = _in_molar_unit(derived) if derived.unit == CONCENTRATION else derived
     steady_state = calibration.steady_state
     if calibration.measured and steady_state and (steady_state.reached or 0.0) >= EQUILIBRIUM_FRACTION:
-        constants[_STEADY_KD] = _in_molar_unit(steady_state.KD)
+        constants[STEADY_KD] = _in_molar_unit(steady_state.KD)
     return constants
 
 
 def headline(calibration: Calibration) -> list[str]:
-    """Return the main constants as short texts for a chart, such as "KD 87.7 nM", with KD first."""
-    if not calibration.binds:
-        return ["no binding"]
+    """Return the main constants as short texts for a chart, such as "KD 87.7 nM", with KD first.
+
+    A fit that failed gives only a few words on why it has none.
+    """
+    if why_none := why_no_constants(calibration):
+        return [why_none]
     constants = lab_constants(calibration)
     texts = []
-    for name in _kd_first(list(constants)):
-        value = _value_or_bound(constants[name])
-        if len(name) <= _MAX_HEADLINE_NAME_LENGTH and value != "unknown":
-            texts.append(f"{name.replace('half_life', 'half-life')} {value} {_typeset(constants[name].unit)}")
+    for name in kd_first(list(constants)):
+        constant = constants[name]
+        if len(name) <= _MAX_HEADLINE_NAME_LENGTH and constant.interval != (None, None):
+            texts.append(
+                f"{name.replace('half_life', 'half-life')} {value_or_bound(constant)} {typeset(constant.unit)}"
+            )
     return texts[:_MAX_HEADLINE_CONSTANTS]
+
+
+def why_no_constants(calibration: Calibration) -> str:
+    """Return the words that stand in place of a sample's constants, or "" if those may be shown."""
+    if not calibration.parameters:
+        return "not fitted"
+    if not calibration.binds:
+        return "no binding"
+    return "not usable" if calibration.quality == "fail" else ""
 
 
 def steady_headline(steady_state: SteadyState) -> str:
     """Return the KD of a steady-state fit as a short text, such as "KD 92.5 nM"."""
     affinity = _in_molar_unit(steady_state.KD)
-    return f"KD {_value_or_bound(affinity)} {_typeset(affinity.unit)}"
+    if affinity.interval == (None, None):
+        return f"KD {_UNDETERMINED}"
+    return f"KD {value_or_bound(affinity)} {typeset(affinity.unit)}"
 
 
 def constants_table(calibration: Calibration) -> Table:
-    """Return a row for each constant, with its value, unit, interval and strongest correlation."""
+    """Return a row for each constant, with its value, unit, interval and strongest correlation.
+
+    A constant whose interval has an open end has no value.
+    """
     rows = [
         [
             name,
-            round_parameter(parameter).value,
+            "" if None in parameter.interval else round_parameter(parameter).value,
             parameter.unit,
             _interval_text(parameter),
             _strongest_correlation(calibration, name),
@@ -130,7 +156,7 @@ def local_table(calibration: Calibration) -> Table:
         first_value = next(iter(by_curve.values()))
         header.append(f"{name} [{first_value.unit}]")
     curves = next(iter(local.values()), ())
-    rows = [[curve, *(_value_and_interval(by_curve[curve]) for by_curve in local.values())] for curve in curves]
+    rows = [[curve, *(value_and_interval(by_curve[curve]) for by_curve in local.values())] for curve in curves]
     return header, rows
 
 
@@ -142,79 +168,61 @@ def fit_quality_text(calibration: Calibration) -> str:
     if calibration.reduced_chi_square is not None:
         parts.append(f"reduced chi-square {calibration.reduced_chi_square:.3g}")
     steady_state = calibration.steady_state
-    if calibration.measured and steady_state and (steady_state.reached or 0.0) < EQUILIBRIUM_FRACTION:
+    is_short = steady_state and (steady_state.reached or 0.0) < EQUILIBRIUM_FRACTION
+    if calibration.measured and steady_state and is_short and not why_no_constants(calibration):
         reason = f"an injection came only {steady_state.reached:.0%} of the way to equilibrium"
         parts.append(f"the steady-state fit, {steady_headline(steady_state)}, does not hold, as {reason}")
     return "; ".join(parts)
-
-
-def in_common_units(calibrations: Sequence[Calibration]) -> tuple[dict[str, str], list[dict[str, Parameter]]]:
-    """Return one unit for each constant of a plate, and each sample's constants in those units.
-
-    A KD takes the unit of the median sample. A sample that was not fitted, or does not bind, has no constants.
-    """
-    samples = [
-        lab_constants(calibration) if calibration.parameters and calibration.binds else {}
-        for calibration in calibrations
-    ]
-    units: dict[str, str] = {}
-    for name in dict.fromkeys(name for constants in samples for name in constants):
-        column = [constants[name] for constants in samples if name in constants]
-        if "KD" in name:
-            column.sort(key=lambda affinity: affinity.value * (conversion_factor(affinity.unit, CONCENTRATION) or 1.0))
-        units[name] = column[len(column) // 2].unit
-    converted = [
-        {name: _in_unit(parameter, units[name]) for name, parameter in constants.items()} for constants in samples
-    ]
-    return units, converted
-
-
-def plate_table(calibrations: Sequence[Calibration], narrow: bool = False) -> Table:
-    """Return a row for each sample, with its constants and their intervals.
-
-    A `narrow` table, for a terminal, leaves out what only repeats kd and KD.
-    """
-    units, samples = in_common_units(calibrations)
-    left_out = ("transport", "half_life", _STEADY_KD) if narrow else ("transport",)
-    names = _kd_first([name for name in units if not any(word in name for word in left_out)])
-    header = ["sample", "curves", *(f"{name} [{units[name]}]" for name in names), "reduced chi-square", "warnings"]
-    rows = []
-    for calibration, constants in zip(calibrations, samples, strict=True):
-        cells = [_value_and_interval(constants[name]) if name in constants else "" for name in names]
-        if cells and not calibration.binds:
-            cells[0] = "no binding"
-        chi_square = "" if calibration.reduced_chi_square is None else f"{calibration.reduced_chi_square:.3g}"
-        rows.append([calibration.name, len(calibration.measured), *cells, chi_square, len(calibration.warnings) or ""])
-    return header, rows
 
 
 def fitted_parameter_texts(estimate: Estimate) -> list[str]:
     """Return a text for each parameter that was fitted with the concentration, in molar units as that is."""
     texts = []
     for name, fitted in estimate.parameters.items():
-        parameter = _in_molar_unit(fitted) if fitted.unit == CONCENTRATION else fitted
-        if is_unit_of(parameter.unit, _PER_MOLAR_SECOND):
-            conversion = conversion_factor(parameter.unit, _PER_MOLAR_SECOND)
-            if conversion is not None:
-                parameter = parameter.scaled(conversion, _PER_MOLAR_SECOND)
-        texts.append(f"{name} {_value_and_interval(parameter)} {parameter.unit}")
+        parameter = fitted.scaled(*lab_scale([fitted.value], fitted.unit))
+        texts.append(f"{name} {value_and_interval(parameter)} {parameter.unit}")
     return texts
 
 
 def estimates_table(estimates: Sequence[Estimate]) -> Table:
     """Return a row for each run. Columns that would be empty are left out."""
+    any_diluted = any(estimate.dilution != 1 for estimate in estimates)
     columns = {
         "run": [estimate.name for estimate in estimates],
-        "concentration": [estimate.statement for estimate in estimates],
+        "concentration before dilution" if any_diluted else "concentration": [
+            estimate.statement for estimate in estimates
+        ],
         "sample": [
             estimate.sample if estimate.sample and estimate.sample not in estimate.name else ""
             for estimate in estimates
         ],
+        "dilution": [f"{estimate.dilution:g}" if any_diluted else "" for estimate in estimates],
+        "replicate": [estimate.replicate or "" for estimate in estimates],
         "stated": ["" if estimate.stated is None else molar(estimate.stated) for estimate in estimates],
         "fitted with it": ["; ".join(fitted_parameter_texts(estimate)) for estimate in estimates],
     }
-    columns = {name: cells for name, cells in columns.items() if any(cells)}
-    return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
+    return table_of_columns(columns)
+
+
+def table_of_columns(columns: dict[str, list[Any]]) -> Table:
+    """Return the table that has these columns, by their names, less those that are empty."""
+    filled = {name: cells for name, cells in columns.items() if any(cells)}
+    return list(filled), [list(row) for row in zip(*filled.values(), strict=True)]
+
+
+def lab_scale(values: Sequence[float], unit: str, case: Case | None = None) -> tuple[float, str]:
+    """Return the factor that puts values in the SI `unit` into the unit in which a lab gives them, and its name.
+
+    Concentrations take the unit of their median. Densities take that of the case's instrument, if it reads those.
+    """
+    if unit == CONCENTRATION:
+        unit_size, name = molar_unit(median_high(values) if values else _NANOMOLAR)
+        return 1 / unit_size, name
+    if is_unit_of(unit, _PER_MOLAR_SECOND):
+        return conversion_factor(unit, _PER_MOLAR_SECOND) or 1.0, _PER_MOLAR_SECOND
+    if case and unit == DENSITY and is_unit_of(case.readout.unit, DENSITY, case.molar_mass):
+        return 1 / (conversion_factor(case.readout.unit, DENSITY, case.molar_mass) or 1.0), case.readout.unit
+    return 1.0, unit
 
 
 def shared_messages(message_lists: Sequence[Sequence[str]]) -> list[str]:
@@ -222,15 +230,39 @@ def shared_messages(message_lists: Sequence[Sequence[str]]) -> list[str]:
     return [message for message in message_lists[0] if all(message in messages for messages in message_lists)]
 
 
-def _in_unit(parameter: Parameter, unit: str) -> Parameter:
-    if parameter.unit == unit:
-        return parameter
-    return parameter.scaled(conversion_factor(parameter.unit, unit) or 1.0, unit)
+def kd_first(names: Iterable[str]) -> list[str]:
+    """Return constants' names with those of KD first, and otherwise in their order."""
+    return sorted(names, key=lambda name: not name.startswith("KD"))
+
+
+def value_and_interval(parameter: Parameter) -> str:
+    """Return a text such as "88 (75 to 102)", or only the bound if the interval has an open end."""
+    value, lower, upper = round_parameter(parameter)
+    return f"{value} ({lower} to {upper})" if lower and upper else value_or_bound(parameter)
+
+
+def value_or_bound(parameter: Parameter) -> str:
+    """Return what the data tell of a constant, in brief: its value, or if that is loose its range, or its one bound."""
+    value, lower, upper = round_parameter(parameter)
+    if lower and upper:
+        is_loose = 0 < _LOOSE_RATIO * float(lower) < float(upper)
+        return f"{lower} to {upper}" if is_loose else value
+    if lower:
+        return f"> {lower}"
+    if upper:
+        return f"< {upper}"
+    return _UNDETERMINED
+
+
+def typeset(unit: str) -> str:
+    """Return a unit as it is printed, and not as it is typed."""
+    return unit.replace("*", " ").replace("^2", "²").replace("uM", "µM")
 
 
 def _in_molar_unit(concentration: Parameter) -> Parameter:
-    """Convert a concentration in mol/m^3 to the molar unit that suits its size."""
-    unit_size, unit = molar_unit(concentration.value)
+    """Convert a concentration in mol/m^3 to the molar unit that suits its size, or that of its one bound."""
+    low, high = concentration.interval
+    unit_size, unit = molar_unit(concentration.value if low and high else low or high or concentration.value)
     return concentration.scaled(1 / unit_size, unit)
 
 
@@ -238,10 +270,6 @@ def _in_familiar_unit(calibration: Calibration, name: str, parameter: Parameter)
     """Convert a fitted parameter from SI to the unit in which a case file would give it."""
     unit = familiar_unit(calibration.case, name)
     return parameter.scaled(1 / (conversion_factor(unit, parameter.unit, calibration.case.molar_mass) or 1.0), unit)
-
-
-def _kd_first(names: list[str]) -> list[str]:
-    return sorted(names, key=lambda name: not name.startswith("KD"))
 
 
 def _interval_text(parameter: Parameter) -> str:
@@ -253,26 +281,6 @@ def _interval_text(parameter: Parameter) -> str:
     if upper:
         return f"not identifiable: under {upper}"
     return "not identifiable"
-
-
-def _value_and_interval(parameter: Parameter) -> str:
-    return f"{round_parameter(parameter).value} ({_interval_text(parameter).removeprefix('not identifiable: ')})"
-
-
-def _value_or_bound(parameter: Parameter) -> str:
-    """Return the value as text. If its interval has an open end, the data give no more than the other end."""
-    value, lower, upper = round_parameter(parameter)
-    if lower and upper:
-        return value
-    if lower:
-        return f"> {lower}"
-    if upper:
-        return f"< {upper}"
-    return "unknown"
-
-
-def _typeset(unit: str) -> str:
-    return unit.replace("*", " ").replace("^2", "²").replace("uM", "µM")
 
 
 def _strongest_correlation(calibration: Calibration, name: str) -> str:

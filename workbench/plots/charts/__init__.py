@@ -1,1 +1,1 @@
-"""Line charts as plain data (`chart`), their ticks (`axis`) and margins (`layout`), and their SVG (`svg`)."""
+"""Line charts as plain data (`chart`), their `thinning`, ticks (`axis`) and margins (`layout`), and their `svg`."""

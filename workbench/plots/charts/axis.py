@@ -24,6 +24,8 @@ _MAX_SCALE_EXPONENT = 300
 _MIN_LOG_TICKS = 3
 # A log axis that is wider than this many decades labels only some of them.
 _MAX_DECADE_TICKS = 5
+# A log axis that reaches this power of ten, or its inverse, writes all its round numbers with exponents.
+_EXPONENTS_FROM = 4
 
 
 class Tick(NamedTuple):
@@ -79,6 +81,13 @@ class Axis:
         if self.log:
             return np.array([math.log10(tick.digits) + tick.exponent for tick in ticks])
         return np.array([tick.digits * 10.0 ** (tick.exponent - self.scale_exponent) for tick in ticks])
+
+    def labels(self, ticks: Sequence[Tick], power: int = 0) -> list[str]:
+        """Return the ticks' labels, for their values over 10^`power`."""
+        are_round = all(tick.order == tick.exponent for tick in ticks)
+        if self.log and are_round and any(abs(tick.order) >= _EXPONENTS_FROM for tick in ticks):
+            return [f"{tick.digits}e{tick.exponent - power}" for tick in ticks]
+        return [tick.label(power) for tick in ticks]
 
     def to_pixels(self, coordinates: np.ndarray, start: float, end: float) -> np.ndarray:
         """Return where coordinates lie, if the axis runs from the pixel `start` to the pixel `end`."""

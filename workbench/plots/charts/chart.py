@@ -6,6 +6,7 @@ Making a chart loads no plotting library. It can then be drawn as inline SVG for
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,25 @@ MAX_LEGEND_ENTRIES = 12
 LEGEND_ROW_HEIGHT = 15
 
 
+class Mark(NamedTuple):
+    """A shape that stands at each point of a line.
+
+    `outline` is a path, in pixels rightward and downward from the point. `fill` is the colour inside it, if any.
+    """
+
+    outline: tuple[tuple[float, float], ...]
+    fill: str | None = None
+
+
+class Annotation(NamedTuple):
+    """A short text beside the point (x, y). It is left out if it would cover another, or a mark."""
+
+    x: float
+    y: float
+    text: str
+    colour: str | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Line:
     """A series of points, joined by straight lines. A point that is not finite breaks it.
@@ -36,6 +56,8 @@ class Line:
         label: Its entry in the legend. A line without a label has none.
         dots: Whether to draw only the points.
         dashes: The lengths that are drawn and left out in turn, in pixels. A solid line has none.
+        mark: A shape to draw at each point, in place of the line.
+        sets_range: Whether the y axis grows to hold it. If not, what lies beyond that axis is not drawn.
     """
 
     x: np.ndarray
@@ -45,6 +67,8 @@ class Line:
     label: str = ""
     dots: bool = False
     dashes: tuple[float, ...] = ()
+    mark: Mark | None = None
+    sets_range: bool = True
 
     @property
     def thickness(self) -> float:
@@ -69,6 +93,10 @@ class Chart:
             It is given and not measured, so that stacked charts line up.
         left_margin: The least room at the left, in pixels. Long tick labels take more.
         x_range: The range of x, if it is not that of the lines.
+        y_range: The range of y, likewise.
+        log_y: Whether the y axis is logarithmic.
+        subtitle: A second line under the title.
+        annotations: Texts within the plot. Earlier ones have the first choice of room.
     """
 
     lines: Sequence[Line]
@@ -82,6 +110,15 @@ class Chart:
     legend_width: int = 0
     left_margin: int = 56
     x_range: tuple[float, float] | None = None
+    y_range: tuple[float, float] | None = None
+    log_y: bool = False
+    subtitle: str = ""
+    annotations: Sequence[Annotation] = ()
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether it has neither lines nor names for its axes, and so gets no ticks. It holds a place among others."""
+        return not (self.lines or self.xlabel or self.ylabel)
 
     @property
     def legend(self) -> list[Line]:

@@ -5,13 +5,13 @@ among the widest. The distances here were chosen by eye.
 """
 
 import math
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ....model.display import printable
 from .axis import Axis, Tick, axis_around
 from .chart import LEGEND_ROW_HEIGHT, Chart
 
@@ -44,6 +44,10 @@ _CHARACTER_WIDTHS = {
     **dict.fromkeys("ABCDEFGHJKLNOPQRSTUVXYZ", 0.79),
 }
 _OTHER_WIDTH, _BOLD_WIDENING = 1.0, 1.17
+# An annotation's size of font, its distance from its point, and the radius around a mark that it keeps clear.
+_ANNOTATION_SIZE, _ANNOTATION_GAP, _MARK_RADIUS = 10.5, 6, 4.5
+# Where an annotation may stand, from the best place on: to the right (1) or left (-1), and under (1) or over (-1).
+_ANNOTATION_SIDES = ((1, 1), (-1, -1), (1, -1), (-1, 1), (1, 0), (-1, 0), (0, -1), (0, 1))
 
 
 class Label(NamedTuple):
@@ -56,6 +60,7 @@ class Label(NamedTuple):
     size: float = FONT_SIZE
     bold: bool = False
     upright: bool = False
+    colour: str = TEXT_COLOUR
 
 
 class Ticks(NamedTuple):
@@ -86,16 +91,27 @@ class Layout:
     title: Label
     legend: list[Label]
     remarks: list[Label]
+    subtitle: Label
+    annotations: list[Label]
+
+    def to_pixels(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return where points lie on the chart, with NaN for a value that is not on its axis."""
+        return (
+            self.x_axis.to_pixels(self.x_axis.coordinates(x), self.left, self.right),
+            self.y_axis.to_pixels(self.y_axis.coordinates(y), self.bottom, self.top),
+        )
 
 
 def lay_out(chart: Chart) -> Layout:
     """Choose a chart's ranges, ticks and margins, and fit its text into them."""
     top = 26 if chart.title else 8
+    if chart.subtitle:
+        top += LEGEND_ROW_HEIGHT
     bottom = chart.height - (38 if chart.xlabel else 20)
     right = chart.width - RIGHT_GAP - chart.legend_width
 
     # The y axis comes first, since its labels decide the left margin.
-    y_axis = axis_around([line.y for line in chart.lines], _Y_PADDING)
+    y_axis = y_axis_of(chart)
     y_ticks, power, left = _y_ticks(y_axis, top, bottom, chart.left_margin)
     x_values = [np.array(chart.x_range)] if chart.x_range else [line.x for line in chart.lines]
     x_axis = axis_around(x_values, _X_PADDING, chart.log_x)
@@ -105,7 +121,9 @@ def lay_out(chart: Chart) -> Layout:
     middle = (top + bottom) / 2
     y_name = Label(12, middle, chart.ylabel, "middle", upright=True)
     legend, remarks = _legend(chart, right + RIGHT_GAP, top + 10)
-    return Layout(
+    # A chart with two lines over it is a small one, and they need all its width.
+    title_left = TICK_LABEL_GAP if chart.subtitle else left
+    layout = Layout(
         left,
         right,
         top,
@@ -116,10 +134,36 @@ def lay_out(chart: Chart) -> Layout:
         y_ticks,
         x_name=_fitted(x_name, right - left + 2 * RIGHT_GAP),
         y_name=_fitted(y_name, 2 * min(middle, chart.height - middle), suffix=f" × 1e{power}" if power else ""),
-        title=_fitted(Label(left, 15, chart.title, bold=True), chart.width - left),
+        title=_fitted(Label(title_left, 15, chart.title, bold=True), chart.width - title_left),
         legend=legend,
         remarks=remarks,
+        subtitle=_fitted(Label(title_left, 15 + LEGEND_ROW_HEIGHT, chart.subtitle), chart.width - title_left),
+        annotations=[],
     )
+    if chart.is_blank:
+        no_ticks = Ticks(np.empty(0), np.empty(0), [])
+        return replace(layout, x_ticks=no_ticks, y_ticks=no_ticks)
+    return replace(layout, annotations=_annotations(chart, layout))
+
+
+def y_axis_of(chart: Chart) -> Axis:
+    """Return a chart's y axis, which holds its `y_range`, or else the lines that set its range."""
+    values = [np.array(chart.y_range)] if chart.y_range else [line.y for line in chart.lines if line.sets_range]
+    return axis_around(values, _Y_PADDING, chart.log_y)
+
+
+def wrapped(text: str, room: float) -> list[str]:
+    """Break a text, at its line breaks and between words, into lines that are at most `room` pixels wide."""
+    lines = []
+    for paragraph in text.splitlines():
+        line = ""
+        for word in _on_one_line(paragraph).split():
+            if line and _text_width(f"{line} {word}") > room:
+                lines.append(line)
+                line = ""
+            line = f"{line} {word}".lstrip()
+        lines.append(line)
+    return lines
 
 
 def lined_up(charts: Sequence[Chart]) -> list[Chart]:
@@ -144,8 +188,8 @@ def _y_ticks(axis: Axis, top: int, bottom: int, min_left: int) -> tuple[Ticks, i
         return bool((-np.diff(pixels_of(ticks)) >= FONT_SIZE).all())
 
     ticks = axis.choose_ticks(max(_MIN_Y_INTERVALS, (bottom - top) // _Y_TICK_SPACING), have_room)
-    power = _common_power(ticks)
-    texts = [tick.label(power) for tick in ticks]
+    power = 0 if axis.log else _common_power(ticks)
+    texts = axis.labels(ticks, power)
     left = max(min_left, math.ceil(_Y_NAME_WIDTH + max(map(_text_width, texts)) + TICK_LABEL_GAP))
     pixels = pixels_of(ticks)
     # The baseline is 4 pixels under the tick, which centres the digits on it.
@@ -166,11 +210,11 @@ def _x_ticks(axis: Axis, left: int, right: int, bottom: int, chart_width: int) -
         coordinates = axis.tick_coordinates(ticks)
         pixels = axis.to_pixels(coordinates, left, right)
         labels = []
-        for x, tick in zip(pixels, ticks, strict=True):
+        for x, text in zip(pixels, axis.labels(ticks), strict=True):
             # A label near either end moves inward, to stay on the chart.
-            half_width = _text_width(tick.label()) / 2
+            half_width = _text_width(text) / 2
             centre = min(max(x, _Y_NAME_WIDTH + half_width), chart_width - half_width)
-            labels.append(Label(centre, bottom + 15, tick.label(), "middle"))
+            labels.append(Label(centre, bottom + 15, text, "middle"))
         return Ticks(coordinates, pixels, labels)
 
     def have_room(ticks: list[Tick]) -> bool:
@@ -202,6 +246,44 @@ def _legend(chart: Chart, left: int, first_baseline: int) -> tuple[list[Label], 
     return _at_one_size(entries), _at_one_size(remarks)
 
 
+def _annotations(chart: Chart, layout: Layout) -> list[Label]:
+    """Return a label for each annotation that finds room beside its point, within the plot and clear of all else."""
+    # Each box is a left, a top, a right and a bottom edge.
+    taken = []
+    for line in chart.lines:
+        if line.mark:
+            for x, y in zip(*layout.to_pixels(line.x, line.y), strict=True):
+                taken.append((x - _MARK_RADIUS, y - _MARK_RADIUS, x + _MARK_RADIUS, y + _MARK_RADIUS))
+    labels = []
+    for annotation in chart.annotations:
+        x, y = map(float, layout.to_pixels(np.array(annotation.x), np.array(annotation.y)))
+        text = _on_one_line(annotation.text)
+        width = _text_width(text) * _ANNOTATION_SIZE / FONT_SIZE
+        for rightward, downward in _ANNOTATION_SIDES:
+            left = x - width / 2 + rightward * (width / 2 + _ANNOTATION_GAP)
+            top = y - _ANNOTATION_SIZE / 2 + downward * (_ANNOTATION_SIZE / 2 + _MARK_RADIUS + 1)
+            right, bottom = left + width, top + _ANNOTATION_SIZE
+            is_inside = left >= layout.left and right <= layout.right and top >= layout.top and bottom <= layout.bottom
+            if is_inside and not any(
+                left < box[2] and box[0] < right and top < box[3] and box[1] < bottom for box in taken
+            ):
+                taken.append((left, top, right, bottom))
+                # The width is an upper bound, so it is the end next to the point that is anchored.
+                anchors: tuple[Literal["start", "middle", "end"], ...] = ("end", "middle", "start")
+                anchor_x = (right, x, left)[rightward + 1]
+                colour = annotation.colour or TEXT_COLOUR
+                labels.append(
+                    Label(anchor_x, bottom - 2, text, anchors[rightward + 1], _ANNOTATION_SIZE, colour=colour)
+                )
+                break
+    return labels
+
+
+def _on_one_line(text: str) -> str:
+    """Return a text with single spaces for its line breaks and control characters, which XML forbids."""
+    return " ".join(printable(text).split())
+
+
 def _at_one_size(labels: list[Label]) -> list[Label]:
     smallest = min((label.size for label in labels), default=FONT_SIZE)
     return [label._replace(size=smallest) for label in labels]
@@ -212,11 +294,9 @@ def _fitted(label: Label, room: float, suffix: str = "", keep_end: bool = False)
 
     `suffix` is added uncut. With `keep_end`, it is the text's start that is cut.
     """
-    # Control characters have no glyph, and XML forbids them.
-    visible = "".join(" " if unicodedata.category(character) == "Cc" else character for character in label.text)
     # No character is narrower than a pixel, so this only spares work on an absurdly long text.
     limit = max(1, int(room))
-    kept = " ".join(visible.split())
+    kept = _on_one_line(label.text)
     kept = kept[-limit:] if keep_end else kept[:limit]
     text = kept + suffix
     while kept and _text_width(text, label.bold) * _MIN_FONT_SIZE / FONT_SIZE > room:

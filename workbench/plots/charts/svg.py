@@ -34,14 +34,16 @@ def svg(chart: Chart) -> Markup:
         layout.x_name,
         layout.y_name,
         layout.title,
+        layout.subtitle,
         *layout.legend,
         *layout.remarks,
+        *layout.annotations,
     ]
     paths = "".join(map(_path, lines))
     texts = "".join(_text(label) for label in labels if label.text)
     return Markup(
         f'<svg viewBox="0 0 {chart.width} {chart.height}" role="img" '
-        f'aria-label="{escape(chart.title or chart.ylabel)}" font-size="{FONT_SIZE}" '
+        f'aria-label="{escape(layout.title.text or layout.y_name.text)}" font-size="{FONT_SIZE}" '
         f'font-family="system-ui, sans-serif" fill="{TEXT_COLOUR}" style="display: block; background: #fff">'
         f'<g transform="scale({1 / _UNITS_PER_PIXEL})" fill="none" stroke-linejoin="round" stroke-linecap="round">'
         f"{paths}</g>{texts}</svg>"
@@ -56,7 +58,7 @@ def _grid(layout: Layout) -> Line:
         points += [(x, layout.top), (x, layout.bottom), gap]
     for y in layout.y_ticks.pixels.round():
         points += [(layout.left, y), (layout.right, y), gap]
-    x_values, y_values = np.array(points).T
+    x_values, y_values = np.array(points).reshape(-1, 2).T
     return Line(x_values, y_values, GRID_COLOUR, 1.0)
 
 
@@ -67,8 +69,7 @@ def _frame(layout: Layout) -> Line:
 
 
 def _in_pixels(line: Line, layout: Layout) -> Line:
-    x = layout.x_axis.to_pixels(layout.x_axis.coordinates(line.x), layout.left, layout.right)
-    y = layout.y_axis.to_pixels(layout.y_axis.coordinates(line.y), layout.bottom, layout.top)
+    x, y = layout.to_pixels(line.x, line.y)
     return replace(line, x=x, y=y)
 
 
@@ -76,6 +77,8 @@ def _legend_stroke(line: Line, label: Label) -> Line:
     """Return the sample of a line that stands before its label. A solid one is thick, to show its colour."""
     x = label.x - LEGEND_INDENT + np.array([0.0, LEGEND_STROKE])
     y = np.full(2, label.y - 4.0)  # level with the middle of the text, and not with its baseline
+    if line.mark:
+        return replace(line, x=x.mean(keepdims=True), y=y[:1])
     return Line(x, y, line.colour, line.width if line.dashes else 3.0, dashes=line.dashes)
 
 
@@ -89,11 +92,16 @@ def _unbroken_stretches(line: Line) -> list[np.ndarray]:
 
 def _path(line: Line) -> str:
     commands = []
-    for stretch in _unbroken_stretches(line):
+    stretches = _unbroken_stretches(line)
+    if line.mark:
+        stretches = [point + np.array(line.mark.outline) for stretch in stretches for point in stretch]
+    for stretch in stretches:
         # A stroke of no length with round caps is a dot. One format for all the points is much faster than one each.
         template = "M%d %dh0" * len(stretch) if line.dots else "M" + "%d %d " * len(stretch)
         commands.append(template % tuple((_UNITS_PER_PIXEL * stretch).round().ravel().tolist()))
     attributes = f'stroke="{line.colour}" stroke-width="{_UNITS_PER_PIXEL * line.thickness:g}"'
+    if line.mark and line.mark.fill:
+        attributes += f' fill="{line.mark.fill}"'
     if line.dashes:
         lengths = " ".join(str(_UNITS_PER_PIXEL * length) for length in line.dashes)
         attributes += f' stroke-dasharray="{lengths}"'
@@ -110,6 +118,8 @@ def _text(label: Label) -> str:
         attributes += ' transform="rotate(-90)"'
     if label.bold:
         attributes += ' font-weight="600"'
+    if label.colour != TEXT_COLOUR:
+        attributes += f' fill="{label.colour}"'
     if label.size != FONT_SIZE:
         attributes += f' font-size="{label.size:.1f}"'
     return f"<text {attributes}>{escape(label.text)}</text>"

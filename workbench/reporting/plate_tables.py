@@ -1,0 +1,107 @@
+"""A plate's constants as tables, with a row for each sample and one unit for each column."""
+
+from collections.abc import Iterable, Sequence
+from itertools import batched
+from math import ceil
+from typing import Any
+
+from ...estimation.calibration.constants import Parameter
+from ...estimation.calibration.result import Calibration
+from ...formats.units import conversion_factor
+from ...model.quantities import CONCENTRATION
+from .summaries import STEADY_KD, Table, kd_first, lab_constants, table_of_columns, value_and_interval, why_no_constants
+
+# A printed page has room for this many constants side by side, each with its interval.
+_MAX_COLUMNS = 6
+
+
+def in_common_units(calibrations: Sequence[Calibration]) -> tuple[dict[str, str], list[dict[str, Parameter]]]:
+    """Return one unit for each constant of a plate, and each sample's constants in those units.
+
+    A sample that failed or does not bind has no constants. A concentration takes the unit of the median sample.
+    """
+    # Failed fits name their constants too, so that a table's columns do not depend on the verdicts.
+    samples = [
+        lab_constants(calibration) if calibration.parameters and calibration.binds else {}
+        for calibration in calibrations
+    ]
+    usable = [
+        {} if why_no_constants(calibration) else constants
+        for calibration, constants in zip(calibrations, samples, strict=True)
+    ]
+    units: dict[str, str] = {}
+    for name in dict.fromkeys(name for constants in samples for name in constants):
+        column = [constants[name] for constants in usable if name in constants]
+        column = column or [constants[name] for constants in samples if name in constants]
+        column.sort(key=lambda constant: constant.value * (conversion_factor(constant.unit, CONCENTRATION) or 1.0))
+        units[name] = column[len(column) // 2].unit
+    converted = [
+        {name: _in_unit(parameter, units[name]) for name, parameter in constants.items()} for constants in usable
+    ]
+    return units, converted
+
+
+def plate_tables(calibrations: Sequence[Calibration], names: Sequence[Any], narrow: bool) -> list[tuple[str, Table]]:
+    """Return tables of the samples' constants, each after the name of its chemistry, if they have one.
+
+    Each model has its tables, and several if it has many constants. `names` has the first cell of each sample's row.
+    A `narrow` table, for a terminal, leaves out what only repeats kd and KD.
+    """
+    tables = []
+    for chemistry, members in by_model(calibrations):
+        group = [calibrations[index] for index in members]
+        units, samples = in_common_units(group)
+        for column_names in in_parts(shown_names(units, narrow)):
+            columns: dict[str, list[Any]] = {
+                "sample": [names[index] for index in members],
+                "curves": [len(calibration.measured) or "" for calibration in group],
+            }
+            for name in column_names:
+                cells = [value_and_interval(constants[name]) if name in constants else "" for constants in samples]
+                if name == column_names[0]:
+                    cells = [why_no_constants(sample) or cell for sample, cell in zip(group, cells, strict=True)]
+                columns[f"{name} [{units[name]}]"] = cells
+            columns["reduced chi-square"] = [
+                "" if sample.reduced_chi_square is None else f"{sample.reduced_chi_square:.3g}" for sample in group
+            ]
+            columns["verdict"] = [sample.quality for sample in group]
+            tables.append((chemistry, table_of_columns(columns)))
+    return tables
+
+
+def by_model(calibrations: Sequence[Calibration]) -> list[tuple[str, list[int]]]:
+    """Return the name of each chemistry, or "", with the indices of the samples that it was fitted to.
+
+    Samples that show no constants go with the first that does.
+    """
+    keys = {
+        index: (calibration.chemistry or "", tuple(calibration.parameters))
+        for index, calibration in enumerate(calibrations)
+        if not why_no_constants(calibration)
+    }
+    if not keys:
+        return []
+    first_key = next(iter(keys.values()))
+    members: dict[tuple[str, tuple[str, ...]], list[int]] = {}
+    for index in range(len(calibrations)):
+        members.setdefault(keys.get(index, first_key), []).append(index)
+    return [(chemistry, indices) for (chemistry, _), indices in members.items()]
+
+
+def shown_names(names: Iterable[str], narrow: bool) -> list[str]:
+    """Return the names of the constants that a plate's tables show, in their order."""
+    left_out = ("transport", "half_life", STEADY_KD) if narrow else ("transport",)
+    return kd_first(name for name in names if not any(word in name for word in left_out))
+
+
+def in_parts(names: Sequence[str]) -> list[tuple[str, ...]]:
+    """Divide constants' names evenly into as few tables as have room for them."""
+    if not names:
+        return []
+    return list(batched(names, ceil(len(names) / ceil(len(names) / _MAX_COLUMNS))))
+
+
+def _in_unit(parameter: Parameter, unit: str) -> Parameter:
+    if parameter.unit == unit:
+        return parameter
+    return parameter.scaled(conversion_factor(parameter.unit, unit) or 1.0, unit)

@@ -25,6 +25,7 @@ def statements(path, **options):
         ("Run 1; Ch 2; Fc 2-1 corr; Cy 3; cpd; Conc 3,9 15,625 1 nM", "3.9 nM,15.625 nM,1 nM", "15.625 nM"),
         ("Run 1; Fc 2-1; Cy 3; cpd; Conc 0 0 nM", "0 nM,0 nM", "0 nM"),
         ("Run 1; Fc 2-1; Cy 3; cpd; Conc 1E-05 mg/ml", "", "1E-05 mg/ml"),
+        ("RUN 1; FC 2-1; CY 3; cpd; CONC 4 16 NM", "4 nM,16 nM", "16 nM"),
         ("Cycle: 3  cpd  5 10 nM", "5 nM,10 nM", "10 nM"),
         ("Run 1; Fc 2-1; Cy 3; cpd; Conc 4 16 6", "", None),
     ],
@@ -33,6 +34,13 @@ def test_a_heading_states_its_cycle_its_sample_and_its_levels(tmp_path, name, le
     (stated,) = statements(export(tmp_path, name))
     assert (",".join(stated.levels), stated.concentration) == (levels, highest)
     assert (stated.cycle, stated.sample, stated.excluded) == (3, "cpd", False)
+
+
+def test_an_older_export_keeps_its_fields_when_a_spreadsheet_saves_it_under_a_title(tmp_path):
+    path = export(tmp_path, "Cycle: 5  cd16  2 nM", delimiter=",")
+    path.write_text("My run\n" + path.read_text())
+    (stated,) = statements(path)
+    assert (stated.cycle, stated.sample, stated.concentration) == (5, "cd16", "2 nM")
 
 
 def test_a_typed_name_lists_no_levels(tmp_path):

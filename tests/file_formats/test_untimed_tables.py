@@ -34,6 +34,7 @@ def test_samples_and_responses_are_readings():
     [
         ("Plate 3\nSample ID;Dilution;Rep;Current (nA)\n7;1:40;b;-2,5\n", [Reading("7", -2.5, "nA", 40, "b")]),
         ("name,OD450\nu,0.5\nu,0.6\n", [Reading("u", 0.5), Reading("u", 0.6)]),
+        ("sample,response\nu,3\nMean,3\n", [Reading("u", 3)]),
         ("sample,signal\n,nA\nu,3\n", [Reading("u", 3, "nA")]),
         ("sample,volume,response,SD\nu,50,3,0.1\n", [Reading("u", 3)]),
         (
@@ -85,6 +86,13 @@ def test_an_affinity_plot_honours_exclusions_and_needs_its_points(tmp_path):
     assert "Cy 2" in data.notes[-1]
     with pytest.raises(fs.InputError, match="no measured points"):
         read(tmp_path, text.partition("Curve")[0])
+
+
+def test_an_affinity_plot_with_no_fit_is_no_curve_in_time(tmp_path):
+    text = (EXPORTS / "affinity_export.txt").read_text(encoding="utf-8")
+    assert len(read(tmp_path, text[text.index("Curve") :]).titrations[0].values) == 6
+    samples = "".join(f"Cy 1; a; Conc 5 nM,{time},{time**2}\n" for time in range(6))
+    assert len(read(tmp_path, "curve,x,y\n" + samples).curves) == 1
 
 
 def test_a_public_affinity_plot():

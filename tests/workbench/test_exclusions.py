@@ -110,6 +110,12 @@ def test_each_sample_gets_its_own_excluded_curves():
     assert prepared.left_out_of(samples["mutant"]) == ()
 
 
+def test_runs_that_carry_over_keep_their_places_when_a_blank_or_the_last_is_excluded():
+    curves = [curve(f"{level} nM") for level in (1, 0, 2, 4)]
+    prepared = prepare(curves, exclude=["0 nM", "4 nM"], carry_over=True)
+    assert [run.origin for run in prepared.runs] == [20, 20 + 2 * 319]
+
+
 def test_a_cut_takes_its_stretch_alone_and_hands_it_back_aligned():
     cuts = [("1 nM", "50", "1 min"), ("1 nM", 200, 204)]
     prepared = prepare([curve("1 nM", offset=7), curve("11 nM")], cut=cuts, align=True)

@@ -68,11 +68,12 @@ class Treatment:
     align
         Set each curve to zero before its injection, and remove its jumps at later switches.
     exclude
-        Leave out the curves with any of these texts in their names.
+        Leave out these curves, each by its whole name, or by words in it. Those that the file marks are left out too.
     cut
-        TEXT FROM TO: leave out that stretch of the curves with TEXT in their names. It may be repeated.
+        TEXT FROM TO: leave out that stretch, in s, of the curves with TEXT in their names. It may be repeated.
     solvent
-        A table of solvent standards, with the readings of the reference cell and of the difference.
+        A table of solvent standards, with the readings of the reference cell and of the difference. It needs
+        --reference.
     """
 
     reference: str | None = None

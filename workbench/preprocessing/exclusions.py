@@ -104,21 +104,23 @@ def part_excluded(
     """
     if all(map(is_excluded, runs)):
         raise InputError("Every curve is excluded, or has an excluded reference. Name fewer after --exclude.")
-    _refuse_gaps_in_chain(runs)
     listed = _listed_with_excluded(runs, case, concentrations)
     kept = _part(runs, listed, sheet, excluded=False)
     return kept if listed else kept._replace(concentrations=concentrations), _part(runs, listed, sheet, excluded=True)
 
 
-def _refuse_gaps_in_chain(runs: Sequence[Run]) -> None:
-    for run in runs:
-        if run.origin is not None and is_excluded(run):
-            later = [other for other in runs if other.surface == run.surface and (other.origin or 0.0) > run.origin]
-            if not all(map(is_excluded, later)):
-                raise InputError(
-                    f"'{run.name}' is excluded, but with --carry-over it loaded the surface for the runs after it. "
-                    "Leave out its faulty stretch with --cut instead."
-                )
+def carry_excluded(runs: Sequence[Run], case: Case, excluded: Sequence[Run]) -> Treated:
+    """Raise InputError if an `excluded` run put analyte on a surface that one of the runs then starts from."""
+    names = {run.name for run in runs}
+    for lost in excluded:
+        if lost.origin is None or lost.concentration == 0 or lost.name in names:
+            continue
+        if any(run.surface == lost.surface and (run.origin or 0.0) > lost.origin for run in runs):
+            raise InputError(
+                f"'{lost.name}' is excluded, but with --carry-over it loaded the surface for the runs after it. "
+                "Keep it, by naming it in --curves if its file marks it, and leave out its faulty stretch with --cut."
+            )
+    return Treated(runs)
 
 
 def _part(runs: Sequence[Run], listed: Mapping[str, str | float], sheet: SampleSheet | None, excluded: bool) -> Part:

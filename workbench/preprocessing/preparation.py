@@ -17,11 +17,12 @@ from .alignment import align, free_zeroed_baselines
 from .concentrations import require_concentrations, set_concentrations
 from .corrections import Corrections
 from .cuts import cut_pieces, cut_stretches, find_stretches, spread_stretches
-from .exclusions import LeftOut, Part, is_excluded, mark_exclusions, part_excluded
+from .exclusions import LeftOut, Part, carry_excluded, is_excluded, mark_exclusions, part_excluded
 from .flow_rates import report_flow_rates
 from .grouping import convert_to_one_unit, group_runs, single_curve_runs
 from .protocols import chain_runs, set_stated_inlets, share_inlet
 from .replicates import set_replicates
+from .solvent import correct_solvent
 from .subtraction import subtract_blanks, subtract_references
 from .treatment import Treated
 from .window import check_time_unit, check_window
@@ -102,7 +103,7 @@ def prepare_runs(
     start = Prepared(case, data.source, single_curve_runs(data), tuple(data.notes))
     as_read = start.then(convert_to_one_unit, data.source).then(mark_exclusions, corrections.exclude)
     referenced = as_read.then(subtract_references, required="reference" in required_options)
-    grouped = referenced.then(group_runs, data.source)
+    grouped = referenced.then(correct_solvent, corrections.solvent, referenced.subtracted).then(group_runs, data.source)
     timed = grouped.then(set_stated_inlets).then(chain_runs)
     sheet = _read_sheet(samples, as_read, referenced, grouped) if samples else None
     kept, excluded = part_excluded(timed.runs, timed.case, concentrations, sheet)
@@ -123,6 +124,7 @@ def prepare_runs(
     if are_standards:
         prepared = prepared.then(require_concentrations, data.source)
     excluded_runs = _treated_for_display(replace(timed, case=prepared.case), excluded, labelled, blanked)
+    prepared = prepared.then(carry_excluded, excluded_runs)
     return replace(
         prepared,
         raw_curves=raw_curves,

@@ -14,21 +14,20 @@ from ....model.response import Data, Stated, Titration
 from ..read_options import ReadOptions
 from ..sample_sheet import as_concentration, quoted_list
 from ..source import NoCurvesError, Source
-from ..tables.cells import DECIMAL_MARKS, clean, decimal_mark
+from ..tables.cells import DECIMAL_MARKS, clean, decimal_mark, is_numeric
 from ..tables.curves import checked_unit, prefixing_errors
 from ..tables.fields import stated_in_names
-from ..tables.sheets import Row, Sheet, cell_at, previews
-from ..tables.untimed import data_rows, parse_column
+from ..tables.sheets import Row, Sheet, cell_at, first_cell, previews
+from ..tables.untimed import POINTS_HEADER, PlottedPoints, data_rows, find_plotted_points, parse_column
 
 # The heading of the fitted curve's concentrations: "Req vs Conc_X", "Response vs. concentration_X".
 _FITTED_HEADING = re.compile(r".* vs\.? conc\w*_x", re.I)
-_POINTS_HEADER = ["curve", "x", "y"]
 #: A name's concentration may have been rounded to one digit, so X agrees with it if they are within this share.
 _ROUNDING = 0.5
 
 
 def recognises(source: Source) -> bool:
-    """Return whether the file has the heading of such a fitted curve near its top."""
+    """Return whether the file has the heading of such a fitted curve, or such points, near its top."""
     return _find_sheet(source) is not None
 
 
@@ -36,11 +35,12 @@ def read(source: Source, options: ReadOptions) -> Data:
     """Return data with no curves, and a titration of the measured points of each sample."""
     sheet = _find_sheet(source)
     assert sheet
-    notes = ["Left out the software's fitted curve."]
+    notes = []
     with prefixing_errors(source.name):
-        header_line, name_column = _find_points(sheet)
-        rows = data_rows(sheet, header_line, name_column + len(_POINTS_HEADER), notes)
-        x_column, y_column = name_column + 1, name_column + 2
+        header_line, header, name_column, x_column, y_column = _find_points(sheet)
+        if any(row.line < header_line and any(map(is_numeric, row.cells)) for row in sheet.rows()):
+            notes.append("Left out the software's fitted curve.")
+        rows = data_rows(sheet, header_line, len(header), notes)
         mark = DECIMAL_MARKS[options.decimal] or decimal_mark(
             (row.line, cell_at(row.cells, column)) for row in rows for column in (x_column, y_column)
         )
@@ -72,19 +72,24 @@ def read(source: Source, options: ReadOptions) -> Data:
 
 def _find_sheet(source: Source) -> Sheet | None:
     for sheet, rows in previews(source):
-        for row in rows:
-            filled = [cell for cell in row.cells if cell]
-            if len(filled) > 1 and _FITTED_HEADING.fullmatch(filled[0]):
+        for index, row in enumerate(rows):
+            is_fitted_curve = sum(map(bool, row.cells)) > 1 and any(map(_FITTED_HEADING.fullmatch, row.cells))
+            if is_fitted_curve or _heads_points(row, rows[index + 1 :]):
                 return sheet
     return None
 
 
-def _find_points(sheet: Sheet) -> tuple[int, int]:
-    """Return the line of the measured points' header, and the column of their names, from 0."""
-    for line, cells in sheet.rows():
-        headings = [clean(cell).lower() for cell in cells]
-        if [heading for heading in headings if heading] == _POINTS_HEADER:
-            return line, headings.index(_POINTS_HEADER[0])
+def _heads_points(row: Row, below: list[Row]) -> bool:
+    """Return whether a row heads one point for each curve, as in a plot with no fit, and not the samples of curves."""
+    if [cell.lower() for cell in row.cells if cell] != POINTS_HEADER:
+        return False
+    names = [first_cell(other.cells) for other in below]
+    return len(set(names)) == len(names) and any(stated.concentration for stated in stated_in_names(names))
+
+
+def _find_points(sheet: Sheet) -> PlottedPoints:
+    if found := find_plotted_points(sheet):
+        return found
     raise NoCurvesError(
         "has the software's fitted curve of response against concentration, but no measured points under "
         "'Curve', 'X' and 'Y'. Export the plot again, or save a table of concentrations and responses."

@@ -27,6 +27,7 @@ from ..tables.curves import (
     sorted_by_time,
     summary_note,
 )
+from ..tables.fields import marks_exclusion
 from ..tables.headings import TIME_UNITS, without_concentration
 from ..tables.sheets import PREVIEW_ROWS, Row, Sheet, cell_at, is_blank, previews, rows_below, with_header
 
@@ -92,8 +93,8 @@ def _find_table(sheet: Sheet, rows: list[Row]) -> _Table | None:
         is_wide = pair_count >= _MIN_UNLABELLED_PAIRS and pair_count > len(below) and len(rows) < _MAX_UNLABELLED_ROWS
         if pair_count > 1 and (is_wide or _label_column(row.cells, below) is not None):
             return _Table(sheet, row, curves_in_rows=True)
-        is_row_of_labels = all(_TAGGED_LABEL.fullmatch(cell) for cell in row.cells if cell)
-        if is_row_of_labels and below and {cell.lower() for cell in below[0].cells if cell} == {"x", "y"}:
+        is_row_of_labels = any(map(_TAGGED_LABEL.fullmatch, row.cells))
+        if is_row_of_labels and below and {"x", "y"} <= {cell.lower() for cell in below[0].cells}:
             return _Table(sheet, row, curves_in_rows=False)
     return None
 
@@ -138,7 +139,7 @@ def _named_by_label(curves: list[Curve], prefix: str, notes: list[str]) -> Itera
         name_counts[name] += 1
         if name_counts[name] > 1:
             name = f"{name} ({name_counts[name]})"
-        yield replace(curve, name=name, stated=Stated(sample=spot, probe=spot))
+        yield replace(curve, name=name, stated=Stated(sample=spot, probe=spot, excluded=marks_exclusion(label)))
 
 
 def _read_columns(source: str, table: _Table, options: ReadOptions, notes: list[str]) -> list[Curve]:

@@ -1,7 +1,6 @@
 """Reads a table of samples and their responses at equilibrium, which has no times and no concentrations."""
 
 import re
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +12,10 @@ from ..sample_sheet import read_dilution
 from ..source import Source
 from ..tables.cells import DECIMAL_MARKS, clean, decimal_mark, is_missing, is_numeric, starts_like_a_number
 from ..tables.curves import checked_unit, prefixing_errors
+from ..tables.fields import is_choice
 from ..tables.headings import Heading, parse_heading, signal_unit
 from ..tables.sheets import Row, Sheet, cell_at, previews
-from ..tables.untimed import NO_RESPONSE_NAME, data_rows, has_times, parse_column
+from ..tables.untimed import NO_RESPONSE_NAME, data_rows, has_times, parse_column, with_unit_row, without_excluded
 from . import table
 
 #: The names of a column that says which sample a row is, best first: "Sample ID", "unknown", "well".
@@ -78,12 +78,8 @@ def _find_table(source: Source, worksheet: str | None = None) -> _Table | None:
             if sample_column is None:
                 continue
             below = rows[index + 1 :]
-            if below and _is_unit_row(below[0], sample_column):
-                line, units = below[0].line, [cell.strip("[]()") for cell in below[0].cells]
-                headings = [
-                    replace(heading, unit=heading.unit or signal_unit(cell_at(units, column)))
-                    for column, heading in enumerate(headings)
-                ]
+            if below and (with_units := with_unit_row(headings, below[0])):
+                line, headings = below[0].line, with_units
             if response_columns := _response_columns(headings, below, sample_column):
                 return _Table(sheet, line, headings, sample_column, response_columns)
     return None
@@ -91,11 +87,6 @@ def _find_table(source: Source, worksheet: str | None = None) -> _Table | None:
 
 def _column_named(headings: list[Heading], pattern: re.Pattern[str]) -> int | None:
     return next((k for k, heading in enumerate(headings) if pattern.fullmatch(heading.name) and not heading.unit), None)
-
-
-def _is_unit_row(row: Row, sample_column: int) -> bool:
-    others = [cell.strip("[]()") for column, cell in enumerate(row.cells) if column != sample_column]
-    return not any(map(is_numeric, others)) and any(map(signal_unit, others))
 
 
 def _response_columns(headings: list[Heading], rows: list[Row], sample_column: int) -> list[int]:
@@ -109,7 +100,7 @@ def _response_columns(headings: list[Heading], rows: list[Row], sample_column: i
         if column != sample_column
         and any(starts_like_a_number(cell_at(row.cells, column)) for row in rows)
         and not any(name.fullmatch(heading.name) for name in (NO_RESPONSE_NAME, _DILUTION_NAME, _REPLICATE_NAME))
-        and not heading.is_time
+        and not (heading.is_time or is_choice(heading))
     ]
     evident = [
         column
@@ -125,10 +116,11 @@ def _response_columns(headings: list[Heading], rows: list[Row], sample_column: i
 def _read_rows(found: _Table, options: ReadOptions, notes: list[str]) -> list[Reading]:
     """Return the readings row by row, and add to `notes` what is left out."""
     headings = found.headings
-    rows = data_rows(found.sheet, found.header_line, len(headings), notes)
+    rows = without_excluded(data_rows(found.sheet, found.header_line, len(headings), notes), headings, notes)
     dilution_column = _column_named(headings, _DILUTION_NAME)
     replicate_column = _column_named(headings, _REPLICATE_NAME)
     used = {found.sample_column, dilution_column, replicate_column, *found.response_columns}
+    used |= {column for column, heading in enumerate(headings) if is_choice(heading)}
     if unused := [heading.name for column, heading in enumerate(headings) if column not in used and heading.name]:
         notes.append(f"Left out the columns {', '.join(unused)}.")
     numeric_columns = [column for column in (*found.response_columns, dilution_column) if column is not None]

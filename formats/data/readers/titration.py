@@ -18,14 +18,13 @@ from ..tables.cells import (
     is_numeric,
     starts_like_a_number,
 )
-from ..tables.curves import checked_unit, prefixing_errors
-from ..tables.headings import Heading, concentration_unit, parse_heading
-from ..tables.sheets import Row, Sheet, cell_at, previews
-from ..tables.stated import with_unit
-from ..tables.untimed import NO_RESPONSE_NAME, data_rows, has_times, parse_column
+from ..tables.curves import checked_unit, prefixing_errors, read_sheets
+from ..tables.fields import is_choice
+from ..tables.headings import Heading, concentration_unit, names_concentrations, parse_heading
+from ..tables.sheets import Row, Sheet, cell_at, open_sheets, previews
+from ..tables.stated import is_analyte_concentration, with_unit
+from ..tables.untimed import NO_RESPONSE_NAME, data_rows, has_times, parse_column, without_excluded
 
-# The name of the column of concentrations: "Conc.", "analyte concentration".
-_CONCENTRATION_NAME = re.compile(r"(analyte |sample )?conc(entration)?\.?", re.I)
 # The name of a column that says which titration a row belongs to: "Sample ID", "ligand".
 _LABEL_NAME = re.compile(r"(sample|analyte|ligand|name)( ?(id|name))?", re.I)
 
@@ -49,12 +48,15 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source, options: ReadOptions) -> Data:
     """Return data with no curves, and a titration for each column of responses and each sample."""
+    if options.time_column:  # the table has times after all, under a heading that is not known as theirs
+        return read_sheets(source.name, open_sheets(source, options.sheet), options)
     notes: list[str] = []
     with prefixing_errors(source.name):
         table = _find_table(source, options.sheet)
         if table is None:
             raise InputError(f"has no column of concentrations in a worksheet '{options.sheet}'. Check --sheet.")
         rows = data_rows(table.sheet, table.header_line, len(table.headings), notes)
+        rows = without_excluded(rows, table.headings, notes)
         label_columns, response_columns = _assign_roles(table, rows, notes)
         numeric_columns = (table.concentration_column, *response_columns)
         mark = DECIMAL_MARKS[options.decimal] or decimal_mark(
@@ -82,11 +84,20 @@ def _find_table(source: Source, worksheet: str | None = None) -> _Table | None:
             continue
         for index, (line, cells) in enumerate(rows):
             headings = [parse_heading(cell) for cell in cells]
-            columns = [column for column, heading in enumerate(headings) if _CONCENTRATION_NAME.fullmatch(heading.name)]
+            columns = _concentration_columns(headings)
             filled = [cell for cell in cells if cell]
             if columns and len(filled) > 1 and not any(map(is_numeric, filled)):
                 return _with_unit_row(_Table(sheet, line, headings, columns[0]), rows[index + 1 :])
     return None
+
+
+def _concentration_columns(headings: list[Heading]) -> list[int]:
+    """Return the columns of the analyte's concentrations, or else a lone one such as "Glucose concentration [mM]"."""
+    of_analyte = [column for column, heading in enumerate(headings) if is_analyte_concentration(heading)]
+    of_anything = [column for column, heading in enumerate(headings) if names_concentrations(heading)]
+    # "Conc 1" and "Conc 2" name curves.
+    of_analyte = [column for column in of_analyte if not headings[column].name[-1].isdigit()]
+    return of_analyte or (of_anything if len(of_anything) == 1 else [])
 
 
 def _with_unit_row(table: _Table, rows: list[Row]) -> _Table:
@@ -114,7 +125,9 @@ def _assign_roles(table: _Table, rows: list[Row], notes: list[str]) -> tuple[lis
         has_numbers = any(starts_like_a_number(cell_at(row.cells, column)) for row in rows)
         if _LABEL_NAME.fullmatch(heading.name) and not heading.unit:
             label_columns.append(column)
-        elif has_numbers and not NO_RESPONSE_NAME.fullmatch(heading.name):
+        elif is_choice(heading):
+            continue
+        elif has_numbers and not (NO_RESPONSE_NAME.fullmatch(heading.name) or names_concentrations(heading)):
             response_columns.append(column)
         elif heading.name:
             unused_names.append(heading.name)

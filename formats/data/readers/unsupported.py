@@ -50,8 +50,15 @@ _TAR_SIGNATURE_OFFSET = 257
 _GATOR_SECTION = re.compile(r"^\[(SampleKinetics|ExperimentLog|Experiment1)\]", re.M)
 # The heading of a fitted constant, in lower case: "ka (1/ms)", "rmax", "chi^2".
 _FITTED_CONSTANT = re.compile(r"(ka|kon|kd|koff|kdis|rmax|chi.?2|full x\^2)( ?\(.*\))?")
-#: The two responses of a report point, in lower case, as Biacore's older software and Insight head them.
-_REPORT_POINT_RESPONSES = ({"absresp", "relresp"}, {"absolute response", "relative response"})
+#: Sets of headings, in lower case, that only a table of report points has: a point's name, its two responses as
+#: Biacore's older software and Insight head them, or the window over which a response was averaged.
+_REPORT_POINT_HEADINGS = (
+    {"report point"},
+    {"absresp", "relresp"},
+    {"absolute response", "relative response"},
+    {"window", "relresp"},
+    {"window", "relative response"},
+)
 #: The header of a table of results is looked for in so many rows. Empirical.
 _HEADER_SEARCH_ROWS = 10
 
@@ -94,7 +101,7 @@ def _identify_table_of_results(source: Source) -> _Format | None:
     for _, rows in previews(source):
         for row in rows[:_HEADER_SEARCH_ROWS]:
             names = _heading_names(row)
-            if "report point" in names or any(responses <= names for responses in _REPORT_POINT_RESPONSES):
+            if any(headings <= names for headings in _REPORT_POINT_HEADINGS):
                 return _Format(
                     "a table of report points, with one value for each cycle and no curves",
                     f"{_BIACORE_ADVICE}. "

@@ -14,7 +14,7 @@ from ..read_options import ReadOptions
 from ..source import NoCurvesError
 from .cells import SECONDS_PER_DAY, SECONDS_PER_HOUR, is_clock
 from .columns import Columns, read_columns
-from .fields import with_fields
+from .fields import chooses_exclusion, is_choice, with_fields
 from .header import Header, find_header
 from .headings import TIME_UNITS, Heading, parse_heading, signal_unit
 from .layout import Layout, assign_roles
@@ -275,11 +275,14 @@ def _follows_the_times(times: np.ndarray, values: np.ndarray) -> bool:
 def _name_and_unit_of_labels(layout: Layout, labels: tuple[str, ...], line: int) -> tuple[str, str | None]:
     """Return the name that a long-form row's labels spell, and the signal's unit if one of them gives it."""
     words = []
+    marks: list[str] = []
     unit = None
     for column, label in zip(layout.label_columns, labels, strict=True):
         heading = layout.headings[column]
         if heading.name.lower() in ("unit", "units"):
             unit = label or None
+        elif is_choice(heading):
+            marks = ["(excluded)"] if chooses_exclusion(heading, label, line) else []
         elif not label:
             raise InputError(f"line {line}: has no {heading.name}. Fill it in on every row.")
         elif heading.unit:  # 10 under "concentration [nM]" gives "10 nM"
@@ -290,4 +293,4 @@ def _name_and_unit_of_labels(layout: Layout, labels: tuple[str, ...], line: int)
             as_heading = parse_heading(label)
             words.append(as_heading.name if as_heading.unit else label)
             unit = unit or as_heading.unit
-    return " ".join(words), unit
+    return " ".join([*words, *marks]), unit

@@ -4,8 +4,9 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
+from ....model.errors import InputError
 from ....model.response import Curve, Stated
-from .headings import concentration_unit
+from .headings import Heading, spelt_concentration_unit
 
 # The field of the cycle: "Cy 5", "Cycle 5".
 _CYCLE = re.compile(r"cy(?:cle)?:? ?(\d{1,9})", re.I)
@@ -17,11 +18,27 @@ _CONCENTRATIONS = re.compile(r"conc(?:entrations?|\.)?[ :=]+(.*)", re.I)
 _NUMBER = re.compile(r"\d+(?:[.,]\d+)?(?:e[-+]?\d+)?", re.I)
 # The mark of exclusion, as a field by itself or in brackets: "45 nM; Excluded", "45 nM (excluded)".
 _EXCLUDED = re.compile(r"(?:^|[;,(\[]|  ) ?excluded ?(?:$|[;,)\]]| \(column \d+\))", re.I)
+#: The headings of a choice of curves, in lower case, and the answer under each that excludes one.
+_CHOICE_HEADINGS = {"include": False, "included": False, "exclude": True, "excluded": True}
+_ANSWERS = dict.fromkeys(("yes", "y", "true", "1", "x"), True) | dict.fromkeys(("no", "n", "false", "0"), False)
 
 
 def marks_exclusion(name: str) -> bool:
     """Return whether a name marks its curve as excluded. A sample such as "size-excluded IgG" is no such mark."""
     return bool(_EXCLUDED.search(name))
+
+
+def is_choice(heading: Heading) -> bool:
+    """Return whether a heading is that of a column or a row which says of each curve whether to use it."""
+    return heading.name.lower().rstrip("?") in _CHOICE_HEADINGS
+
+
+def chooses_exclusion(heading: Heading, cell: str, line: int) -> bool:
+    """Return whether a cell under such a heading excludes its curve. A blank does not, and other text is an error."""
+    answer = cell.lower()
+    if answer and answer not in _ANSWERS:
+        raise InputError(f"line {line}: '{cell}' under {heading.name} is neither yes nor no. Write one of those.")
+    return bool(answer) and _ANSWERS[answer] == _CHOICE_HEADINGS[heading.name.lower().rstrip("?")]
 
 
 def with_concentrations(stated: Stated, text: str) -> Stated:
@@ -31,7 +48,7 @@ def with_concentrations(stated: Stated, text: str) -> Stated:
     """
     words = [word.rstrip(",") for word in text.split()]
     numbers = [word.replace(",", ".") for word in words[:-1]]
-    unit = concentration_unit(words[-1]) if numbers else None
+    unit = spelt_concentration_unit(words[-1]) if numbers else None
     if not unit or not all(map(_NUMBER.fullmatch, numbers)):
         return stated
     levels = tuple(f"{number} {unit}" for number in numbers) if len(numbers) > 1 else ()

@@ -62,6 +62,25 @@ _NAME_AND_LAST_WORD = re.compile(r"(.+?)(?:\s+in\s+|\s*[_/,]\s*|\s+)(\S+)")
 _ELECTRICAL_UNIT = re.compile(r"([fpnuμm]?)(a|v)|([pnuμ])(s)")
 # A molar unit: "M", "nM".
 _MOLAR_UNIT = re.compile(r"[fpnuμm]?M")
+# One with a prefix, in any letter case: "nM", "NM", "um".
+_PREFIXED_MOLAR = re.compile(r"[fpnuμ]m", re.I)
+# The word for a concentration in a heading: "Conc.", "concentrations".
+_CONCENTRATION_WORD = re.compile(r"conc(entrations?|n?\.?)", re.I)
+# A heading with that word, which cannot be a curve's name: "analyte conc".
+_PLAIN_CONCENTRATION = re.compile(rf"((analyte|sample|molar) )?{_CONCENTRATION_WORD.pattern}", re.I)
+# What parts the words of a heading such as "Analyte_concentration (nanomolar)" or "conc./nM", but not "ug/mL".
+_BETWEEN_WORDS = re.compile(r"[\s_,()\[\]]+|(?<![gl])/|(?<=[a-z])(?=Conc)")
+#: The prefixes of units, as they are spelt out.
+_PREFIXES = {"femto": "f", "pico": "p", "nano": "n", "micro": "u", "milli": "m"}
+# A molar unit or one by mass, once its prefixes are short: "umolar", "uM", "ng per ml", "ugrams per mliter".
+_SPELT_MOLAR = re.compile(r"(?<!\S)(?P<prefix>[fpnuμm])(?:m|molar)(?!\S)", re.I)
+_SPELT_PER_VOLUME = re.compile(
+    r"(?<!\S)(?P<prefix>[fpnuμm]?)(?P<amount>g|mol)(?:rams?|es?)?"
+    r"(?: per | |/)(?P<volume>[um]?l)(?:iter|itre)?(?!\S)",
+    re.I,
+)
+# The unit with no prefix. It is not the first word of "molar concentration", nor the end of "u M".
+_PLAIN_MOLAR = re.compile(r"(?<= )(?<!(?<!\S)\S )(?:M|(?i:molar))(?!\S)")
 # A concentration within a name: "2 nM", "0,5_uM", "1e-3 mg/mL".
 _CONCENTRATION = re.compile(
     r"(?<![\w.,])(?P<number>\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)[ _]?"
@@ -165,6 +184,8 @@ def parse_heading(cell: str, has_no_unit: bool = False) -> Heading:
 
 def _split_unit(text: str) -> tuple[str, str | None]:
     """Return a heading's name and its unit, or the whole text and None."""
+    if of_concentrations := _split_concentration_unit(text):
+        return of_concentrations
     if match := _NAME_AND_BRACKETS.fullmatch(text):
         name, in_square, in_round = match.groups()
         inside = (in_round if in_square is None else in_square).strip()
@@ -183,6 +204,38 @@ def _split_unit(text: str) -> tuple[str, str | None]:
         if ends_in_unit:
             return name, last_word
     return text, None
+
+
+def _split_concentration_unit(text: str) -> tuple[str, str] | None:
+    """Return the name and the unit of a heading of concentrations, wherever that unit stands and however it is spelt.
+
+    "Analyte_concentration_micromolar" gives "Analyte concentration" and "uM". Any other heading gives None, as does a
+    curve's name such as "Conc 5 nM".
+    """
+    words = [word for word in _BETWEEN_WORDS.split(text) if word and word.lower() != "in"]
+    if not any(map(_CONCENTRATION_WORD.fullmatch, words)) or any(word[0].isdigit() for word in words):
+        return None
+    spaced = " ".join(words)
+    for prefix, symbol in _PREFIXES.items():
+        spaced = re.sub(f"{prefix} ?(?=m|gram|lit)", symbol, spaced, flags=re.I)
+    if match := _SPELT_PER_VOLUME.search(spaced):
+        unit = f"{match['prefix']}{match['amount']}/{match['volume']}".lower()
+    elif match := _SPELT_MOLAR.search(spaced):
+        unit = f"{match['prefix'].lower()}M"
+    elif match := _PLAIN_MOLAR.search(spaced):
+        unit = "M"
+    else:
+        return None
+    name = " ".join((spaced[: match.start()] + spaced[match.end() :]).split())
+    is_length = match[0] == "nm" and not _PLAIN_CONCENTRATION.fullmatch(name)  # as in "low conc (nm)"
+    return None if is_length else (name, unit)
+
+
+def names_concentrations(heading: Heading) -> bool:
+    """Return whether a heading is that of a column of concentrations, of the analyte or of anything else."""
+    words = heading.name.replace("_", " ").split()
+    has_word = any(_CONCENTRATION_WORD.fullmatch(word) or word.lower() in ("analyte", "dose") for word in words)
+    return has_word and bool(heading.unit and concentration_unit(heading.unit))
 
 
 def _labels_a_run(text: str, name: str) -> bool:
@@ -229,6 +282,11 @@ def concentration_unit(text: str) -> str | None:
     if "/" in text and is_unit_of(text.lower(), CONCENTRATION, molar_mass=1.0):
         return text.lower()
     return None
+
+
+def spelt_concentration_unit(text: str) -> str | None:
+    """As `concentration_unit`, for a text that can only be a concentration's unit. There, NM and nm are nanomolar."""
+    return text[0].lower() + "M" if _PREFIXED_MOLAR.fullmatch(text) else concentration_unit(text)
 
 
 def _find_concentrations(name: str) -> Iterator[tuple[re.Match[str], str]]:

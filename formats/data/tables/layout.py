@@ -6,14 +6,16 @@ from dataclasses import dataclass
 from ....model.errors import InputError
 from ..source import NoCurvesError
 from .cells import is_missing, starts_like_a_number
+from .fields import is_choice
 from .header import Header
-from .headings import Heading, signal_unit
+from .headings import Heading, names_concentrations, signal_unit
 from .sheets import Row, cell_at
 
 # The patterns below are matched to a heading's name in lower case.
 # In long form, these columns say which curve a row belongs to: "sensor", "sample_id", "conc.".
 _LABEL = re.compile(
-    r"(sensor|channel|curve|series|trace|variable|run|sample|cycle|injection|replicate|conc(entration)?\.?|name|id|units?)"
+    r"(sensor|channel|curve|series|trace|variable|run|sample|cycle|injection|replicate|name|id|units?"
+    r"|((analyte|sample)[ _])?conc(entration)?\.?)"
     r"([ _]?(id|name|no\.?|number))?"
 )
 # A column with no name, or one that only counts or dates the rows: "index", "no.", pandas' "unnamed: 0".
@@ -98,7 +100,8 @@ def _role(header: Header, column: int) -> str:
         return "time"
     if _FITTED.search(name):
         return "fitted"
-    if len(header.time_columns) == 1 and _LABEL.fullmatch(name) and not _has_signal_unit(heading):
+    is_label = _LABEL.fullmatch(name) or is_choice(heading) or names_concentrations(heading)
+    if len(header.time_columns) == 1 and is_label and not _has_signal_unit(heading):
         return "label"
     cells = [cell_at(row.cells, column) for row in header.first_rows]
     filled = [cell for cell in cells if not is_missing(cell)]

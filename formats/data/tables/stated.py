@@ -5,9 +5,18 @@ from dataclasses import replace
 
 from ....model.response import Stated
 from .cells import clean, is_missing
+from .fields import chooses_exclusion, is_choice
 from .header import Header
-from .headings import AMBIGUOUS_COMMA, concentration_unit, parse_heading
+from .headings import (
+    AMBIGUOUS_COMMA,
+    Heading,
+    concentration_unit,
+    names_concentrations,
+    parse_heading,
+    spelt_concentration_unit,
+)
 from .layout import Layout
+from .sheets import cell_at
 
 #: The fields of `Stated` that a table can give, and the headings of each, in lower case.
 _FIELD_HEADINGS = {
@@ -15,12 +24,12 @@ _FIELD_HEADINGS = {
     "sample": re.compile(r"analyte|sample([ _]?(id|name))?"),  # "sample_id"
     "ligand": re.compile(r"ligand"),
 }
+# What shows that concentrations are not those of a ligand or an additive.
+_ANALYTE_WORD = re.compile(r"\b(analyte|dose)\b|^conc", re.I)
 # The name, in lower case, of a signal column from Octet or SensiQ: "data1".
 _NUMBERED_DATA = re.compile(r"data\d+")
 # A key and its value in one cell: "Ligand: mAb", "conc=10 nM".
 _KEY_AND_VALUE = re.compile(r"([^:=]+)[:=](.+)")
-# A molar unit with a prefix, in any letter case: "nM", "NM", "um".
-_PREFIXED_MOLAR = re.compile(r"[fpnuμ]m", re.I)
 # A number with no unit: "10", "1.5e-9", "1,250".
 _BARE_NUMBER = re.compile(r"[-+\d.,eE]+")
 
@@ -35,9 +44,7 @@ def with_unit(cell: str, unit: str | None) -> str:
         cell = cell.replace(",", ".")
     if not unit or not _BARE_NUMBER.fullmatch(cell):
         return cell
-    if _PREFIXED_MOLAR.fullmatch(unit):
-        unit = unit[0].lower() + "M"  # here, NM and nm can only be nanomolar
-    return f"{cell} {concentration_unit(unit) or unit}"
+    return f"{cell} {spelt_concentration_unit(unit) or unit}"
 
 
 def stated_above(layout: Layout) -> dict[int, Stated]:
@@ -56,6 +63,12 @@ def stated_above(layout: Layout) -> dict[int, Stated]:
         if len(cells) < 2:
             continue
         heading = parse_heading(cells[0].rstrip(":="))
+        if is_choice(heading):
+            for column in columns:
+                # These cells stand over their columns, since some may be blank.
+                answer = clean(cell_at(row.cells, column))
+                is_excluded = answer != cells[0] and chooses_exclusion(heading, answer, row.line)
+                stated[column] = replace(stated[column], excluded=is_excluded)
         field = _field_named(heading.name)
         if field is None:
             continue
@@ -81,18 +94,26 @@ def stated_in_labels(layout: Layout, labels: tuple[str, ...]) -> Stated:
     for column, label in zip(layout.label_columns, labels, strict=True):
         heading = layout.headings[column]
         field = _field_named(heading.name)
-        if field == "concentration" and label[:1].isdigit():
-            stated = replace(stated, concentration=with_unit(label, heading.unit))
+        if is_analyte_concentration(heading):
+            if label[:1].isdigit():
+                stated = replace(stated, concentration=with_unit(label, heading.unit))
         elif field == "sample":
             stated = replace(stated, sample=label)
     return stated
+
+
+def is_analyte_concentration(heading: Heading) -> bool:
+    """Return whether a column holds the analyte's concentrations, as "Conc." and "Analyte [nM]" do."""
+    name = heading.name.replace("_", " ")
+    is_of_analyte = bool(_ANALYTE_WORD.search(name)) and names_concentrations(heading)
+    return is_of_analyte or _field_named(name) == "concentration"
 
 
 def states_concentration(header: Header) -> bool:
     """Return whether a table has a column of concentrations, or a row of them above its header."""
     keys = [cell.rstrip(":=") for row in header.rows_above for cell in _key_and_values(row.cells)[:1]]
     headings = [*header.headings, *map(parse_heading, keys)]
-    return any(_field_named(heading.name) == "concentration" for heading in headings)
+    return any(map(is_analyte_concentration, headings))
 
 
 def _field_named(name: str) -> str | None:

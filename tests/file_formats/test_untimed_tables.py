@@ -54,8 +54,8 @@ def test_readings_as_people_lay_them_out(tmp_path, text, readings):
 def test_a_faulty_reading_is_refused_with_its_line(tmp_path):
     with pytest.raises(fs.InputError, match=r"line 3, column 2: 'high'"):
         read(tmp_path, "sample,response\nu,1\nv,high\n")
-    with pytest.raises(fs.InputError, match=r"line 2: '0.1' is no dilution"):
-        read(tmp_path, "sample,response,dilution\nu,1,0.1\n")
+    with pytest.raises(fs.InputError, match=r"line 2: 'much' is no dilution"):
+        read(tmp_path, "sample,response,dilution\nu,1,much\n")
 
 
 def test_curves_whose_times_have_an_unknown_heading_are_not_taken_for_readings(tmp_path):

@@ -1,6 +1,7 @@
 """Talking to people. Results go to standard output, all else to standard error, and only rank 0 speaks."""
 
 import logging
+import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -28,6 +29,15 @@ def show(text: object) -> None:
     """Print a result on standard output."""
     if is_root():
         print(printable(text))
+
+
+def streams_are_merged() -> bool:
+    """Return whether standard output and standard error go to one place, as in a terminal."""
+    try:
+        return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+    except (OSError, ValueError):
+        # A host program has put streams of its own in their place.
+        return False
 
 
 def tell(text: object, kind: str = "") -> None:

@@ -207,14 +207,9 @@ def test_long_texts_and_a_full_legend_stay_on_the_chart():
 def check_png(chart):
     figure = charts_figure([[chart]])
     FigureCanvasAgg(figure).draw()
-    (axes,) = figure.axes
-    for axis in (axes.xaxis, axes.yaxis):
-        low, high = axis.get_view_interval()
-        labels = [label.get_text() for label in axis.get_ticklabels()]
-        assert len(set(labels)) == len(labels) >= 2
-        assert all(low - 1e-6 * (high - low) <= place <= high + 1e-6 * (high - low) for place in axis.get_ticklocs())
-    texts = [*axes.get_xticklabels(), *axes.get_yticklabels(), axes.xaxis.label, axes.yaxis.label, *axes.texts]
-    texts += axes.get_legend().get_texts() if axes.get_legend() else []
+    texts = figure.texts
+    # The SVG's ticks are read back above, and the PNG has the same.
+    assert [text.get_text() for text in texts] == [text.text for text in Drawing(chart).texts]
     boxes = [Text(text.get_text(), False, *text.get_window_extent().get_points().T.ravel()) for text in texts]
     check_texts(boxes, *figure.bbox.size)
 
@@ -230,11 +225,22 @@ def test_random_and_crowded_charts_as_png():
         check_png(random_chart(seed))
 
 
+def test_a_png_has_its_points_where_the_svg_has():
+    chart = chart_of([0, 3, 10], [5, -1, 2])
+    canvas = FigureCanvasAgg(charts_figure([[chart]]))
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())
+    border = 5
+    zoom = pixels.shape[1] / (chart.width + 2 * border)
+    for x, y in zoom * (Drawing(chart).lines[0] + border):
+        assert pixels[int(y), int(x)].tolist() == [255, 0, 0, 255]
+
+
 def test_users_text_is_drawn_as_typed_whatever_the_hosts_settings():
     name = r"_$\bad{$ 抗体"
     line = Line(np.arange(2.0), np.arange(2.0), "red", label=name)
     rows = [[Chart([line], name, name, name, [name, "\x1b[2J"], legend_width=200)]]
-    assert charts_figure(rows).axes[0].get_legend().get_texts()[0].get_text() == r"_$\bad{$ □□"
+    assert [text.get_text() for text in charts_figure(rows).texts].count(r"_$\bad{$ □□") == 5
     save_charts(rows, Path("plain.png"), name)
     with matplotlib.rc_context({"text.usetex": True, "savefig.bbox": "tight", "figure.autolayout": True}):
         settings = matplotlib.rcParams.copy()

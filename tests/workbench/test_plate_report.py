@@ -1,7 +1,9 @@
 """How verdicts, plates, chemistries, replicates and left-out data are shown."""
 
 import csv
+import json
 import re
+import subprocess
 from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
@@ -9,6 +11,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from plates import HOSTILE, not_fitted, one_to_one, plate_of, sample, too_slow, two_sites
+from support import command, command_line
 
 import flowsense as fs
 from flowsense.estimation.calibration.result import Candidate
@@ -54,7 +57,7 @@ def drawn(monkeypatch):
     def draw(result):
         calls = []
         monkeypatch.setattr(fits, "save_charts", lambda rows, _path, caption: calls.append((rows, caption)))
-        fits.draw_calibration(result.results, Path("unused.png"))
+        fits.draw_calibration(result, Path("unused.png"))
         return [chart for row in calls[0][0] for chart in row], calls[0][1]
 
     return draw
@@ -79,6 +82,25 @@ def test_a_plate_has_no_constants_of_a_failed_fit(drawn):
     assert list(good)[-4:] == ["warnings", "quality", "reasons", "chemistry"]
     assert (good["KD [nM]"], good["quality"]) == ("100", "pass")
     assert (bad["KD [nM]"], bad["quality"], bad["reasons"]) == ("", "fail", MISFIT)
+
+
+def test_a_reason_that_all_share_is_given_once(drawn):
+    reason = "The molar mass is a guess."
+    samples = [sample(name, quality="check", reasons=(reason,)) for name in "abc"]
+    plate = replace(plate_of(*samples), warnings=(f"{reason} Set it.",))
+    for text in (str(plate), report(plate).partition('id="sample-1"')[0], drawn(plate)[1]):
+        assert text.count(reason) == text.count("Set it.") == 1
+
+
+@pytest.mark.slow
+def test_a_terminal_gets_a_warning_once_and_standard_error_alone_gets_it_too():
+    fs.save_case(one_to_one(), "case.toml")
+    Path("low.csv").write_text("concentration [nM],response [RU]\n1,0.99\n2,1.97\n4,3.84\n8,7.42\n16,13.78\n")
+    line = command_line("calibrate", "case.toml", "low.csv")
+    merged = subprocess.run(line, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, check=True).stdout
+    apart = command("calibrate", "case.toml", "low.csv")
+    warning = json.loads(Path("results/calibrate/calibration.json").read_text())["warnings"][0]
+    assert merged.count(warning) == 1 and warning in apart.stderr and apart.stdout.startswith("Verdict: ")
 
 
 def test_an_undetermined_constant_is_only_a_bound():

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from cyclopts import Parameter
 
 from ...model.errors import InputError
-from ..console import progress, show, show_table
+from ..console import progress, show, show_table, streams_are_merged
 from .common import (
     CaseFile,
     ConfidenceLevel,
@@ -112,7 +112,7 @@ def run(
             progress=advance,
             **treatment_options(treating),
         )
-    _tell_notes_and_warnings(calibration, verdicts_follow=not json)
+    _tell_notes_and_warnings(calibration, verdicts_follow=not json and streams_are_merged())
     document = _json_document(calibration, model, out)
     files = calibration_files(calibration, command_line())
     save_results(out, files | {"calibration.json": lambda path: write_json(path, document)})
@@ -123,7 +123,7 @@ def run(
 
 
 def _tell_notes_and_warnings(calibration: "Calibration | Plate", verdicts_follow: bool) -> None:
-    """Print the notes and the warnings. If the `verdicts_follow`, they bring those warnings that are their reasons."""
+    """Print the notes and the warnings. If the `verdicts_follow` there, they bring those that are reasons."""
     from ..reporting.plain_text import all_warnings, warnings_beside_verdicts
 
     tell_all(calibration.notes, warnings_beside_verdicts(calibration) if verdicts_follow else all_warnings(calibration))

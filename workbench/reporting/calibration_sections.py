@@ -13,7 +13,16 @@ from .pages import Link, Rows, Section, Verdict
 from .plate_charts import GRID_CAPTION, plate_map, small_fits
 from .plate_tables import plate_tables
 from .replicates import constants_tables
-from .verdicts import full_reasons, grouped_by_verdict, marked, numbered, other_warnings
+from .verdicts import (
+    ALL_FITTED,
+    grouped_by_verdict,
+    marked,
+    numbered,
+    other_plate_warnings,
+    other_warnings,
+    shared_reasons,
+    with_advice,
+)
 
 # A plate's curves share this many points, each drawn in four lines of about 9 bytes a point. That makes 2 MB.
 _PLATE_POINTS = 50_000
@@ -28,8 +37,9 @@ def sample_section(calibration: Calibration, title: str) -> Section:
 
     The constants of a fit that failed are folded away.
     """
-    verdict = Verdict(calibration.quality, marked(calibration.quality), full_reasons(calibration))
-    section = Section(title, verdicts=[verdict], warnings=other_warnings(calibration))
+    reasons = with_advice(calibration.reasons, calibration.warnings)
+    verdict = Verdict(calibration.quality, marked(calibration.quality), reasons)
+    section = Section(title, verdicts=[verdict], warnings=other_warnings(calibration.reasons, calibration.warnings))
     if not calibration.parameters:
         return section
     quality = summaries.fit_quality_text(calibration)
@@ -58,9 +68,11 @@ def plate_overview(plate: Plate, with_links: bool = True) -> list[Section]:
     ]
     verdicts = [
         Verdict(group.quality, marked(group.quality), group.reasons, [links[number - 1] for number in group.samples])
-        for group in grouped_by_verdict(plate.results)
+        for group in grouped_by_verdict(plate)
     ]
-    sections = [Section("", verdicts=verdicts, warnings=plate.warnings)]
+    if shared := shared_reasons(plate):
+        verdicts.append(Verdict("check", "", shared, [Link(ALL_FITTED, "")]))
+    sections = [Section("", verdicts=verdicts, warnings=other_plate_warnings(plate))]
     rate_map, map_caption = plate_map(plate.results)
     if rate_map:
         sections.append(Section("Rate constants", map_caption, charts=[[rate_map]]))

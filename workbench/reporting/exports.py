@@ -50,7 +50,7 @@ def calibration_files(result: Calibration | Plate, command: str) -> Writers:
     def draw(path: Path) -> None:
         from ..plots.fits import draw_calibration
 
-        draw_calibration(calibrations, path)
+        draw_calibration(result, path)
 
     writers: Writers = {
         _CASE_FILE if len(calibrations) == 1 else _CASES_FOLDER: write_cases,

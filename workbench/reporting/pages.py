@@ -4,11 +4,14 @@ All text is escaped, and all images are embedded. Jinja and matplotlib load only
 """
 
 import base64
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from markupsafe import Markup, escape
 
 from ...formats.files import write_text
 from ...formats.version import VERSION
@@ -105,9 +108,20 @@ def _environment() -> "Environment":
     from jinja2 import Environment, PackageLoader
 
     environment = Environment(loader=PackageLoader("flowsense.workbench"), autoescape=True, trim_blocks=True)
-    environment.filters |= {"cell": cell_text, "svg": svg, "base64": _base64_png, "printable": printable}
+    environment.filters |= {
+        "cell": cell_text,
+        "svg": svg,
+        "base64": _base64_png,
+        "printable": printable,
+        "unbroken": _unbroken,
+    }
     environment.tests["link"] = lambda cell: isinstance(cell, Link)
     return environment
+
+
+def _unbroken(text: str) -> Markup:
+    """Return a text escaped, and marked so that no line breaks at the minus sign of an exponent."""
+    return Markup(re.sub(r"[\d.]+e-\d+", r'<span class="number">\g<0></span>', str(escape(text))))
 
 
 def _base64_png(figure: "Figure") -> str:

@@ -1,12 +1,22 @@
 """A calibration as lines and tables, the verdicts first, for a terminal and for `str`."""
 
+from collections.abc import Sequence
+
 from ...estimation.calibration.result import Calibration, Plate
 from . import summaries
 from .candidates import CANDIDATES_CAPTION, candidates_table, scores_table
 from .plate_tables import plate_tables
 from .replicates import constants_tables
 from .summaries import Table
-from .verdicts import counts_text, full_reasons, grouped_by_verdict, other_warnings
+from .verdicts import (
+    ALL_FITTED,
+    counts_text,
+    grouped_by_verdict,
+    other_plate_warnings,
+    other_warnings,
+    shared_reasons,
+    with_advice,
+)
 
 
 def text_blocks(result: Calibration | Plate) -> list[str | Table]:
@@ -25,13 +35,16 @@ def all_warnings(result: Calibration | Plate) -> list[str]:
 def warnings_beside_verdicts(result: Calibration | Plate) -> list[str]:
     """Return `all_warnings`, less those that `text_blocks` gives as reasons."""
     if isinstance(result, Calibration):
-        return other_warnings(result)
-    named = [f"{sample.name}: {warning}" for sample in result.results for warning in other_warnings(sample)]
-    return [*result.warnings, *named]
+        return other_warnings(result.reasons, result.warnings)
+    warnings = other_plate_warnings(result)
+    for sample in result.results:
+        warnings += [f"{sample.name}: {warning}" for warning in other_warnings(sample.reasons, sample.warnings)]
+    return warnings
 
 
 def _sample_blocks(calibration: Calibration) -> list[str | Table]:
-    blocks: list[str | Table] = [f"Verdict: {calibration.quality}", *_reason_lines(full_reasons(calibration))]
+    reasons = with_advice(calibration.reasons, calibration.warnings)
+    blocks: list[str | Table] = [f"Verdict: {calibration.quality}", *_reason_lines(reasons)]
     if not calibration.parameters:
         return blocks
     if calibration.candidates:
@@ -50,10 +63,12 @@ def _sample_blocks(calibration: Calibration) -> list[str | Table]:
 
 def _plate_blocks(plate: Plate) -> list[str | Table]:
     blocks: list[str | Table] = [counts_text(plate.results)]
-    for group in grouped_by_verdict(plate.results, with_advice=True):
+    for group in grouped_by_verdict(plate, advice=True):
         if group.quality != "pass":
             names = ", ".join(group.samples.values())
             blocks += [f"{group.quality.capitalize()}: {names}", *_reason_lines(group.reasons)]
+    if shared := shared_reasons(plate, advice=True):
+        blocks += [f"{ALL_FITTED}:", *_reason_lines(shared)]
     if any(sample.candidates for sample in plate.results):
         blocks += ["", CANDIDATES_CAPTION, scores_table(plate.results, [sample.name for sample in plate.results])]
     for chemistry, table in plate_tables(plate.results, [sample.name for sample in plate.results], narrow=True):
@@ -63,5 +78,5 @@ def _plate_blocks(plate: Plate) -> list[str | Table]:
     return blocks
 
 
-def _reason_lines(reasons: tuple[str, ...]) -> list[str]:
+def _reason_lines(reasons: Sequence[str]) -> list[str]:
     return [f"  - {reason}" for reason in reasons]

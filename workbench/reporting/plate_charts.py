@@ -19,10 +19,11 @@ GRID_WIDTH = 1080
 _FEW_SAMPLES = 12
 # A small fit's width and height in pixels, among few samples and among many, and the least margin for its ticks.
 _LARGE_SIZE, _SMALL_SIZE, _LEFT_MARGIN = (270, 210), (180, 165), 42
-# A small fit keeps a point for about this many pixels of its width, and its lines are at most this wide.
-_PIXELS_PER_POINT, _MAX_LINE_WIDTH = 4, 1.6
+# A small fit keeps a point for about this many pixels of its width.
+_PIXELS_PER_POINT = 4
 # The most characters of a name on the map, and the pixels for each in a small fit's title.
-_MAP_NAME_LENGTH, _PIXELS_PER_CHARACTER = 18, 8
+_MAP_NAME_LENGTH, _PIXELS_PER_CHARACTER = 22, 8
+_ALERT_COLOURS = {"check": "#a04000", "fail": "#c0111a"}
 
 
 def plate_map(calibrations: Sequence[Calibration]) -> tuple[Chart | None, str]:
@@ -62,13 +63,12 @@ def small_fits(calibrations: Sequence[Calibration]) -> list[Chart]:
     charts = []
     for number, calibration in enumerate(calibrations, 1):
         fit = calibration_charts(calibration)[0] if calibration.parameters else Chart([], "", "")
-        lines = [replace(line, width=min(line.width, _MAX_LINE_WIDTH)) for line in fit.lines]
         small = replace(
             fit,
-            lines=lines,
             xlabel=fit.xlabel or ("time [s]" if calibration.measured else ""),
             title=numbered(number, calibration.name, width // _PIXELS_PER_CHARACTER),
             subtitle=", ".join((marked(calibration.quality), *headline(calibration)[:1])),
+            alert_colour=_ALERT_COLOURS.get(calibration.quality),
             width=width,
             height=height,
             legend_width=0,

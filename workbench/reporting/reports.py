@@ -83,7 +83,7 @@ def _sample_page(calibration: Calibration) -> _Page:
 
 def _plate_page(plate: Plate) -> _Page:
     fitted = [calibration for calibration in plate.results if calibration.parameters]
-    shared_notes = summaries.shared_messages([calibration.notes for calibration in fitted]) if fitted else []
+    shared_notes = summaries.shared_messages([calibration.notes for calibration in fitted])
     sections = [*plate_overview(plate), Section("Steps", _model_sentence(fitted), items=[*plate.notes, *shared_notes])]
     sections += plate_details(plate, shared_notes)
     return _Page(f"Calibration of {len(plate.results)} samples", counts_text(plate.results), sections)

@@ -86,9 +86,9 @@ def headline(calibration: Calibration) -> list[str]:
     for name in kd_first(list(constants)):
         constant = constants[name]
         if len(name) <= _MAX_HEADLINE_NAME_LENGTH and constant.interval != (None, None):
-            texts.append(
-                f"{name.replace('half_life', 'half-life')} {value_or_bound(constant)} {typeset(constant.unit)}"
-            )
+            # Without the colon, "KD1 3 nM" is easily read as 13.
+            label = f"{name}:" if name[-1].isdigit() else name.replace("half_life", "half-life")
+            texts.append(f"{label} {value_or_bound(constant)} {typeset(constant.unit)}")
     return texts[:_MAX_HEADLINE_CONSTANTS]
 
 
@@ -227,7 +227,8 @@ def lab_scale(values: Sequence[float], unit: str, case: Case | None = None) -> t
 
 def shared_messages(message_lists: Sequence[Sequence[str]]) -> list[str]:
     """Return the messages that are in every one of the lists, in the order of the first."""
-    return [message for message in message_lists[0] if all(message in messages for messages in message_lists)]
+    first = message_lists[0] if message_lists else ()
+    return [message for message in first if all(message in messages for messages in message_lists)]
 
 
 def kd_first(names: Iterable[str]) -> list[str]:

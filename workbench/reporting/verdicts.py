@@ -3,7 +3,11 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ...estimation.calibration.result import Calibration, Quality
+from ...estimation.calibration.result import Calibration, Plate, Quality
+from .summaries import shared_messages
+
+#: What stands in place of the samples' names, before their `shared_reasons`.
+ALL_FITTED = "All that were fitted"
 
 # These tell verdicts apart without colour, and match the marks on a plate's map. The worst comes first.
 _SYMBOLS: dict[Quality, str] = {"fail": "✕", "check": "◇", "pass": "●"}
@@ -51,30 +55,45 @@ def counts_text(calibrations: Sequence[Calibration]) -> str:
     return f"Of {len(calibrations)} samples, {', '.join(parts[:-1])} and {parts[-1]}."
 
 
-def grouped_by_verdict(calibrations: Sequence[Calibration], with_advice: bool = False) -> list[VerdictGroup]:
-    """Return a plate's samples in groups, those that failed first. `with_advice`, they have their `full_reasons`."""
+def shared_reasons(plate: Plate, advice: bool = False) -> list[str]:
+    """Return the reasons that all of several fitted samples have, and which a plate therefore gives once.
+
+    Each has any advice from the plate's warnings, and if `advice` is asked for, that from the samples'.
+    """
+    fitted = [_reasons(plate, calibration, advice) for calibration in plate.results if calibration.parameters]
+    return shared_messages(fitted) if len(fitted) > 1 else []
+
+
+def grouped_by_verdict(plate: Plate, advice: bool = False) -> list[VerdictGroup]:
+    """Return a plate's samples in groups, those that failed first, with their reasons but for the `shared_reasons`."""
+    shared = shared_reasons(plate, advice)
     samples: dict[tuple[Quality, tuple[str, ...]], dict[int, str]] = {}
-    for number, calibration in enumerate(calibrations, 1):
-        reasons = full_reasons(calibration) if with_advice else calibration.reasons
+    for number, calibration in enumerate(plate.results, 1):
+        reasons = tuple(reason for reason in _reasons(plate, calibration, advice) if reason not in shared)
         samples.setdefault((calibration.quality, reasons), {})[number] = calibration.name
     groups = [VerdictGroup(quality, reasons, names) for (quality, reasons), names in samples.items()]
     return sorted(groups, key=lambda group: list(_SYMBOLS).index(group.quality))
 
 
-def full_reasons(calibration: Calibration) -> tuple[str, ...]:
-    """Return a sample's reasons, each replaced by the warning that says the same with its advice, if one does."""
-    reasons = (
-        next((warning for warning in calibration.warnings if _repeats(warning, reason)), reason)
-        for reason in calibration.reasons
-    )
-    return tuple(dict.fromkeys(reasons))
+def with_advice(reasons: Sequence[str], warnings: Sequence[str]) -> list[str]:
+    """Return the reasons, each replaced by the warning that says the same at more length, if one does."""
+    return list(dict.fromkeys(_warning_with(reason, warnings) or reason for reason in reasons))
 
 
-def other_warnings(calibration: Calibration) -> list[str]:
-    """Return the warnings that are not among a sample's `full_reasons`."""
-    reasons = full_reasons(calibration)
-    return [warning for warning in calibration.warnings if warning not in reasons]
+def other_warnings(reasons: Sequence[str], warnings: Sequence[str]) -> list[str]:
+    """Return the warnings that are not among the reasons `with_advice`."""
+    given = with_advice(reasons, warnings)
+    return [warning for warning in warnings if warning not in given]
 
 
-def _repeats(warning: str, reason: str) -> bool:
-    return reason.rstrip(".").casefold() in warning.casefold()
+def other_plate_warnings(plate: Plate) -> list[str]:
+    """Return the warnings of a plate as a whole that are no sample's reasons."""
+    return other_warnings([reason for calibration in plate.results for reason in calibration.reasons], plate.warnings)
+
+
+def _reasons(plate: Plate, calibration: Calibration, advice: bool) -> list[str]:
+    return with_advice(calibration.reasons, [*plate.warnings, *(calibration.warnings if advice else ())])
+
+
+def _warning_with(reason: str, warnings: Sequence[str]) -> str | None:
+    return next((warning for warning in warnings if reason.rstrip(".").casefold() in warning.casefold()), None)

@@ -1,1 +1,1 @@
-"""Line charts as plain data (`chart`), their `thinning`, ticks (`axis`) and margins (`layout`), and their `svg`."""
+"""Line charts as plain data (`chart`), their `thinning`, ticks (`axis`), margins (`layout`), `drawing` and `svg`."""

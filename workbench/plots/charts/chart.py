@@ -96,6 +96,7 @@ class Chart:
         y_range: The range of y, likewise.
         log_y: Whether the y axis is logarithmic.
         subtitle: A second line under the title.
+        alert_colour: A colour for the title and the subtitle, to make the chart stand out among others.
         annotations: Texts within the plot. Earlier ones have the first choice of room.
     """
 
@@ -113,6 +114,7 @@ class Chart:
     y_range: tuple[float, float] | None = None
     log_y: bool = False
     subtitle: str = ""
+    alert_colour: str | None = None
     annotations: Sequence[Annotation] = ()
 
     @property

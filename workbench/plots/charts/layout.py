@@ -123,6 +123,8 @@ def lay_out(chart: Chart) -> Layout:
     legend, remarks = _legend(chart, right + RIGHT_GAP, top + 10)
     # A chart with two lines over it is a small one, and they need all its width.
     title_left = TICK_LABEL_GAP if chart.subtitle else left
+    title = Label(title_left, 15, chart.title, bold=True, colour=chart.alert_colour or TEXT_COLOUR)
+    subtitle = Label(title_left, title.y + LEGEND_ROW_HEIGHT, chart.subtitle, colour=title.colour)
     layout = Layout(
         left,
         right,
@@ -134,10 +136,10 @@ def lay_out(chart: Chart) -> Layout:
         y_ticks,
         x_name=_fitted(x_name, right - left + 2 * RIGHT_GAP),
         y_name=_fitted(y_name, 2 * min(middle, chart.height - middle), suffix=f" × 1e{power}" if power else ""),
-        title=_fitted(Label(title_left, 15, chart.title, bold=True), chart.width - title_left),
+        title=_fitted(title, chart.width - title_left),
         legend=legend,
         remarks=remarks,
-        subtitle=_fitted(Label(title_left, 15 + LEGEND_ROW_HEIGHT, chart.subtitle), chart.width - title_left),
+        subtitle=_fitted(subtitle, chart.width - title_left),
         annotations=[],
     )
     if chart.is_blank:

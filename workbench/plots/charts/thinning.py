@@ -6,6 +6,9 @@ import numpy as np
 
 from .chart import Chart, Line
 
+# A departure of this many times the median one, or 4.7 standard deviations, is not from Gaussian noise.
+_STANDS_OUT = 7
+
 
 def thinned(chart: Chart, max_points: int) -> Chart:
     """Return the chart with about `max_points` points at most in each line. Dots and marks all stay."""
@@ -13,9 +16,10 @@ def thinned(chart: Chart, max_points: int) -> Chart:
 
 
 def _thinned_line(line: Line, max_points: int) -> Line:
-    """Divide a line into stretches, and keep of each the point that departs most from the line through their means.
+    """Divide a line into stretches, and keep a point of each.
 
-    The line's ends stay too, and so do its breaks, with the point on either side.
+    That is one which stands out from the line through the stretches' means, or else the middle one. The line's ends
+    stay too, and so do its breaks, with the point on either side.
     """
     count = len(line.y)
     finite = np.isfinite(line.x) & np.isfinite(line.y)
@@ -26,8 +30,10 @@ def _thinned_line(line: Line, max_points: int) -> Line:
     stretch_of = np.arange(len(indices)) * min(max_points, len(indices)) // len(indices)
     sizes = np.bincount(stretch_of)
     trend = np.interp(indices, np.bincount(stretch_of, indices) / sizes, np.bincount(stretch_of, values) / sizes)
-    by_departure = np.lexsort((np.abs(values - trend), stretch_of))
-    farthest = indices[by_departure[sizes.cumsum() - 1]]
+    departures = np.abs(values - trend)
+    lasts = sizes.cumsum() - 1
+    farthest = np.lexsort((departures, stretch_of))[lasts]
+    chosen = np.where(departures[farthest] > _STANDS_OUT * np.median(departures), farthest, lasts - sizes // 2)
     before_breaks = np.flatnonzero(np.diff(finite))
-    kept = np.unique(np.concatenate(([0, count - 1], farthest, before_breaks, before_breaks + 1)))
+    kept = np.unique(np.concatenate(([0, count - 1], indices[chosen], before_breaks, before_breaks + 1)))
     return replace(line, x=line.x[kept], y=line.y[kept])

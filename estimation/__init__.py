@@ -2,6 +2,7 @@
 
 `data` lines measured curves up against a model, and `statistics` holds what all fits share. `concentration`,
 `calibration` and `design` build on those two. `protocol` finds the injections in curves that do not state them.
+`standard_curves` needs no solver: it fits steady responses against concentration, and reads unknowns off them.
 
 Words that are used throughout:
 

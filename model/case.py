@@ -11,6 +11,7 @@ from .geometry.chip import Chip
 from .network import Network
 from .protocol import ROUNDING, Inlet, Program, Timeline, timeline
 from .quantities import DENSITY, FLUX
+from .standards import Standards
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,7 @@ class Case:
         source: The file's name, for messages.
         solutes: The dissolved species beside the analyte.
         rise_time: The time constant with which inlet levels follow a switch, in s. At 0 they step.
+        standards: Those of the standard curve, if a steady-state calibration wrote this case.
     """
 
     transport: Channel | Film
@@ -114,6 +116,7 @@ class Case:
     source: str = field(default="case", compare=False)
     solutes: tuple[Solute, ...] = ()
     rise_time: float = 0.0
+    standards: Standards | None = None
 
     @property
     def channel(self) -> Channel:

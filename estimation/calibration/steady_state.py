@@ -43,6 +43,7 @@ class SteadyState:
         responses: The response at each point, in the unit of `Rmax`.
         rms_residual: The root mean square of the residuals, in that unit.
         reached: The least share of its equilibrium that an injection came to, by the kinetic fit, if there is one.
+        baseline: The response at zero concentration, to which the isotherm adds.
     """
 
     KD: Parameter
@@ -51,10 +52,11 @@ class SteadyState:
     responses: tuple[float, ...]
     rms_residual: float
     reached: float | None = None
+    baseline: float = 0.0
 
     def response(self, concentrations: np.ndarray) -> np.ndarray:
         """Return the isotherm's response at concentrations in mol/m^3."""
-        return self.Rmax.value * concentrations / (self.KD.value + concentrations)
+        return self.baseline + self.Rmax.value * concentrations / (self.KD.value + concentrations)
 
 
 class _CapacityFits(NamedTuple):

@@ -17,6 +17,7 @@ from ..units import conversion_factor, is_unit_of, to_si
 from .document import Table, read_toml
 from .read_fit import read_fit
 from .read_protocol import SOLUTE_KEYS, read_inlet, read_molar_mass, read_solutes
+from .read_standards import read_standards
 from .read_surface import read_surface
 from .read_transport import read_transport, sensor_count
 
@@ -24,7 +25,19 @@ FORMAT = 1
 MAX_OUTPUT_VALUES = 10_000_000
 #: The stack level that makes a warning about solutes point at the caller of `load_case`.
 _CALLER_STACK_LEVEL = 5
-_TABLES = ("chamber", "sensors", "flow", "analyte", "solutes", "surface", "time", "signal", "fit", "calibration")
+_TABLES = (
+    "chamber",
+    "sensors",
+    "flow",
+    "analyte",
+    "solutes",
+    "surface",
+    "time",
+    "signal",
+    "fit",
+    "calibration",
+    "standards",
+)
 
 
 def load_case(source: str | os.PathLike[str] | Mapping[str, Any]) -> Case:
@@ -81,6 +94,7 @@ def parse_case(document: Mapping[str, Any], source: str) -> Case:
     parameters = parameter_names(network, transport) if network and transport else None
     fit = read_fit(root.table("fit"), parameters)
     uncertainty = _uncertainty(root.table("calibration"), parameters) if "calibration" in root else None
+    standards = read_standards(root.table("standards"), molar_mass) if "standards" in root else None
 
     root.raise_faults(source)
     assert transport and inlet and network and end and interval
@@ -97,6 +111,7 @@ def parse_case(document: Mapping[str, Any], source: str) -> Case:
         source,
         solutes,
         rise_time or 0.0,
+        standards,
     )
     # Only a whole case can show whether the signal's unit suits it.
     root.attempt("signal.unit", lambda: resolve_unit(case))

@@ -10,6 +10,7 @@ from ...model.geometry.chip import Liquid
 from ...model.parameters import on_sensor, parameter_unit, parameter_value, surface_name
 from ...model.protocol import Inlet
 from ...model.quantities import CONCENTRATION, DENSITY, molar_unit
+from ...model.standards import Standards
 from ..units import conversion_factor, is_unit_of
 from .read_case import FORMAT
 from .write_chip import chip_tables
@@ -120,6 +121,20 @@ class _Writer:
         table = {"parameters": list(fit.parameters), "offsets": list(fit.offsets), "mask": quantity(fit.mask, "s")}
         return table | {key: value for key, value in optional.items() if value}
 
+    def standards(self, standards: Standards) -> dict[str, Any]:
+        """Return the [standards] table."""
+        levels = standards.concentrations
+        table = {
+            "curve": standards.curve,
+            "baseline": standards.baseline,
+            "unit": standards.unit,
+            "concentrations": [self.quantity(level, CONCENTRATION, molar_unit(level or 1.0)[1]) for level in levels],
+            "responses": list(standards.responses),
+        }
+        if standards.drift_errors:
+            table["drift_errors"] = [list(row) for row in standards.drift_errors]
+        return table
+
 
 def case_document(case: Case, familiar: bool = False) -> dict[str, Any]:
     """Return the content of a case's file, in SI, or if `familiar` in units that people read at a glance."""
@@ -158,4 +173,6 @@ def case_document(case: Case, familiar: bool = False) -> dict[str, Any]:
             "parameters": list(case.uncertainty.parameters),
             "log_covariance": [list(row) for row in case.uncertainty.log_covariance],
         }
+    if case.standards:
+        document["standards"] = writer.standards(case.standards)
     return document

@@ -1,38 +1,42 @@
 """The public `calibrate`: from data and options in the forms that users have them, to a calibration for each sample."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ...estimation.calibration.result import Calibration, Plate
-from ...estimation.calibration.titration import calibrate_titration
+from ...estimation.data.run import Run
 from ...estimation.statistics.confidence import check_level
 from ...formats.data.read_data import read_all
-from ...formats.data.sample_sheet import as_concentration
 from ...formats.data.signal_units import resolve_unit
 from ...model.case import Case, Readout
-from ...model.errors import InputError
+from ...model.errors import InputError, suggest
 from ...model.parameters import TIMING
-from ...model.response import Data, Titration
+from ...model.response import Data
 from ...model.solver import Progress
+from ...model.standards import STANDARD_CURVES
 from ...model.tolerance import UNSTATED, tolerance_for
 from ..fitting.kinetics import fit_kinetics
 from ..fitting.plate import SampleFit, fit_samples
+from ..fitting.staircases import fit_plateaus, with_line_if_unsaturated
+from ..fitting.standard_curves import CurveChoice, calibrate_tables
 from ..preprocessing.corrections import Cut, as_corrections
 from ..preprocessing.flow_rates import require_coefficient_rate
-from ..preprocessing.preparation import prepare_runs
+from ..preprocessing.preparation import Prepared, prepare_runs
 from ..preprocessing.samples import split_by_sample
 from ..reporting import notebook  # noqa: F401 (importing it lets results display in a notebook)
 from ..solvers.registry import solver_factory
 from .fit_options import Quantity, as_names, requested_subtractions, with_fit_options
+from .unused_options import CURVE_TREATMENTS, unused_offsets_warnings, unused_options_warnings
 
 #: The gain of a dipped sensor, in nm for 1 mol/m^2. A tip shows only its capacity in nm, so any round value serves.
 TIP_GAIN = 5e7
+# The options that bear on a standard curve from a table, and on one from curves.
+_TABLE_OPTIONS = ("standard_curve", "offsets", "split", "exclude", "level")
+_PLATEAU_OPTIONS = (*_TABLE_OPTIONS, *CURVE_TREATMENTS, "concentrations", "samples")
 
 
 def calibrate(
@@ -92,7 +96,8 @@ def calibrate(
         cut: Stretches to leave out, each as a text in the curves' names, its first time and its last.
         solvent: The path of a table of solvent standards, by which referenced curves are corrected.
         chemistry: A preset to fit in place of the case's reactions, or "auto" to fit them all and choose.
-        standard_curve: "linear", "hyperbola" or "hill", to fit to responses at steady state.
+        standard_curve: "linear", "hyperbola" or "hill", to fit to a table or to the plateaus of curves' steps. It gets
+            a baseline if it needs one, unless `offsets` is "none". An option that it has no use for gets a warning.
         starts: How many starting points to try, from 1 to 1000.
         seed: The seed from which those are drawn.
         level: The confidence level of the intervals.
@@ -108,7 +113,9 @@ def calibrate(
         InputError: If the data or an option cannot be read, or allow no sample to be fitted.
         SolveError: If the model cannot be solved, and no sample was fitted.
     """
+    arguments = dict(locals())
     check_level(level)
+    _check_standard_curve(standard_curve, chemistry)
     case = with_fit_options(
         case,
         offsets=offsets,
@@ -125,32 +132,80 @@ def calibrate(
         case = _with_fitted_parameters(case, as_names(fit))
     sources = data if isinstance(data, list) else [data]
     measurements = read_all(sources) if sources else None
-    if not measurements or (measurements.curves and measurements.titrations):
+    if not measurements or sum(map(bool, (measurements.curves, measurements.titrations, measurements.readings))) > 1:
         raise InputError("Give either curves of standards, or tables of concentration against response.")
-    fits: dict[str, SampleFit]
+    # Whatever is calibrated now replaces a standard curve that the case had.
+    case = replace(case, standards=None)
+    corrections = as_corrections(exclude, cut, solvent)
+    given_offsets = case.fit.offsets if offsets is not None else ()
+    choice = CurveChoice(standard_curve, _wants_baseline(case, offsets_are_given=offsets is not None))
     if measurements.titrations:
-        fits = {table.name: partial(_fit_table, case, measurements, table, level) for table in measurements.titrations}
-        return fit_samples(case, fits, list(measurements.notes), [], progress)
+        what = "a table of concentration against response"
+        warnings = unused_options_warnings(calibrate, arguments, _TABLE_OPTIONS, what)
+        warnings += unused_offsets_warnings(given_offsets, ["baseline"], what)
+        return calibrate_tables(
+            case,
+            measurements,
+            choice,
+            exclude=corrections.exclude,
+            split=split,
+            level=level,
+            warnings=warnings,
+            progress=progress,
+        )
 
     sheet = None if samples is None else Path(samples)
     case = _with_tip_gain(case, measurements)
     subtractions = requested_subtractions(reference, blank)
-    corrections = as_corrections(exclude, cut, solvent)
     prepared = prepare_runs(
         case, measurements, subtractions, concentrations, sheet, are_standards=True, corrections=corrections
     )
-    prepared = prepared.then(require_coefficient_rate, are_standards=True)
-    flow_rates = (run.flow_rate for run in prepared.runs)
-    make_solver = solver_factory(model, tolerance_for(case, tolerance), None, surrogate, flow_rates)
     # If neither the call, the case nor a sheet decides, `split` stays None and the data do.
     if split is None and (prepared.case.fit.split or prepared.sheet_names_samples):
         split = True
-    fit_runs = partial(
-        fit_kinetics, prepared, make_solver, chemistry=chemistry, starts=starts, seed=seed, level=level, split=split
-    )
+    if standard_curve:
+        warnings = unused_options_warnings(calibrate, arguments, _PLATEAU_OPTIONS, "a standard curve")
+        warnings += unused_offsets_warnings(given_offsets, ["baseline", "drift"], "a standard curve")
+        prepared = replace(prepared, warnings=(*warnings, *prepared.warnings))
+        return _fit_each_sample(prepared, split, partial(fit_plateaus, prepared, choice=choice, level=level), progress)
+
+    prepared = prepared.then(require_coefficient_rate, are_standards=True)
+    flow_rates = (run.flow_rate for run in prepared.runs)
+    make_solver = solver_factory(model, tolerance_for(case, tolerance), None, surrogate, flow_rates)
+
+    def fit_runs(runs: list[Run], report: Progress | None) -> Calibration:
+        calibration = fit_kinetics(
+            prepared, make_solver, runs, report, chemistry=chemistry, starts=starts, seed=seed, level=level, split=split
+        )
+        return with_line_if_unsaturated(calibration, runs, prepared.case)
+
+    return _fit_each_sample(prepared, split, fit_runs, progress)
+
+
+def _fit_each_sample(
+    prepared: Prepared,
+    split: bool | None,
+    fit_runs: Callable[[list[Run], Progress | None], Calibration],
+    progress: Progress | None,
+) -> Calibration | Plate:
+    """Split the runs into samples, and fit each with `fit_runs`."""
     runs_by_sample, split_notes = split_by_sample(prepared.runs, split)
-    fits = {name: partial(fit_runs, runs) for name, runs in runs_by_sample.items()}
+    fits: dict[str, SampleFit] = {name: partial(fit_runs, runs) for name, runs in runs_by_sample.items()}
     return fit_samples(prepared.case, fits, [*prepared.notes, *split_notes], list(prepared.warnings), progress)
+
+
+def _check_standard_curve(name: str | None, chemistry: str | None) -> None:
+    if name is not None and name not in STANDARD_CURVES:
+        raise InputError(f"There is no standard curve '{name}'; {suggest(name, STANDARD_CURVES)}")
+    if name and chemistry:
+        raise InputError("--standard-curve fits steady responses, and --chemistry fits kinetics. Drop one of the two.")
+
+
+def _wants_baseline(case: Case, offsets_are_given: bool) -> bool | None:
+    """Return whether the user asks for a standard curve's baseline, or by "none" against it, or else None."""
+    if "baseline" in case.fit.offsets:
+        return True
+    return False if offsets_are_given and not case.fit.offsets else None
 
 
 def _with_fitted_parameters(case: Case, names: tuple[str, ...]) -> Case:
@@ -174,9 +229,3 @@ def _with_tip_gain(case: Case, data: Data) -> Case:
         return case
     offsets = case.fit.offsets if case.fit.align else as_names(("baseline", *case.fit.offsets))
     return replace(case, readout=Readout("nm", TIP_GAIN), fit=replace(case.fit, offsets=offsets))
-
-
-def _fit_table(case: Case, data: Data, table: Titration, level: float, _progress: Progress | None) -> Calibration:
-    """Calibrate from one of the data's tables of concentration against response."""
-    concentrations = np.array([as_concentration(text, case.molar_mass, data.source) for text in table.concentrations])
-    return calibrate_titration(case, concentrations, table.values, resolve_unit(case, table.unit), level)

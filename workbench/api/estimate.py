@@ -12,14 +12,17 @@ from ...estimation.concentration.estimator import Estimator
 from ...estimation.concentration.joint_fit import estimate_jointly
 from ...estimation.concentration.result import Estimate, Estimates
 from ...estimation.data.run import Run, group_by_surface
+from ...estimation.statistics.confidence import check_level
 from ...formats.data.read_data import read_all
 from ...formats.data.sample_sheet import quoted_list
 from ...formats.data.signal_units import resolve_unit
 from ...model.case import Case
 from ...model.errors import InputError, recording_warnings
 from ...model.parameters import TIMING, check_parameter, is_chemical
+from ...model.response import Data
 from ...model.solver import Progress, SolverFactory
 from ...model.tolerance import DEFAULT_IN_3D, UNSTATED, tolerance_for
+from ..fitting.readings import estimate_plateaus, estimate_readings
 from ..preprocessing.concentrations import UNKNOWN_MASS
 from ..preprocessing.corrections import Cut, as_corrections
 from ..preprocessing.flow_rates import require_coefficient_rate
@@ -28,10 +31,14 @@ from ..preprocessing.samples import replicate_name, stated_sample
 from ..reporting import notebook  # noqa: F401 (importing it lets results display in a notebook)
 from ..solvers.registry import ROUGH_TOLERANCE, solver_factory
 from .fit_options import Quantity, as_names, requested_subtractions, with_fit_options
+from .unused_options import CURVE_TREATMENTS, unused_offsets_warnings, unused_options_warnings
 
 # The default tolerance in 3-D with no standards, where the concentration inherits the transport's error about
 # threefold.
 _TOLERANCE_WITHOUT_STANDARDS_IN_3D = 3e-3
+# The options that bear on readings off a standard curve, and on curves whose plateaus are read off one.
+_READING_OPTIONS = ("noise", "samples", "exclude", "level")
+_PLATEAU_OPTIONS = (*_READING_OPTIONS, *CURVE_TREATMENTS)
 
 
 def make_estimator(case: Case, model: str | SolverFactory, tolerance: float, **options: Any) -> Estimator:
@@ -94,6 +101,9 @@ def estimate_each(
     The options from `offsets` to `align` replace those of the case's [fit] table, and None keeps the case's. A
     quantity is text with a unit, such as "2 s", or a number in SI.
 
+    If the case has a standard curve, a table of samples and their responses is read off it, and so is the plateau of
+    each curve. An option that has no effect on those gets a warning.
+
     Args:
         case: The experiment, usually as `calibrate` left it.
         data: A `Response`, anything that `read_data` takes or returns, or a list of paths.
@@ -130,6 +140,7 @@ def estimate_each(
             flow rates and the case's transport coefficient has no `fit.flow_rate`.
         SolveError: If the model cannot be solved.
     """
+    arguments = dict(locals())
     case = with_fit_options(
         case,
         offsets=offsets,
@@ -141,15 +152,39 @@ def estimate_each(
         carry_over=carry_over,
         align=align,
     )
+    measurements = read_all(data if _is_list_of_paths(data) else [data])
+    sheet = None if samples is None else Path(samples)
+    subtractions = requested_subtractions(reference, blank)
+    corrections = as_corrections(exclude, cut, solvent)
+    # The plain isotherm stands for the case's own binding, so curves are still fitted by its kinetics.
+    if measurements.readings or (case.standards and not case.standards.is_plain_isotherm):
+        _check_for_standard_curve(measurements, as_names(free or ()), noise, level)
+        if measurements.readings:
+            warnings = unused_options_warnings(estimate_each, arguments, _READING_OPTIONS, "a table of readings")
+            estimates = estimate_readings(
+                case,
+                measurements,
+                noise=noise,
+                samples=sheet,
+                exclude=corrections.exclude,
+                level=level,
+                warnings=warnings,
+            )
+        else:
+            what = "plateaus that are read off a standard curve"
+            warnings = unused_options_warnings(estimate_each, arguments, _PLATEAU_OPTIONS, what)
+            warnings += unused_offsets_warnings(as_names(offsets or ()), ["baseline", "drift"], what)
+            prepared = prepare_runs(case, measurements, subtractions, samples=sheet, corrections=corrections)
+            estimates = estimate_plateaus(prepared, noise=noise, level=level, warnings=warnings)
+        if _single and len(estimates) > 1:
+            raise InputError(f"{measurements.source} holds {len(estimates)} readings. Use estimate_each.")
+        return estimates
+
     extra_parameters = _extra_parameters(case, fit)
     free = _checked_free_parameters(case, free)
     if diffusivity_error is not None:
         case = with_transport_error(case, diffusivity_error)
-    sources = data if _is_list_of_paths(data) else [data]
-    sheet = None if samples is None else Path(samples)
-    subtractions = requested_subtractions(reference, blank)
-    corrections = as_corrections(exclude, cut, solvent)
-    prepared = prepare_runs(case, read_all(sources), subtractions, samples=sheet, corrections=corrections)
+    prepared = prepare_runs(case, measurements, subtractions, samples=sheet, corrections=corrections)
     prepared = prepared.then(require_coefficient_rate)
     case, runs = prepared.case, prepared.runs
     # A stored model cannot be refined, so the tighter default is not asked of it.
@@ -180,6 +215,20 @@ def estimate_each(
 def _is_list_of_paths(data: object) -> bool:
     """Return whether `data` names several sources. Any other list is one table of numbers."""
     return isinstance(data, list) and bool(data) and all(isinstance(source, str | os.PathLike) for source in data)
+
+
+def _check_for_standard_curve(data: Data, free: Sequence[str], noise: float | None, level: float) -> None:
+    """Raise InputError unless these data can be read off a standard curve with these options."""
+    check_level(level)
+    if data.readings and (data.curves or data.titrations):
+        raise InputError("Give either curves, or tables of samples and their responses.")
+    if free:
+        raise InputError(
+            "--free fits curves by their kinetics, with no standards. Drop it, or give curves and a case with no "
+            "standard curve."
+        )
+    if noise is not None and not 0 < noise < float("inf"):
+        raise InputError(f"--noise is {noise:g}. Give the standard deviation of one reading, which is more than zero.")
 
 
 def _extra_parameters(case: Case, fit: Sequence[str] | None) -> tuple[str, ...]:

@@ -58,7 +58,7 @@ def run(
     Parameters
     ----------
     data
-        Files, folders or archives of measured runs.
+        Files, folders or archives of measured runs, or a table of sample and response to read off a standard curve.
     noise
         The noise's standard deviation in the data's unit, if it is known.
     noise_per_sensor
@@ -133,10 +133,15 @@ def _tell_notes_and_warnings(estimates: "list[Estimate]") -> None:
 
 
 def _show_estimates(estimates: "list[Estimate]") -> None:
+    from ...estimation.concentration.result import Estimates
     from ..reporting import summaries
+    from ..reporting.replicates import concentrations_table
 
     if len(estimates) != 1:
         show_table(*summaries.estimates_table(estimates))
+        if replicates := Estimates(estimates).replicates:
+            show("")
+            show_table(*concentrations_table(replicates))
         return
     show(estimates[0].statement)
     for line in summaries.fitted_parameter_texts(estimates[0]):

@@ -7,7 +7,7 @@ from typing import Any
 
 from ...estimation.calibration.constants import Parameter
 from ...estimation.calibration.result import Calibration
-from ...formats.units import conversion_factor
+from ...formats.units import conversion_factor, is_unit_of
 from ...model.quantities import CONCENTRATION
 from .summaries import STEADY_KD, Table, kd_first, lab_constants, table_of_columns, value_and_interval, why_no_constants
 
@@ -33,7 +33,8 @@ def in_common_units(calibrations: Sequence[Calibration]) -> tuple[dict[str, str]
     for name in dict.fromkeys(name for constants in samples for name in constants):
         column = [constants[name] for constants in usable if name in constants]
         column = column or [constants[name] for constants in samples if name in constants]
-        column.sort(key=lambda constant: constant.value * (conversion_factor(constant.unit, CONCENTRATION) or 1.0))
+        if is_unit_of(column[0].unit, CONCENTRATION):
+            column.sort(key=lambda constant: constant.value * (conversion_factor(constant.unit, CONCENTRATION) or 1.0))
         units[name] = column[len(column) // 2].unit
     converted = [
         {name: _in_unit(parameter, units[name]) for name, parameter in constants.items()} for constants in usable

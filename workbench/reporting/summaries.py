@@ -13,10 +13,12 @@ from ...estimation.calibration.constants import Parameter, binding_reactions, bi
 from ...estimation.calibration.result import Calibration
 from ...estimation.calibration.steady_state import EQUILIBRIUM_FRACTION, SteadyState
 from ...estimation.concentration.result import Estimate
+from ...estimation.standard_curves.result import StandardCalibration
 from ...formats.cases.write_case import familiar_unit
 from ...formats.units import conversion_factor, is_unit_of
 from ...model.case import Case
 from ...model.quantities import CONCENTRATION, DENSITY, molar, molar_unit, rounded
+from .standard_curves import standard_curve_constants
 
 #: A table's header, and its rows.
 type Table = tuple[list[str], list[list[Any]]]
@@ -58,6 +60,8 @@ def lab_constants(calibration: Calibration) -> dict[str, Parameter]:
     A capacity that only repeats a fitted density is given once. The steady-state KD is included only if the
     injections came to equilibrium.
     """
+    if isinstance(calibration, StandardCalibration):
+        return standard_curve_constants(calibration)
     constants = {
         name: _in_familiar_unit(calibration, name, parameter) for name, parameter in calibration.parameters.items()
     }

@@ -1,0 +1,216 @@
+"""Reads the plateau at the end of each step of a curve, such as an amperometric staircase.
+
+Each step gives one point, however many samples it has, since those are correlated and share the step's own errors.
+
+A drift and a sensitivity look alike from step to step, so the drift is measured within the steps. Each is fitted by a
+level, a slope, and an exponential approach. The slope that they share is the drift, and what is left of the approach at
+the plateau tells whether the step had settled.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.case import Case
+from ...model.response import Curve
+
+#: A curve with this many steps of sample is a staircase, and shows its own drift.
+STAIRCASE_STEPS = 3
+# The end of a step is left out for this share of its length, in case the next began a little before it is said to.
+_GUARD_SHARE = 0.05
+# A plateau lasts this share of the typical step, or of its own if that is shorter. So all have about the same noise.
+_PLATEAU_SHARE = 0.3
+# A step that the data's end cuts to under this share of the typical one is left out.
+_LEAST_SHARE = 0.5
+# A step's approach is fitted from this share of its length on, past any delay and mixing, if it has so many samples.
+_APPROACH_FROM, _FEWEST_SAMPLES = 0.25, 8
+# The time constants that are tried for it, as shares of the step's length.
+_TIME_CONSTANTS = np.geomspace(0.02, 2.0, 25)
+# A step has not settled if its plateau falls short by this share of its height, and so many standard errors show an
+# approach. Both are empirical.
+_UNSETTLED_SHARE, _UNSETTLED_ERRORS = 0.03, 5.0
+# The correlation of neighbouring residuals counts as at most this, which makes 39 samples worth one.
+_MOST_CORRELATION = 0.95
+
+
+@dataclass(frozen=True)
+class Plateau:
+    """The end of one step.
+
+    Attributes:
+        concentration: The step's, in mol/m^3.
+        samples: The stretch of the curve that was averaged.
+        response: Its mean, less the drift since the first plateau.
+        drift_error: What an error of one standard deviation in that drift adds to the response.
+        settled: False if the signal was plainly still on its way.
+    """
+
+    concentration: float
+    samples: Curve
+    response: float
+    drift_error: float
+    settled: bool
+
+
+class Steps(NamedTuple):
+    """What one curve's steps give.
+
+    `rest` is the plateau before the first sample, if the curve has one, and `plateaus` are those under a sample.
+    `missed` has the concentration of each step with no data at its end. `drift` is what was removed, in the signal's
+    unit for each second, if anything.
+    """
+
+    rest: Plateau | None
+    plateaus: list[Plateau]
+    missed: list[float]
+    drift: float | None
+
+
+class _Step(NamedTuple):
+    """A stretch at one concentration, with the rows of the curve in it. The data's end may have cut it short."""
+
+    concentration: float
+    start: float
+    stop: float
+    rows: np.ndarray
+    is_rest: bool
+    is_cut_short: bool
+
+
+class _Approach(NamedTuple):
+    """A step's later samples, less the level and the approach that fit them: their `times` and their `values`.
+
+    `decay` is the approach's shape less its mean, and `decay_left` is what remains of that shape on the plateau.
+    """
+
+    rows: np.ndarray
+    times: np.ndarray
+    values: np.ndarray
+    decay: np.ndarray
+    decay_left: float
+
+
+def read_steps(curve: Curve, case: Case) -> Steps:
+    """Return the plateaus of a curve that followed the case's inlet, within the case's window and mask.
+
+    A drift is removed from a staircase, and from any other curve if the case's offsets name it. A wash gives no
+    plateau, since what was bound may not have left.
+    """
+    steps = _steps(curve, case)
+    lengths = [step.stop - step.start for step in steps if not step.is_rest and len(step.rows)]
+    typical_length = float(np.median(lengths)) if lengths else 0.0
+    read = []
+    missed = []
+    for step in steps:
+        length = min(step.stop - step.start, typical_length)
+        end = step.stop - max(case.fit.mask, _GUARD_SHARE * length)
+        # A step of only a sample or two keeps its last.
+        first, last = np.searchsorted(curve.times[step.rows], [end - _PLATEAU_SHARE * length, end], side="right")
+        if first == last and len(step.rows) < _FEWEST_SAMPLES and not step.is_cut_short:
+            first, last = len(step.rows) - 1, len(step.rows)
+        rows = step.rows[first:last]
+        if len(rows) and not (step.is_cut_short and length < _LEAST_SHARE * typical_length):
+            read.append((step._replace(rows=step.rows[:last]), rows))
+        elif not step.is_rest:
+            missed.append(step.concentration)
+
+    approaches = [_fit_approach(curve, step, rows) for step, rows in read]
+    drift, drift_deviation = None, 0.0
+    fitted = [approach for approach in approaches if approach]
+    if fitted and (len(lengths) >= STAIRCASE_STEPS or "drift" in case.fit.offsets):
+        drift, drift_deviation = _common_slope(fitted)
+
+    rest = None
+    plateaus = []
+    for (step, rows), approach in zip(read, approaches, strict=True):
+        samples = replace(curve, times=curve.times[rows], values=curve.values[rows])
+        elapsed = float(samples.times.mean() - curve.times[read[0][1]].mean())
+        response = float(samples.values.mean()) - (drift or 0.0) * elapsed
+        settled = step.is_rest or not approach or _has_settled(curve, step, approach, drift or 0.0)
+        plateau = Plateau(step.concentration, samples, response, drift_deviation * elapsed, settled)
+        if step.is_rest:
+            rest = plateau
+        else:
+            plateaus.append(plateau)
+    return Steps(rest, plateaus, missed, drift)
+
+
+def _steps(curve: Curve, case: Case) -> list[_Step]:
+    """Return the rest before the first sample, and then each step of sample. A blank run's are at concentration 0."""
+    inlet = case.inlet
+    first_time, last_time = case.fit.window or (-np.inf, np.inf)
+    usable = (curve.times >= first_time) & (curve.times <= last_time)
+    first_time, last_time = max(first_time, curve.times[0]), min(last_time, curve.times[-1])
+    changes = np.flatnonzero(np.diff(inlet.fractions, prepend=0.0))
+    starts = [-np.inf, *(np.array(inlet.starts)[changes] + case.fit.delay)]
+    fractions = [0.0, *np.array(inlet.fractions)[changes]]
+
+    steps = []
+    for number, (start, stop, fraction) in enumerate(zip(starts, [*starts[1:], np.inf], fractions, strict=True)):
+        is_rest = number == 0
+        if fraction or (is_rest and not inlet.initial):
+            rows = np.flatnonzero(usable & (curve.times > start + case.fit.mask) & (curve.times < stop - case.fit.mask))
+            concentration = float(fraction * inlet.concentration)
+            span = first_time if is_rest else start, min(stop, last_time)
+            steps.append(_Step(concentration, *span, rows, is_rest, is_cut_short=last_time < stop))
+    return steps
+
+
+def _fit_approach(curve: Curve, step: _Step, plateau_rows: np.ndarray) -> _Approach | None:
+    """Fit a step's later samples by a level, a slope and an approach, which a rest lacks. Too few give None."""
+    length = step.stop - step.start
+    rows = step.rows if step.is_rest else step.rows[curve.times[step.rows] >= step.start + _APPROACH_FROM * length]
+    if len(rows) < _FEWEST_SAMPLES:
+        return None
+    times = curve.times[rows] - curve.times[rows].mean()
+    values = curve.values[rows] - curve.values[rows].mean()
+    if step.is_rest:
+        return _Approach(rows, times, values, np.zeros(len(rows)), 0.0)
+
+    def fit_with(time_constant: float) -> _Approach:
+        shape = np.exp(-(curve.times[rows] - curve.times[rows[0]]) / time_constant)
+        decay = shape - shape.mean()
+        decay_left = float(np.exp(-(curve.times[plateau_rows] - curve.times[rows[0]]) / time_constant).mean())
+        return _Approach(rows, _without(times, decay), _without(values, decay), decay, decay_left)
+
+    approaches = map(fit_with, _TIME_CONSTANTS * length)
+    return min(approaches, key=lambda approach: float(np.sum(_without(approach.values, approach.times) ** 2)))
+
+
+def _without(values: np.ndarray, column: np.ndarray) -> np.ndarray:
+    """Return the values less the multiple of a column that fits them best."""
+    return values - column * (column @ values) / (column @ column)
+
+
+def _variance_of_means(approach: _Approach) -> float:
+    """Return n times the variance of a mean of n samples, if the residuals are a first-order autoregression."""
+    residuals = _without(approach.values, approach.times)
+    squares = float(residuals @ residuals)
+    if not squares:
+        return 0.0
+    correlation = float(np.clip(residuals[1:] @ residuals[:-1] / squares, 0.0, _MOST_CORRELATION))
+    return squares / (len(residuals) - 4) * (1 + correlation) / (1 - correlation)
+
+
+def _common_slope(approaches: list[_Approach]) -> tuple[float, float]:
+    """Return the slope that the steps share, and its standard deviation.
+
+    That is the larger of what the samples' noise implies, and of what the steps' disagreement does.
+    """
+    weights = np.array([approach.times @ approach.times for approach in approaches])
+    slopes = np.array([approach.times @ approach.values for approach in approaches]) / weights
+    slope = float(weights @ slopes / weights.sum())
+    from_samples = weights @ [_variance_of_means(approach) for approach in approaches] / weights.sum()
+    from_steps = weights @ (slopes - slope) ** 2 / max(len(slopes) - 1, 1)
+    return slope, float(np.sqrt(max(from_samples, from_steps) / weights.sum()))
+
+
+def _has_settled(curve: Curve, step: _Step, approach: _Approach, drift: float) -> bool:
+    """Return whether a step's plateau is near the level that it tends to, or nothing shows that it is not."""
+    values = curve.values - drift * curve.times
+    curvature = float(approach.decay @ approach.decay)
+    size = abs(float(approach.decay @ values[approach.rows])) / curvature
+    height = abs(values[approach.rows[-_FEWEST_SAMPLES:]].mean() - np.interp(step.start, curve.times, values))
+    shows = size > _UNSETTLED_ERRORS * np.sqrt(_variance_of_means(approach) / curvature)
+    return not (shows and size * approach.decay_left > _UNSETTLED_SHARE * height)

@@ -194,6 +194,21 @@ def test_replicates_get_a_mean_and_a_cv():
     assert [rows[name]["mean"] for name in ("ka", "B")] == ["100000", "100"]
 
 
+def test_a_plate_of_standard_lines_has_one_unit_for_their_sensitivities():
+    rng = np.random.default_rng(0)
+    for name, slope, levels in (("a rep1", 0.019, 1e3), ("a rep2", 0.021, 1e3), ("b", 3.0, 1.0)):
+        rows = [f"{levels * k},{slope * levels * k * rng.normal(1, 1e-5)}\n" for k in range(1, 7)]
+        Path(f"{name}.csv").write_text(f"concentration [uM],{name} [RU]\n" + "".join(rows))
+    plate = fs.calibrate(one_to_one(), sorted(Path().glob("*.csv")), standard_curve="linear")
+    writers = calibration_files(plate, "")
+    rows = written(writers, "calibration.csv")
+    assert [float(row["sensitivity [RU/mM]"]) for row in rows] == pytest.approx([19, 21, 3000], rel=1e-3)
+    assert all(float(row["detection limit [mM]"]) > 0 for row in rows)
+    (mean,) = (row for row in written(writers, "replicates.csv") if row["quantity"] == "sensitivity")
+    assert (mean["unit"], mean["mean"]) == ("RU/mM", "20")
+    assert "detection limit" in str(plate) and "A + B" not in report(plate)
+
+
 def test_estimates_come_in_the_labs_units_with_dilutions_and_replicates():
     curves = sample("run")
     estimates = Estimates()

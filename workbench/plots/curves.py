@@ -128,13 +128,8 @@ def raw_chart(raw: Sequence[Curve], measured: Sequence[Curve], styles: Sequence[
     return _thinned(Chart(lines, "time [s]", scale.name, title, width=_SIDE_WIDTH, height=_SIDE_HEIGHT), len(raw))
 
 
-def steady_state_chart(
-    steady_state: SteadyState, title: str, remarks: Sequence[str] = (), is_main: bool = False
-) -> Chart:
-    """Return a chart of the responses against the logarithm of the concentration, with the fitted isotherm.
-
-    It is a side chart, unless it `is_main`. It is then larger, and has room for `remarks`.
-    """
+def steady_state_chart(steady_state: SteadyState, title: str) -> Chart:
+    """Return a small chart of the responses against the logarithm of the concentration, with the fitted isotherm."""
     concentrations = np.array(steady_state.concentrations)
     responses = np.array(steady_state.responses)
     positive = concentrations > 0
@@ -147,10 +142,6 @@ def steady_state_chart(
     ]
     xlabel = f"concentration [{molarity.replace('u', 'µ')}]"
     ylabel = f"response [{unit}]"
-    if is_main:
-        return Chart(
-            lines, xlabel, ylabel, title, remarks, _MAIN_WIDTH, _MAIN_HEIGHT, log_x=True, legend_width=_LEGEND_WIDTH
-        )
     return Chart(lines, xlabel, ylabel, title, width=_SIDE_WIDTH, height=_SIDE_HEIGHT, log_x=True)
 
 

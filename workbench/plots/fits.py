@@ -9,7 +9,7 @@ from ...estimation.calibration.result import Calibration, Plate
 from ...estimation.concentration.result import Estimate
 from ...model.case import Case
 from ..reporting.fit_charts import calibration_charts, estimate_charts
-from ..reporting.plate_charts import GRID_CAPTION, GRID_WIDTH, plate_map, small_fits
+from ..reporting.plate_charts import GRID_WIDTH, grid_caption, plate_map, small_fits
 from ..reporting.verdicts import ALL_FITTED, counts_text, grouped_by_verdict, marked, shared_reasons
 from .chart_files import save_charts
 from .protocols import stack_over_protocol
@@ -24,7 +24,9 @@ _MAX_REASON_LINES = 8
 
 def draw_estimates(estimates: Sequence[Estimate], case: Case, path: Path) -> None:
     """Write a PNG file of all the estimates' curves and fits, over their residuals and the protocol."""
-    save_charts(stack_over_protocol(estimate_charts(estimates), case, analyte_known=False), path)
+    # Readings off a standard curve have no times, and so no protocol.
+    timed_case = case if any(estimate.measured for estimate in estimates) else None
+    save_charts(stack_over_protocol(estimate_charts(estimates), timed_case, analyte_known=False), path)
 
 
 def draw_calibration(result: Calibration | Plate, path: Path) -> None:
@@ -49,7 +51,7 @@ def _draw_plate(plate: Plate, path: Path) -> None:
     panels = small_fits(calibrations[:_MAX_PANELS])
     if len(panels) < len(calibrations):
         caption_lines.append(f"Only the first {len(panels)} fits are drawn here. The report has them all.")
-    caption_lines += ["", f"{map_caption} {GRID_CAPTION}"]
+    caption_lines += ["", f"{map_caption} {grid_caption(calibrations)}"]
     scale = 2 if len(panels) > _WIDE_FROM else 1
     rows = []
     if rate_map:

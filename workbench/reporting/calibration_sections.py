@@ -10,7 +10,7 @@ from . import summaries
 from .candidates import CANDIDATES_CAPTION, candidates_table, scores_table
 from .fit_charts import calibration_charts, calibration_side_charts
 from .pages import Link, Rows, Section, Verdict
-from .plate_charts import GRID_CAPTION, plate_map, small_fits
+from .plate_charts import grid_caption, plate_map, small_fits
 from .plate_tables import plate_tables
 from .replicates import constants_tables
 from .verdicts import (
@@ -42,7 +42,7 @@ def sample_section(calibration: Calibration, title: str) -> Section:
     section = Section(title, verdicts=[verdict], warnings=other_warnings(calibration.reasons, calibration.warnings))
     if not calibration.parameters:
         return section
-    quality = summaries.fit_quality_text(calibration)
+    text = " ".join(f"{line[0].upper()}{line[1:]}." for line in summaries.figures_of_merit(calibration))
     columns = (calibration_charts(calibration), calibration_side_charts(calibration))
     constants = Rows(*summaries.constants_table(calibration))
     if summaries.why_no_constants(calibration):
@@ -54,7 +54,7 @@ def sample_section(calibration: Calibration, title: str) -> Section:
         section = replace(section, folded={**section.folded, "Each curve's own values": local})
     if calibration.candidates:
         section = replace(section, more_tables=[(CANDIDATES_CAPTION, Rows(*candidates_table(calibration)))])
-    return replace(section, text=f"{quality[0].upper()}{quality[1:]}.", charts=[column for column in columns if column])
+    return replace(section, text=text, charts=[column for column in columns if column])
 
 
 def plate_overview(plate: Plate, with_links: bool = True) -> list[Section]:
@@ -77,7 +77,7 @@ def plate_overview(plate: Plate, with_links: bool = True) -> list[Section]:
     if rate_map:
         sections.append(Section("Rate constants", map_caption, charts=[[rate_map]]))
     grid = [(link.anchor, chart) for link, chart in zip(links, small_fits(plate.results), strict=True)]
-    sections.append(Section("Fits", GRID_CAPTION, grid=grid))
+    sections.append(Section("Fits", grid_caption(plate.results), grid=grid))
     if replicates := constants_tables(plate, narrow=False):
         sections.append(Section("Replicates", more_tables=[("", _on_two_lines(table)) for table in replicates]))
     tables = [

@@ -13,8 +13,8 @@ from ...model.case import Case
 from ...model.quantities import CONCENTRATION
 from ...model.response import Curve
 from . import summaries
-from .plate_tables import in_common_units
-from .replicates import replicates_rows
+from .plate_tables import in_common_units, limit_columns
+from .replicates import plate_rows, replicates_rows
 from .reports import save_report
 
 #: For each file's name, the function that writes it to a given path.
@@ -63,9 +63,7 @@ def calibration_files(result: Calibration | Plate, command: str) -> Writers:
     if any(calibration.local for calibration in calibrations):
         writers["local.csv"] = lambda path: write_csv(path, *_local_table(calibrations))
     if isinstance(result, Plate) and result.replicates:
-        writers["replicates.csv"] = lambda path: write_csv(
-            path, *replicates_rows(result.replicates, calibrations[0].case)
-        )
+        writers["replicates.csv"] = lambda path: write_csv(path, *plate_rows(result))
     return writers
 
 
@@ -111,15 +109,19 @@ def _constants_table(calibrations: Sequence[Calibration]) -> summaries.Table:
     for name, unit in units.items():
         header += [f"{name} [{unit}]", f"{name} lower [{unit}]", f"{name} upper [{unit}]"]
     header += [f"rms residual [{signal_unit}]", f"chi-square [({signal_unit})^2]", "reduced chi-square", "warnings"]
-    header += ["quality", "reasons", "chemistry"]
+    # A line's sensitivity is among its constants already.
+    limits = {
+        name: values for name, values in limit_columns(calibrations).items() if name.partition(" [")[0] not in units
+    }
+    header += ["quality", "reasons", "chemistry", *limits]
     rows = []
-    for calibration, constants in zip(calibrations, samples, strict=True):
+    for calibration, constants, *figures in zip(calibrations, samples, *limits.values(), strict=True):
         cells = [cell for name in units for cell in _rounded_cells(constants.get(name))]
         for misfit in (calibration.rms_residual, calibration.chi_square, calibration.reduced_chi_square):
             cells.append(float(f"{misfit:.3g}") if misfit else misfit)
         curve_count = len(calibration.measured) if calibration.parameters else None
         verdict = [calibration.quality, " ".join(calibration.reasons), calibration.chemistry]
-        rows.append([calibration.name, curve_count, *cells, " ".join(calibration.warnings), *verdict])
+        rows.append([calibration.name, curve_count, *cells, " ".join(calibration.warnings), *verdict, *figures])
     return header, rows
 
 

@@ -20,7 +20,7 @@ from .verdicts import marked
 def calibration_charts(calibration: Calibration) -> list[Chart]:
     """Return the charts of the fit and its residuals, which for a standard curve are against the concentration."""
     remarks = headline(calibration)
-    title = "  ".join(filter(None, (marked(calibration.quality), calibration.name)))
+    title = ": ".join(filter(None, (marked(calibration.quality), calibration.name)))
     if isinstance(calibration, StandardCalibration):
         return standard_curve_charts(calibration, remarks, title)
     styles = _calibration_styles(calibration)

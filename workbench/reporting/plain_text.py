@@ -58,7 +58,7 @@ def _sample_blocks(calibration: Calibration) -> list[str | Table]:
         blocks.append(summaries.constants_table(calibration))
         if calibration.local:
             blocks += ["", summaries.local_table(calibration)]
-    return [*blocks, summaries.fit_quality_text(calibration)]
+    return [*blocks, *summaries.figures_of_merit(calibration)]
 
 
 def _plate_blocks(plate: Plate) -> list[str | Table]:

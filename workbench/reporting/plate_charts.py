@@ -12,7 +12,6 @@ from .fit_charts import calibration_charts
 from .summaries import headline, lab_scale, why_no_constants
 from .verdicts import marked, numbered
 
-GRID_CAPTION = "Fits are black, over data from blue to red as the concentration rises. Anything left out is grey."
 #: The width of a row of small fits, in pixels.
 GRID_WIDTH = 1080
 # Up to this many samples, the map has room for their names, and their fits are larger.
@@ -62,10 +61,10 @@ def small_fits(calibrations: Sequence[Calibration]) -> list[Chart]:
     width, height = _LARGE_SIZE if len(calibrations) <= _FEW_SAMPLES else _SMALL_SIZE
     charts = []
     for number, calibration in enumerate(calibrations, 1):
-        fit = calibration_charts(calibration)[0] if calibration.parameters else Chart([], "", "")
+        stacked = calibration_charts(calibration) if calibration.parameters else [Chart([], "", "")]
         small = replace(
-            fit,
-            xlabel=fit.xlabel or ("time [s]" if calibration.measured else ""),
+            stacked[0],
+            xlabel=stacked[-1].xlabel,
             title=numbered(number, calibration.name, width // _PIXELS_PER_CHARACTER),
             subtitle=", ".join((marked(calibration.quality), *headline(calibration)[:1])),
             alert_colour=_ALERT_COLOURS.get(calibration.quality),
@@ -76,6 +75,16 @@ def small_fits(calibrations: Sequence[Calibration]) -> list[Chart]:
         )
         charts.append(thinned(small, width // _PIXELS_PER_POINT))
     return charts
+
+
+def grid_caption(calibrations: Sequence[Calibration]) -> str:
+    """Return the text that says what the lines of the small fits are."""
+    if not any(calibration.measured for calibration in calibrations):
+        return "Each standard curve is black, its standards are dots, and a dashed line is its detection limit."
+    caption = "Fits are black, over data from blue to red as the concentration rises."
+    if any(calibration.left_out for calibration in calibrations):
+        caption += " What was left out is grey."
+    return caption
 
 
 def _rates(calibration: Calibration, label: str) -> list[Rates]:

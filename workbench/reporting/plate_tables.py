@@ -7,9 +7,21 @@ from typing import Any
 
 from ...estimation.calibration.constants import Parameter
 from ...estimation.calibration.result import Calibration
+from ...estimation.standard_curves.result import StandardCalibration
 from ...formats.units import conversion_factor, is_unit_of
 from ...model.quantities import CONCENTRATION
-from .summaries import STEADY_KD, Table, kd_first, lab_constants, table_of_columns, value_and_interval, why_no_constants
+from .summaries import (
+    STEADY_KD,
+    Table,
+    kd_first,
+    lab_constants,
+    lab_scale,
+    per_molarity,
+    standard_levels,
+    table_of_columns,
+    value_and_interval,
+    why_no_constants,
+)
 
 # A printed page has room for this many constants side by side, each with its interval.
 _MAX_COLUMNS = 6
@@ -56,6 +68,7 @@ def plate_tables(calibrations: Sequence[Calibration], names: Sequence[Any], narr
             columns: dict[str, list[Any]] = {
                 "sample": [names[index] for index in members],
                 "curves": [len(calibration.measured) or "" for calibration in group],
+                "standards": [each.point_count if isinstance(each, StandardCalibration) else "" for each in group],
             }
             for name in column_names:
                 cells = [value_and_interval(constants[name]) if name in constants else "" for constants in samples]
@@ -67,7 +80,32 @@ def plate_tables(calibrations: Sequence[Calibration], names: Sequence[Any], narr
             ]
             columns["verdict"] = [sample.quality for sample in group]
             tables.append((chemistry, table_of_columns(columns)))
+    if limits := limit_columns(calibrations):
+        texts = {name: ["" if value is None else f"{value:g}" for value in values] for name, values in limits.items()}
+        tables.append(("", table_of_columns({"sample": list(names), **texts})))
     return tables
+
+
+def limit_columns(calibrations: Sequence[Calibration]) -> dict[str, list[float | None]]:
+    """Return the samples' sensitivities, limits and working ranges to three digits, by headings with their units.
+
+    A fit that failed has none. If no sample has a sensitivity, there are no columns.
+    """
+    having = [calibration for calibration in calibrations if calibration.sensitivity is not None]
+    if not having:
+        return {}
+    levels = [level for each in having for level in standard_levels(each.case) or each.concentrations if level]
+    factor, molarity = lab_scale(levels, CONCENTRATION)
+    names = ("detection limit", "quantitation limit", "working range from", "working range to")
+    columns: dict[str, list[float | None]] = {f"sensitivity [{per_molarity(having[0].unit, molarity)}]": []}
+    columns |= {f"{name} [{molarity}]": [] for name in names}
+    for calibration in calibrations:
+        working_range = calibration.working_range if isinstance(calibration, StandardCalibration) else None
+        limits = (calibration.detection_limit, calibration.quantitation_limit, *(working_range or (None, None)))
+        figures = [(calibration.sensitivity, 1 / factor), *((limit, factor) for limit in limits)]
+        for column, (value, scale) in zip(columns.values(), figures, strict=True):
+            column.append(None if value is None or why_no_constants(calibration) else float(f"{value * scale:.3g}"))
+    return columns
 
 
 def by_model(calibrations: Sequence[Calibration]) -> list[tuple[str, list[int]]]:
@@ -105,4 +143,8 @@ def in_parts(names: Sequence[str]) -> list[tuple[str, ...]]:
 def _in_unit(parameter: Parameter, unit: str) -> Parameter:
     if parameter.unit == unit:
         return parameter
+    signal, _, molarity = parameter.unit.rpartition("/")
+    if signal and is_unit_of(molarity, CONCENTRATION):
+        # A sensitivity's signal may be in a unit that no parser knows, so only its concentration is converted.
+        return parameter.scaled(conversion_factor(unit.rpartition("/")[2], molarity) or 1.0, unit)
     return parameter.scaled(conversion_factor(parameter.unit, unit) or 1.0, unit)

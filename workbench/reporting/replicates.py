@@ -21,7 +21,12 @@ def constants_tables(plate: Plate, narrow: bool) -> list[Table]:
     averaged = {name for sample in plate.replicates for name in sample.mean}
     names = [name for name in shown_names(in_common_units(plate.results)[0], narrow) if name in averaged]
     parts = in_parts(names) or [()]
-    return [_table(plate.replicates, part, plate.results[0].case) for part in parts] if plate.replicates else []
+    return [_table(plate.replicates, part, _fitted_case(plate)) for part in parts] if plate.replicates else []
+
+
+def plate_rows(plate: Plate) -> Table:
+    """Return the content of a plate's replicates.csv."""
+    return replicates_rows(plate.replicates, _fitted_case(plate))
 
 
 def replicates_rows(replicates: Sequence[Replicates], case: Case) -> Table:
@@ -37,6 +42,11 @@ def replicates_rows(replicates: Sequence[Replicates], case: Case) -> Table:
         if not sample.mean:
             rows.append([sample.sample, None, None, None, None, *members])
     return ["sample", "quantity", "unit", "mean", "CV [%]", "count", "replicates", "left out"], rows
+
+
+def _fitted_case(plate: Plate) -> Case:
+    """Return the case of a sample that was fitted, from which the lab's units are taken."""
+    return next((sample for sample in plate.results if sample.parameters), plate.results[0]).case
 
 
 def _table(replicates: Sequence[Replicates], names: Sequence[str], case: Case | None) -> Table:

@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 from ...estimation.calibration.result import Calibration, Plate
 from ...estimation.concentration.result import Estimate, Estimates
+from ...estimation.standard_curves.result import StandardCalibration
 from ...model.errors import InputError
 from . import summaries
 from .calibration_sections import plate_details, plate_overview, sample_section
 from .fit_charts import estimate_charts, estimate_side_charts
 from .pages import Rows, Section, write_page
 from .replicates import concentrations_table
+from .standard_curves import standard_curve_sentence
 from .verdicts import counts_text
 
 # A page's first paragraph names at most this many constants and reactions.
@@ -91,16 +93,19 @@ def _plate_page(plate: Plate) -> _Page:
 
 def _model_sentence(calibrations: Sequence[Calibration]) -> str:
     """Return a sentence on the model and the level of the intervals, or "" if nothing was fitted."""
-    models = {_model_text(calibration) for calibration in calibrations if calibration.parameters}
-    if not models:
-        return ""
-    model = f"The model is {models.pop()}" if len(models) == 1 else "The model differs between samples"
-    return f"{model}, and intervals are at {calibrations[0].level * 100:g}%."
+    fitted = [calibration for calibration in calibrations if calibration.parameters]
+    sentences = {_sentence_on(calibration) for calibration in fitted}
+    if len(sentences) > 1:
+        return f"The model differs between samples, and intervals are at {fitted[0].level * 100:g}%."
+    return "".join(sentences)
 
 
-def _model_text(calibration: Calibration) -> str:
+def _sentence_on(calibration: Calibration) -> str:
+    if isinstance(calibration, StandardCalibration):
+        return standard_curve_sentence(calibration)
     reactions = "; ".join(reaction.equation for reaction in calibration.case.network.reactions[:_MAX_LEAD_REACTIONS])
-    return f"{calibration.chemistry} ({reactions})" if calibration.chemistry else reactions
+    model = f"{calibration.chemistry} ({reactions})" if calibration.chemistry else reactions
+    return f"The model is {model}, and intervals are at {calibration.level * 100:g}%."
 
 
 def _estimates_page(estimates: Sequence[Estimate]) -> _Page:

@@ -59,22 +59,6 @@ def _sensitivity_unit(calibration: Calibration) -> tuple[float, str]:
     return size, f"{signal}/{molarity}"
 
 
-def standard_curve_limits(calibration: StandardCalibration) -> dict[str, float | None]:
-    """Return the sensitivity, the limits and the working range to three digits, each under a heading with its unit."""
-    size, sensitivity_unit = _sensitivity_unit(calibration)
-    molarity = sensitivity_unit.rpartition("/")[2]
-    lowest, highest = calibration.working_range or (None, None)
-    concentrations = {
-        "detection limit": calibration.detection_limit,
-        "quantitation limit": calibration.quantitation_limit,
-        "working range from": lowest,
-        "working range to": highest,
-    }
-    figures = {f"sensitivity [{sensitivity_unit}]": calibration.sensitivity and calibration.sensitivity * size}
-    figures |= {f"{name} [{molarity}]": value and value / size for name, value in concentrations.items()}
-    return {heading: value and float(f"{value:.3g}") for heading, value in figures.items()}
-
-
 def standard_curve_text(calibration: Calibration) -> str:
     """Return one line with the sensitivity, the limits and the working range, or "" if the calibration has none."""
     if calibration.sensitivity is None or not calibration.binds:

@@ -3,6 +3,7 @@
 The terminal, reports, notebooks and CSV files all take their numbers from here, and so agree.
 """
 
+import re
 from collections.abc import Iterable, Sequence
 from statistics import median_high
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from ...formats.cases.write_case import familiar_unit
 from ...formats.units import conversion_factor, is_unit_of
 from ...model.case import Case
 from ...model.quantities import CONCENTRATION, DENSITY, molar, molar_unit, rounded
-from .standard_curves import standard_curve_constants
+from .standard_curves import standard_curve_constants, standard_curve_text
 
 #: A table's header, and its rows.
 type Table = tuple[list[str], list[list[Any]]]
@@ -26,12 +27,14 @@ type Table = tuple[list[str], list[list[Any]]]
 STEADY_KD = "KD (steady state)"
 FAILED_CAPTION = "Where the failed fit ended. These values are not to be used"
 _UNDETERMINED = "not determined"
+# The SI unit of a sensitivity, which holds that of the signal.
+_PER_CONCENTRATION = re.compile(r"\((.*)\)\*m\^3/mol")
 _NANOMOLAR = 1e-6  # mol/m^3
 # If an interval's ends are further apart than this factor, not even the value's first digit is known.
 _LOOSE_RATIO = 10
 _PER_MOLAR_SECOND = "1/(M*s)"
 # The margin of a chart has room for this many constants, with names up to this length.
-_MAX_HEADLINE_CONSTANTS, _MAX_HEADLINE_NAME_LENGTH = 7, 9
+_MAX_HEADLINE_CONSTANTS, _MAX_HEADLINE_NAME_LENGTH = 7, 11
 
 
 class RoundedParameter(NamedTuple):
@@ -92,7 +95,7 @@ def headline(calibration: Calibration) -> list[str]:
         if len(name) <= _MAX_HEADLINE_NAME_LENGTH and constant.interval != (None, None):
             # Without the colon, "KD1 3 nM" is easily read as 13.
             label = f"{name}:" if name[-1].isdigit() else name.replace("half_life", "half-life")
-            texts.append(f"{label} {value_or_bound(constant)} {typeset(constant.unit)}")
+            texts.append(f"{label} {value_or_bound(constant)} {typeset(constant.unit)}".rstrip())
     return texts[:_MAX_HEADLINE_CONSTANTS]
 
 
@@ -179,6 +182,12 @@ def fit_quality_text(calibration: Calibration) -> str:
     return "; ".join(parts)
 
 
+def figures_of_merit(calibration: Calibration) -> list[str]:
+    """Return the line on a fit's sensitivity and limits, if it has those and did not fail, and that on its quality."""
+    limits = "" if why_no_constants(calibration) else standard_curve_text(calibration)
+    return [line for line in (limits, fit_quality_text(calibration)) if line]
+
+
 def fitted_parameter_texts(estimate: Estimate) -> list[str]:
     """Return a text for each parameter that was fitted with the concentration, in molar units as that is."""
     texts = []
@@ -224,9 +233,22 @@ def lab_scale(values: Sequence[float], unit: str, case: Case | None = None) -> t
         return 1 / unit_size, name
     if is_unit_of(unit, _PER_MOLAR_SECOND):
         return conversion_factor(unit, _PER_MOLAR_SECOND) or 1.0, _PER_MOLAR_SECOND
+    if signal := _PER_CONCENTRATION.fullmatch(unit):
+        factor, molarity = lab_scale(standard_levels(case) if case else [], CONCENTRATION)
+        return 1 / factor, per_molarity(signal[1], molarity)
     if case and unit == DENSITY and is_unit_of(case.readout.unit, DENSITY, case.molar_mass):
         return 1 / (conversion_factor(case.readout.unit, DENSITY, case.molar_mass) or 1.0), case.readout.unit
     return 1.0, unit
+
+
+def standard_levels(case: Case) -> list[float]:
+    """Return the concentrations above zero of the standard curve that a case keeps, if any, in mol/m^3."""
+    return [level for level in case.standards.concentrations if level] if case.standards else []
+
+
+def per_molarity(signal_unit: str, molarity: str) -> str:
+    """Return the unit of a sensitivity, such as "nA/mM"."""
+    return f"({signal_unit})/{molarity}" if "/" in signal_unit else f"{signal_unit}/{molarity}"
 
 
 def shared_messages(message_lists: Sequence[Sequence[str]]) -> list[str]:
@@ -236,8 +258,8 @@ def shared_messages(message_lists: Sequence[Sequence[str]]) -> list[str]:
 
 
 def kd_first(names: Iterable[str]) -> list[str]:
-    """Return constants' names with those of KD first, and otherwise in their order."""
-    return sorted(names, key=lambda name: not name.startswith("KD"))
+    """Return constants' names with those of KD, or a Hill curve's midpoint, first, and otherwise in their order."""
+    return sorted(names, key=lambda name: not name.startswith(("KD", "midpoint")))
 
 
 def value_and_interval(parameter: Parameter) -> str:
@@ -260,7 +282,9 @@ def value_or_bound(parameter: Parameter) -> str:
 
 
 def typeset(unit: str) -> str:
-    """Return a unit as it is printed, and not as it is typed."""
+    """Return a unit as it is printed, and not as it is typed. A pure number has none."""
+    if unit == "1":
+        return ""
     return unit.replace("*", " ").replace("^2", "²").replace("uM", "µM")
 
 

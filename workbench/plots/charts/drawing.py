@@ -55,6 +55,6 @@ def _legend_stroke(line: Line, label: Label) -> Line:
     """Return the sample of a line that stands before its label. A solid one is thick, to show its colour."""
     x = label.x - LEGEND_INDENT + np.array([0.0, LEGEND_STROKE])
     y = np.full(2, label.y - 4.0)  # level with the middle of the text, and not with its baseline
-    if line.mark:
+    if line.mark or line.dots:
         return replace(line, x=x.mean(keepdims=True), y=y[:1])
     return Line(x, y, line.colour, line.width if line.dashes else 3.0, dashes=line.dashes)

@@ -55,7 +55,7 @@ def _draw_plate(plate: Plate, path: Path) -> None:
     scale = 2 if len(panels) > _WIDE_FROM else 1
     rows = []
     if rate_map:
-        rows.append([replace(rate_map, width=rate_map.width * scale, height=rate_map.height * scale)])
+        rows.append([replace(rate_map, width=scale * GRID_WIDTH, height=scale * rate_map.height)])
     rows += [list(row) for row in batched(panels, scale * GRID_WIDTH // panels[0].width)]
     save_charts(rows, path, "\n".join(caption_lines))
 

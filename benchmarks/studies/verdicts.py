@@ -107,9 +107,10 @@ def outcome_of(seed: int) -> Outcome:
 
 def _report(what: str, hits: Sequence[bool], least: float = 0.0, most: float = 1.0) -> bool:
     """Print a share with its counts, and return whether it is within its bounds. With nothing to count, it is not."""
-    is_met = bool(hits) and least <= sum(hits) / len(hits) <= most
+    share = sum(hits) / len(hits) if hits else np.nan
+    is_met = least <= share <= most
     bound = f"at least {least:.0%}" if least else f"at most {most:.0%}"
-    print(f"{what}: {sum(hits)} of {len(hits)}, {sum(hits) / max(len(hits), 1):.1%} ({bound}){'' if is_met else ' MISSED'}")
+    print(f"{what}: {sum(hits)} of {len(hits)}, {share:.1%} ({bound}){'' if is_met else ' MISSED'}")
     return is_met
 
 

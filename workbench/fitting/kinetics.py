@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from ...estimation.calibration.calibrator import calibrate_case
 from ...estimation.calibration.result import Calibration
 from ...estimation.data.run import Run
 from ...model.errors import recording_warnings
@@ -11,6 +10,8 @@ from ...model.solver import Progress, SolverFactory
 from ..preprocessing.flow_rates import choose_coefficient_rate
 from ..preprocessing.preparation import Prepared
 from ..preprocessing.samples import named_series
+from .chemistry import SampleFitter
+from .preset_cases import checked_chemistry
 
 # A note lists the concentrations of at most this many standards.
 _MOST_LISTED = 24
@@ -28,13 +29,18 @@ def fit_kinetics(
     level: float,
     split: bool | None,
 ) -> Calibration:
-    """Calibrate one sample's runs, and add the solvers' warnings, a list of the standards, and the raw curves."""
+    """Calibrate one sample's runs, and add the solvers' warnings, a list of the standards, and the raw curves.
+
+    `chemistry` is a preset to fit in place of the case's reactions, or "auto" to choose one.
+    """
     rated = choose_coefficient_rate(runs, prepared.case)
     case = rated.case or prepared.case
+    fitter = SampleFitter(runs, prepared.unit, make_solver, starts, seed, level, progress)
     with recording_warnings(repeat=True) as warnings:
-        calibration = calibrate_case(
-            case, runs, prepared.unit, make_solver, starts=starts, seed=seed, level=level, progress=progress
-        )
+        if chemistry is None:
+            calibration = fitter.as_written(case)
+        else:
+            calibration = fitter.with_preset(case, checked_chemistry(chemistry))
     if calibration.warnings and split is None:
         series = named_series(runs)
         if series:
@@ -47,8 +53,7 @@ def fit_kinetics(
     # Runs may share a raw curve, such as their reference.
     raw_by_name = {curve.name: curve for run in runs for curve in prepared.raw_curves[run.name]}
     return replace(
-        calibration,
-        warnings=(*warnings, *calibration.warnings),
+        calibration.with_earlier_warnings(warnings),
         notes=(*rated.notes, f"Standards: {standards}.", *calibration.notes),
         raw=tuple(raw_by_name.values()),
         left_out=prepared.left_out_of(runs),

@@ -130,10 +130,6 @@ def _blemish_shapes(noise: CurveNoise, shapes: CurveShapes) -> dict[str, np.ndar
     by_injection = noise.injections * shapes.by_concentration[:, None]
     of_signal = {"size": shapes.signal[:, None], "concentration": by_injection, "timing": shapes.rate[:, None]}
     return noise.offsets | of_signal
-        "size": shapes.signal[:, None],
-        "concentration": by_injection,
-        "timing": shapes.rate[:, None],
-    }
 
 
 def _weigh_under(

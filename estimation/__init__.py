@@ -1,8 +1,9 @@
 """Statistics on top of any solver: estimates of a concentration, calibration, and the design of arrays.
 
 `data` lines measured curves up against a model, and `statistics` holds what all fits share. `concentration`,
-`calibration` and `design` build on those two. `protocol` finds the injections in curves that do not state them.
-`standard_curves` needs no solver: it fits steady responses against concentration, and reads unknowns off them.
+`calibration` and `design` build on those two, and `quality` judges a calibration. `protocol` finds the injections in
+curves that do not state them. `standard_curves` needs no solver: it fits steady responses against concentration, and
+reads unknowns off them.
 
 Words that are used throughout:
 

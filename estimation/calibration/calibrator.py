@@ -1,7 +1,7 @@
 """Fitting a case's parameters to standards, which are runs at known concentrations.
 
-`calibrate_case` has three stages. `find_best_fit` searches for the least sum of squares, `Covariance` finds the
-intervals, and `summarise` judges the fit and makes the result. To compare protocols or chemistries, call
+`calibrate_case` has four stages. `find_best_fit` searches for the least sum of squares, `Covariance` finds the
+intervals, `summarise` makes the result, and `judge` gives its verdict. To compare protocols or chemistries, call
 `find_best_fit` with a case for each: it leaves out the intervals, and no call affects another.
 """
 
@@ -17,6 +17,7 @@ from ...model.parameters import is_delay, with_parameters
 from ...model.readout import SignalUnit
 from ...model.solver import Progress, SolverFactory
 from ..data.run import Run
+from ..quality.verdict import judge
 from ..statistics.confidence import check_level
 from .constants import Product, lab_constants
 from .covariance import Covariance
@@ -77,7 +78,7 @@ def calibrate_case(
     level: float = 0.95,
     progress: Progress | None = None,
 ) -> Calibration:
-    """Fit `case.fit.parameters` to the runs, and return their values, intervals and warnings.
+    """Fit `case.fit.parameters` to the runs, and return their values, intervals and verdict.
 
     `level` is the intervals' confidence level. The other arguments and the errors are those of `find_best_fit`.
     """
@@ -93,7 +94,8 @@ def calibrate_case(
             break
         fit = _finish(fit.objective, better_logs, better_logs, fit.notes)
         restarts += 1
-    return summarise(case, covariance, half_widths, products, level, fit.notes, fit.descent.exhausted)
+    calibration = summarise(covariance, half_widths, products, level, fit.notes)
+    return judge(calibration, case, covariance, products, fit.descent.exhausted)
 
 
 def find_best_fit(

@@ -47,17 +47,18 @@ class Intervals(NamedTuple):
 class Covariance:
     """A fit, linearised about its best variables `logs`. The `objective` must have its local parameters fitted there.
 
-    `fit` describes it, and `noise` is the noise that its residuals show. `held` names the parameters that an `earlier`
-    calibration fitted and this one holds. They keep their uncertainty, which passes on to the fitted ones.
+    `fit` describes it, `jacobian` is the derivative of its residuals by the variables, and `noise` is the noise that
+    they show. `held` names the parameters that an `earlier` calibration fitted and this one holds. They keep their
+    uncertainty, which passes on to the fitted ones.
     """
 
     def __init__(self, objective: Objective, logs: np.ndarray, earlier: Uncertainty | None) -> None:
         self.objective = objective
         self.logs = logs
-        self._jacobian, self._local_jacobian = self._jacobians(objective.names, objective.variables.unit_steps)
+        self.jacobian, self._local_jacobian = self._jacobians(objective.names, objective.variables.unit_steps)
 
         # Each of the Jacobian's `directions` in the variables changes the residuals by one of the `shapes`.
-        shapes, singular_values, directions = np.linalg.svd(self._jacobian, full_matrices=False)
+        shapes, singular_values, directions = np.linalg.svd(self.jacobian, full_matrices=False)
         visible = singular_values >= SMALLEST_VISIBLE_EFFECT * np.sqrt(objective.size)
         strengths = np.where(visible, singular_values, 0.0)
         self.fit = objective.fitted(logs, shapes[:, visible] * singular_values[visible])
@@ -176,7 +177,7 @@ class Covariance:
         to_logs = np.linalg.inv(from_logs)
         best = from_logs @ self.logs
         path = Continuation(self.objective)
-        profile = ParameterProfile(lambda point: path.step_to(to_logs @ point), best, self._jacobian @ to_logs)
+        profile = ParameterProfile(lambda point: path.step_to(to_logs @ point), best, self.jacobian @ to_logs)
 
         linear = float(np.sqrt(critical_value * weights @ self._from_noise @ weights))
         # The rise that ends the interval goes with the noise along the shape of residuals that moves this quantity.

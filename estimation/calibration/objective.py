@@ -113,6 +113,23 @@ class Objective:
         """Return the case for each run, with that run's local parameters as they are in `local_fits`."""
         return [run.local.applied_to(case, fit.logs) for run, fit in zip(self.runs, self.local_fits, strict=True)]
 
+    def curve_cases(self, case: Case) -> list[Case]:
+        """Return the case that describes each curve, with its run's protocol and local values."""
+        cases = []
+        for run, local_case in zip(self.runs, self.local_cases(case), strict=True):
+            cases += [run.run.applied_to(local_case)] * len(run.run.curves)
+        return cases
+
+    def typical_case(self, logs: np.ndarray) -> Case:
+        """Return the case at `logs`, with each local parameter at its median over the runs but blanks."""
+        values: dict[str, list[float]] = {}
+        for run, local_fit in zip(self.runs, self.local_fits, strict=True):
+            if run.run.concentration != 0:
+                for name, value in run.local.variables.values(local_fit.logs).items():
+                    values.setdefault(name, []).append(value)
+        medians = {name: float(np.median(run_values)) for name, run_values in values.items()}
+        return with_parameters(self.case_at(logs), medians)
+
     def residuals(self, logs: np.ndarray, best_gain: bool = False) -> np.ndarray:
         """Return the residuals at `logs`, all curves end to end. They are huge where the model cannot be solved.
 

@@ -10,7 +10,6 @@ import numpy as np
 from ...model.case import Case
 from ...model.display import Shown, as_text
 from ...model.response import Curve
-from ..statistics.misfit import TOLERATED_MISFIT
 from ..statistics.replicates import Replicates
 from .constants import Parameter
 from .steady_state import SteadyState
@@ -40,6 +39,25 @@ class Candidate:
     constants: dict[str, float]
     units: dict[str, str]
     rms_residual: float | None
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Bad data in a calibration: a bubble in a curve, or a whole curve that disagrees with the rest.
+
+    Attributes:
+        kind: "bubble" or "curve".
+        curve: The curve's name.
+        times: A bubble's first and last time in s, as `cut` takes them.
+        flag: The option that leaves it out, quoted for a shell.
+        without: The fitted and derived values, by name and in SI, with all of the calibration's findings left out.
+    """
+
+    kind: Literal["bubble", "curve"]
+    curve: str
+    times: tuple[float, float] | None
+    flag: str
+    without: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +94,8 @@ class Calibration(Shown):
         detection_limit: The least concentration that a standard curve tells from a blank, in mol/m^3.
         quantitation_limit: The least that it can measure, in mol/m^3.
         misfit: The residuals' root mean square beyond the white noise, as a share of the signal's range.
+        has_misfit: Whether that is too much to trust the constants, and bad data do not account for it.
+        findings: The bubbles, and the curves that disagree with the rest. They are still part of the fit.
         results: This one sample, so that a script can treat it as it does a `Plate`.
     """
 
@@ -109,14 +129,11 @@ class Calibration(Shown):
     detection_limit: float | None = None
     quantitation_limit: float | None = None
     misfit: float = 0.0
+    has_misfit: bool = False
+    findings: tuple[Finding, ...] = ()
 
     def __str__(self) -> str:
         return as_text(self)
-
-    @property
-    def has_misfit(self) -> bool:
-        """Whether the model misses the curves by more than is usual for a real instrument."""
-        return self.binds and self.misfit > TOLERATED_MISFIT
 
     def with_reason(self, reason: str, quality: Literal["check", "fail"] = "check") -> Self:
         """Return the calibration with one more reason not to pass, and a verdict no better than `quality`."""

@@ -1,43 +1,19 @@
-"""Turning a finished fit into a `Calibration`: its values and intervals, the fit's quality, and warnings."""
+"""Turning a finished fit into a `Calibration`: its values and intervals, and the size of its residuals."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ...model.case import Case, Uncertainty
-from ...model.parameters import is_delay, parameter_unit, parameter_value, with_parameters
-from ...model.quantities import molar
-from ..statistics.misfit import diagnose_misfit, misfit_share
-from .alternatives import alternative_signals
-from .constants import Parameter, Product, binding_reactions, local_capacities
+from ...model.parameters import is_delay, parameter_unit, parameter_value
+from ..statistics.misfit import misfit_share
+from .constants import Parameter, Product, local_capacities
 from .covariance import WIDEST_IDENTIFIABLE, Covariance
 from .objective import CurveFit, Objective
 from .result import Calibration
 from .steady_state import SteadyState, isotherm_from_injections
 
-
-class _OneSidedBound(NamedTuple):
-    """Which end of an interval good data may well close alone, 0 for the lower, and the note that says why."""
-
-    closed_end: int
-    note: str
-
-
-_NO_TRANSPORT_LIMIT = _OneSidedBound(0, "Transport limits binding so little that these data bound {} only from below.")
-_ONE_SIDED_BOUNDS = {
-    "transport_coefficient": _NO_TRANSPORT_LIMIT,
-    "diffusivity": _NO_TRANSPORT_LIMIT,
-    "rise_time": _OneSidedBound(1, "The sample arrives so sharply that these data bound {} only from above."),
-}
-# The span of usual rates of association, in m^3/(mol s): 30 to 1e10 /(M s). Diffusion sets the upper end.
-_SLOWEST_KA = 0.03
-_FASTEST_KA = 1e7
-_UNEQUAL_STANDARDS_ADVICE = (
-    "check each standard's concentration. If the runs had surfaces of their own, pass --local B; "
-    "if they are of different samples, --split or a sample sheet"
-)
 # A fitted signal counts as binding once it stands this many standard deviations above the noise.
 _BINDING_DEVIATIONS = 5
 # A baseline gives the noise if it has enough samples. Only its last ones count, since a long baseline may bend.
@@ -46,31 +22,29 @@ _MOST_BASELINE_SAMPLES = 200
 
 
 def summarise(
-    given: Case,
     covariance: Covariance,
     half_widths: np.ndarray,
     products: dict[str, Product],
     level: float,
     notes: Sequence[str],
-    exhausted: bool,
 ) -> Calibration:
     """Return the calibration at the point about which `covariance` was taken.
 
-    `given` is the case that the fit started from. `half_widths` come from `covariance.intervals` at the confidence
-    `level`, for the parameters and then the `products`. `notes` go before those that arise here, and `exhausted` says
-    that the last descent stopped at its limit.
+    `half_widths` come from `covariance.intervals` at the confidence `level`, for the parameters and then the
+    `products`. The result has the `notes`, and has yet to be judged.
     """
     objective = covariance.objective
     names = objective.names
     fitted = objective.case_at(covariance.logs)
     parameters, derived = _with_intervals(objective, fitted, half_widths, products)
-    binds = _shows_binding(covariance)
-    warnings, fit_notes = _judge(given, fitted, covariance, parameters, binds, exhausted)
+    binds = shows_binding(covariance)
+    if covariance.held:
+        notes = [*notes, f"The earlier calibration's uncertainty of {', '.join(covariance.held)} is carried on."]
 
     local = _local_values(covariance, fitted, level)
     local |= local_capacities(fitted, local, objective.unit)
     curves = objective.curve_fits(fitted)
-    curve_cases = _curve_cases(objective, fitted)
+    curve_cases = objective.curve_cases(fitted)
     residuals = np.concatenate([curve.measured.values - curve.fitted.values for curve in curves])
     variance = float(residuals @ residuals) / (len(residuals) - len(names) - objective.nuisance_count)
     noise_variance = _noise_variance(covariance, curves)
@@ -78,8 +52,8 @@ def summarise(
     matrix = covariance.matrix
     deviations = np.sqrt(np.diag(matrix))[: len(names)]
     uncertainty = Uncertainty((*names, *covariance.held), tuple(map(tuple, matrix.tolist())))
-    calibration = Calibration(
-        case=replace(_with_median_local_values(objective, fitted), uncertainty=uncertainty),
+    return Calibration(
+        case=replace(objective.typical_case(covariance.logs), uncertainty=uncertainty),
         parameters=parameters,
         undetermined=_undetermined(parameters),
         correlation=matrix[: len(names), : len(names)] / np.outer(deviations, deviations),
@@ -87,7 +61,7 @@ def summarise(
         unit=objective.unit.name,
         level=level,
         warnings=(),
-        notes=(*notes, *fit_notes),
+        notes=tuple(notes),
         measured=tuple(curve.measured for curve in curves),
         fitted=tuple(curve.fitted for curve in curves),
         derived=derived,
@@ -97,10 +71,8 @@ def summarise(
         steady_state=_steady_state(curve_cases, curves, level) if binds else None,
         binds=binds,
         concentrations=tuple(case.concentration for case in curve_cases),
-        quality="pass",
         misfit=misfit_share(covariance.fit, covariance.noise),
     )
-    return calibration.with_earlier_warnings(warnings)
 
 
 def gain_changed_sign(before: Case, after: Case) -> bool:
@@ -133,70 +105,11 @@ def _undetermined(parameters: dict[str, Parameter]) -> tuple[str, ...]:
     return tuple(name for name, parameter in parameters.items() if None in parameter.interval)
 
 
-def _shows_binding(covariance: Covariance) -> bool:
+def shows_binding(covariance: Covariance) -> bool:
     """Return whether the fitted signal stands clear of the noise, or is at least larger than the residuals."""
     fit = covariance.fit
     squares_clear_of_noise = _BINDING_DEVIATIONS**2 * covariance.noise.variance(fit.signal)
     return float(fit.signal @ fit.signal) > min(squares_clear_of_noise, float(fit.residuals @ fit.residuals))
-
-
-def _judge(
-    given: Case, fitted: Case, covariance: Covariance, parameters: dict[str, Parameter], binds: bool, exhausted: bool
-) -> tuple[list[str], list[str]]:
-    """Return the warnings and the notes that a fit calls for."""
-    objective, fit = covariance.objective, covariance.fit
-    concentrations = [run.run.concentration for run in objective.runs]
-    unequal_advice = "pass --local B" if concentrations[0] is None else _UNEQUAL_STANDARDS_ADVICE
-    alternatives = alternative_signals(objective, fitted, fit)
-    warnings, notes = diagnose_misfit(fitted, fit, covariance.noise, unequal_advice, trials=alternatives)
-    if covariance.held:
-        notes.append(f"The earlier calibration's uncertainty of {', '.join(covariance.held)} is carried on.")
-    if exhausted:
-        warnings.append("The fit was still improving when it reached its limit. Calibrate again from the new case.")
-    if gain_changed_sign(given, fitted):
-        warnings.append("The fitted gain has the opposite sign to the case's. Check the data's sign, and the signal.")
-    if not binds:
-        no_binding = (
-            "These curves show no binding, so the parameters are not identifiable and their values mean nothing."
-        )
-        return [no_binding, *warnings], notes
-
-    undetermined = _undetermined(parameters)
-    if all(_is_one_sided_as_usual(name, parameters[name]) for name in undetermined):
-        notes += [_ONE_SIDED_BOUNDS[name].note.format(name) for name in undetermined]
-    else:
-        warnings.append(
-            f"These parameters are not identifiable from these data: {', '.join(undetermined)}. Their values are "
-            "one choice among many. Hold some fixed, or add standards at other concentrations."
-        )
-    highest = max(concentration or 0.0 for concentration in concentrations)
-    if highest:
-        warnings += _unusual_rate_warnings(fitted, parameters, highest)
-    return warnings, notes
-
-
-def _is_one_sided_as_usual(name: str, parameter: Parameter) -> bool:
-    """Return whether this is a parameter that good data often bound on one side only, and that side is closed."""
-    return name in _ONE_SIDED_BOUNDS and bool(parameter.interval[_ONE_SIDED_BOUNDS[name].closed_end])
-
-
-def _unusual_rate_warnings(case: Case, parameters: dict[str, Parameter], highest_concentration: float) -> list[str]:
-    """Warn of each ka that no usual binding has.
-
-    A fit follows concentrations that are wrong by any common factor, and only its ka can show that.
-    """
-    warnings = []
-    for name in {reaction.forward for reaction in binding_reactions(case).values()} & parameters.keys():
-        low, high = parameters[name].interval
-        too_slow = (high or np.inf) < _SLOWEST_KA
-        too_fast = (low or 0.0) > _FASTEST_KA
-        if too_slow or too_fast:
-            warnings.append(
-                f"At {1e3 * parameters[name].value:.3g} 1/(M*s), {name} is {'slower' if too_slow else 'faster'} than "
-                "any usual binding. Check the standards' concentrations and their unit: the highest is "
-                f"{molar(highest_concentration)}."
-            )
-    return sorted(warnings)
 
 
 def _local_values(covariance: Covariance, fitted: Case, level: float) -> dict[str, dict[str, Parameter]]:
@@ -225,24 +138,6 @@ def _local_values(covariance: Covariance, fitted: Case, level: float) -> dict[st
             for curve, name in zip(run.run.curves, names, strict=True):
                 by_name[local_name][curve.name] = parameters[name]
     return by_name
-
-
-def _with_median_local_values(objective: Objective, case: Case) -> Case:
-    """Return the case with each local parameter at its median over the runs but blanks, as a start for later fits."""
-    values: dict[str, list[float]] = {}
-    for run, local_fit in zip(objective.runs, objective.local_fits, strict=True):
-        if run.run.concentration != 0:
-            for name, value in run.local.variables.values(local_fit.logs).items():
-                values.setdefault(name, []).append(value)
-    return with_parameters(case, {name: float(np.median(run_values)) for name, run_values in values.items()})
-
-
-def _curve_cases(objective: Objective, fitted: Case) -> list[Case]:
-    """Return the case that describes each curve, with its run's protocol and local values."""
-    cases = []
-    for run, local_case in zip(objective.runs, objective.local_cases(fitted), strict=True):
-        cases += [run.run.applied_to(local_case)] * len(run.run.curves)
-    return cases
 
 
 def _steady_state(cases: Sequence[Case], curves: Sequence[CurveFit], level: float) -> SteadyState | None:

@@ -44,6 +44,12 @@ class Variables:
         values = np.where(self.is_delay, self.start + self.delay_unit * logs, self.start * np.exp(logs))
         return dict(zip(self.names, values.tolist(), strict=True))
 
+    def logs_of(self, case: Case) -> np.ndarray:
+        """Return the variables at which the parameters are as in a case. A gain keeps the sign that it starts with."""
+        values = np.array([parameter_value(case, name) for name in self.names], float)
+        ratios = np.divide(values, self.start, out=np.ones(len(values)), where=~self.is_delay)
+        return np.where(self.is_delay, (values - self.start) / self.delay_unit, np.log(np.abs(ratios)))
+
     @property
     def unit_steps(self) -> np.ndarray:
         """One unit of each variable in the steps that `moved` takes: seconds for a delay, and otherwise one e-fold."""

@@ -7,7 +7,7 @@ import numpy as np
 from ...model.case import Case
 from ...model.errors import InputError
 from ...model.readout import SignalUnit
-from ...model.standards import ISOTHERM, Standards
+from ...model.standards import Standards
 from ..calibration.steady_state import SteadyState
 from .curve import FittedCurve, fit_curve
 from .findings import USUAL_CHANCE, Finding, improves, misfit_finding, range_finding, shows_response
@@ -41,9 +41,9 @@ def calibrate_standards(case: Case, standards: Standards, unit: SignalUnit | Non
 
     A hyperbola also sets the constants of a case with one-to-one binding, if `unit` says what the standards' unit
     means for it. `level` is the intervals' confidence level. Standards that allow no fit raise InputError, as does the
-    isotherm if the case cannot take its constants.
+    plain isotherm if the case cannot take its constants.
     """
-    if standards.curve == ISOTHERM and not one_to_one_reaction(case):
+    if standards.is_plain_isotherm and not one_to_one_reaction(case):
         raise InputError(
             f"{case.source}: a steady-state fit needs one-to-one binding, as the preset langmuir has. "
             "With --standard-curve any case will do."

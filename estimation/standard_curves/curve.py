@@ -7,7 +7,7 @@ first order, under all the laws that the noise may follow and with the error of 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -23,7 +23,7 @@ _REWEIGHTINGS = 2
 # The end of a linear constant's interval is open if it lies over this many first-order half-widths away.
 _FURTHEST_END = 1e3
 # An end is found to this share of its distance from the best value.
-_END_TOLERANCE = 1e-4
+_END_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +155,8 @@ def interval_end(excess: Callable[[float], float], best: float, step: float, edg
     """
     from scipy import optimize
 
+    # Each value is a fit, and the search asks again for those that bracket it.
+    excess = cache(excess)
     inside = best
     while inside != edge:
         outside = edge if step >= abs(edge - best) else best + np.copysign(step, edge - best)

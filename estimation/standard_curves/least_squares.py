@@ -19,7 +19,9 @@ type Constants = dict[str, float]
 _MIDPOINT_MARGIN = 1e3
 _SLOPE_RANGE = (0.1, 10.0)
 # A first fit starts from the best point of a grid with so many values of each. More only cost time.
-_GRID_POINTS = {"midpoint": 40, "slope": 7}
+_GRID_POINTS = {"midpoint": 24, "slope": 5}
+# A search starts at least this far under its upper bounds, since its differences are taken upward.
+_INSIDE_BOUNDS = 1e-3
 # A search ends when a step changes the logarithms, or the sum of squares, by less than this share.
 _TOLERANCE = 1e-10
 
@@ -161,6 +163,7 @@ def least_squares(
     if bounds:
         # MINPACK is several times as quick as SciPy's bounded methods, which matters to profiles. It has no bounds,
         # so a further residual grows outside them. Its differences are relative, so its variables start from 1.
+        logarithms = np.minimum(logarithms, highest - _INSIDE_BOUNDS)
         stiffness = np.linalg.norm(solve(logarithms)[1])
 
         def residuals_at(variables: np.ndarray) -> np.ndarray:

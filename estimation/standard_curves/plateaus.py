@@ -2,9 +2,9 @@
 
 Each step gives one point, however many samples it has, since those are correlated and share the step's own errors.
 
-A drift and a sensitivity look alike from step to step, so the drift is measured within the steps. Each is fitted by a
-level, a slope, and an exponential approach. The slope that they share is the drift, and what is left of the approach at
-the plateau tells whether the step had settled.
+A drift and a sensitivity look alike from step to step, so the drift is measured within the steps. Each is fitted by
+a level, a slope, and an exponential approach. The slope that they share is the drift. Once that is removed, what is
+left of the approach at the plateau tells whether the step had settled.
 """
 
 from dataclasses import dataclass, replace
@@ -25,11 +25,15 @@ _PLATEAU_SHARE = 0.3
 _LEAST_SHARE = 0.5
 # A step's approach is fitted from this share of its length on, past any delay and mixing, if it has so many samples.
 _APPROACH_FROM, _FEWEST_SAMPLES = 0.25, 8
+# That fit has a level, a slope, and the approach's size and time constant.
+_FITTED_IN_A_STEP = 4
 # The time constants that are tried for it, as shares of the step's length.
 _TIME_CONSTANTS = np.geomspace(0.02, 2.0, 25)
-# A step has not settled if its plateau falls short by this share of its height, and so many standard errors show an
-# approach. Both are empirical.
-_UNSETTLED_SHARE, _UNSETTLED_ERRORS = 0.03, 5.0
+# A step has not settled if its plateau falls short by this share of its height, and by so many standard errors of
+# the plateau's mean. Both are empirical.
+_UNSETTLED_SHARE, _UNSETTLED_ERRORS = 0.03, 3.0
+# An approach counts if it stands so many standard errors clear of the noise. It is high, since many are tried.
+_APPROACH_ERRORS = 6.0
 # The correlation of neighbouring residuals counts as at most this, which makes 39 samples worth one.
 _MOST_CORRELATION = 0.95
 
@@ -78,17 +82,11 @@ class _Step(NamedTuple):
     is_cut_short: bool
 
 
-class _Approach(NamedTuple):
-    """A step's later samples, less the level and the approach that fit them: their `times` and their `values`.
+class _Remainder(NamedTuple):
+    """A step's later times and values, each less the level and the approach that fit it. Their slope is a drift."""
 
-    `decay` is the approach's shape less its mean, and `decay_left` is what remains of that shape on the plateau.
-    """
-
-    rows: np.ndarray
     times: np.ndarray
     values: np.ndarray
-    decay: np.ndarray
-    decay_left: float
 
 
 def read_steps(curve: Curve, case: Case) -> Steps:
@@ -115,19 +113,19 @@ def read_steps(curve: Curve, case: Case) -> Steps:
         elif not step.is_rest:
             missed.append(step.concentration)
 
-    approaches = [_fit_approach(curve, step, rows) for step, rows in read]
+    remainders = [_remainder(curve, step) for step, _ in read if len(_later_rows(curve, step)) >= _FEWEST_SAMPLES]
     drift, drift_deviation = None, 0.0
-    fitted = [approach for approach in approaches if approach]
-    if fitted and (len(lengths) >= STAIRCASE_STEPS or "drift" in case.fit.offsets):
-        drift, drift_deviation = _common_slope(fitted)
+    if remainders and (len(lengths) >= STAIRCASE_STEPS or "drift" in case.fit.offsets):
+        drift, drift_deviation = _common_slope(remainders)
+    steady = replace(curve, values=curve.values - (drift or 0.0) * curve.times)
 
     rest = None
     plateaus = []
-    for (step, rows), approach in zip(read, approaches, strict=True):
+    for step, rows in read:
         samples = replace(curve, times=curve.times[rows], values=curve.values[rows])
         elapsed = float(samples.times.mean() - curve.times[read[0][1]].mean())
         response = float(samples.values.mean()) - (drift or 0.0) * elapsed
-        settled = step.is_rest or not approach or _has_settled(curve, step, approach, drift or 0.0)
+        settled = step.is_rest or _has_settled(steady, step, rows)
         plateau = Plateau(step.concentration, samples, response, drift_deviation * elapsed, settled)
         if step.is_rest:
             rest = plateau
@@ -157,25 +155,20 @@ def _steps(curve: Curve, case: Case) -> list[_Step]:
     return steps
 
 
-def _fit_approach(curve: Curve, step: _Step, plateau_rows: np.ndarray) -> _Approach | None:
-    """Fit a step's later samples by a level, a slope and an approach, which a rest lacks. Too few give None."""
-    length = step.stop - step.start
-    rows = step.rows if step.is_rest else step.rows[curve.times[step.rows] >= step.start + _APPROACH_FROM * length]
-    if len(rows) < _FEWEST_SAMPLES:
-        return None
-    times = curve.times[rows] - curve.times[rows].mean()
-    values = curve.values[rows] - curve.values[rows].mean()
+def _later_rows(curve: Curve, step: _Step) -> np.ndarray:
+    """Return the rows to which a step's approach is fitted, or all those of a rest."""
     if step.is_rest:
-        return _Approach(rows, times, values, np.zeros(len(rows)), 0.0)
+        return step.rows
+    return step.rows[curve.times[step.rows] >= step.start + _APPROACH_FROM * (step.stop - step.start)]
 
-    def fit_with(time_constant: float) -> _Approach:
-        shape = np.exp(-(curve.times[rows] - curve.times[rows[0]]) / time_constant)
-        decay = shape - shape.mean()
-        decay_left = float(np.exp(-(curve.times[plateau_rows] - curve.times[rows[0]]) / time_constant).mean())
-        return _Approach(rows, _without(times, decay), _without(values, decay), decay, decay_left)
 
-    approaches = map(fit_with, _TIME_CONSTANTS * length)
-    return min(approaches, key=lambda approach: float(np.sum(_without(approach.values, approach.times) ** 2)))
+def _decays(times: np.ndarray, step: _Step) -> np.ndarray:
+    """Return the exponential approaches that are tried at these times, as [time constant, time]."""
+    return np.exp(-(times - times[0]) / (_TIME_CONSTANTS[:, None] * (step.stop - step.start)))
+
+
+def _centred(values: np.ndarray) -> np.ndarray:
+    return values - values.mean(axis=-1, keepdims=True)
 
 
 def _without(values: np.ndarray, column: np.ndarray) -> np.ndarray:
@@ -183,34 +176,52 @@ def _without(values: np.ndarray, column: np.ndarray) -> np.ndarray:
     return values - column * (column @ values) / (column @ column)
 
 
-def _variance_of_means(approach: _Approach) -> float:
-    """Return n times the variance of a mean of n samples, if the residuals are a first-order autoregression."""
-    residuals = _without(approach.values, approach.times)
+def _remainder(curve: Curve, step: _Step) -> _Remainder:
+    """Fit a step's later samples by a level, a slope and an approach, and remove all but the slope."""
+    rows = _later_rows(curve, step)
+    times, values = _centred(curve.times[rows]), _centred(curve.values[rows])
+    if step.is_rest:
+        return _Remainder(times, values)
+    trials = (_Remainder(_without(times, decay), _without(values, decay)) for decay in _centred(_decays(times, step)))
+    return min(trials, key=lambda trial: float(np.sum(_without(trial.values, trial.times) ** 2)))
+
+
+def _variance_of_means(residuals: np.ndarray) -> float:
+    """Return n times the variance of a mean of n samples, if a step's residuals are a first-order autoregression."""
     squares = float(residuals @ residuals)
     if not squares:
         return 0.0
     correlation = float(np.clip(residuals[1:] @ residuals[:-1] / squares, 0.0, _MOST_CORRELATION))
-    return squares / (len(residuals) - 4) * (1 + correlation) / (1 - correlation)
+    return squares / (len(residuals) - _FITTED_IN_A_STEP) * (1 + correlation) / (1 - correlation)
 
 
-def _common_slope(approaches: list[_Approach]) -> tuple[float, float]:
+def _common_slope(remainders: list[_Remainder]) -> tuple[float, float]:
     """Return the slope that the steps share, and its standard deviation.
 
     That is the larger of what the samples' noise implies, and of what the steps' disagreement does.
     """
-    weights = np.array([approach.times @ approach.times for approach in approaches])
-    slopes = np.array([approach.times @ approach.values for approach in approaches]) / weights
+    weights = np.array([times @ times for times, _ in remainders])
+    slopes = np.array([times @ values for times, values in remainders]) / weights
     slope = float(weights @ slopes / weights.sum())
-    from_samples = weights @ [_variance_of_means(approach) for approach in approaches] / weights.sum()
+    variances = [_variance_of_means(_without(values, times)) for times, values in remainders]
+    from_samples = weights @ variances / weights.sum()
     from_steps = weights @ (slopes - slope) ** 2 / max(len(slopes) - 1, 1)
     return slope, float(np.sqrt(max(from_samples, from_steps) / weights.sum()))
 
 
-def _has_settled(curve: Curve, step: _Step, approach: _Approach, drift: float) -> bool:
+def _has_settled(curve: Curve, step: _Step, plateau_rows: np.ndarray) -> bool:
     """Return whether a step's plateau is near the level that it tends to, or nothing shows that it is not."""
-    values = curve.values - drift * curve.times
-    curvature = float(approach.decay @ approach.decay)
-    size = abs(float(approach.decay @ values[approach.rows])) / curvature
-    height = abs(values[approach.rows[-_FEWEST_SAMPLES:]].mean() - np.interp(step.start, curve.times, values))
-    shows = size > _UNSETTLED_ERRORS * np.sqrt(_variance_of_means(approach) / curvature)
-    return not (shows and size * approach.decay_left > _UNSETTLED_SHARE * height)
+    rows = _later_rows(curve, step)
+    if len(rows) < _FEWEST_SAMPLES:
+        return True
+    values = _centred(curve.values[rows])
+    decays = _decays(curve.times[rows], step)
+    decay = min(decays, key=lambda decay: float(np.sum(_without(values, _centred(decay)) ** 2)))
+    shape = _centred(decay)
+    size = abs(float(shape @ values / (shape @ shape)))
+    variance = _variance_of_means(_without(values, shape))
+    if size <= _APPROACH_ERRORS * np.sqrt(variance / (shape @ shape)):
+        return True
+    shortfall = size * float(decay[-len(plateau_rows) :].mean())
+    height = abs(curve.values[plateau_rows].mean() - np.interp(step.start, curve.times, curve.values))
+    return shortfall <= max(_UNSETTLED_SHARE * height, _UNSETTLED_ERRORS * float(np.sqrt(variance / len(plateau_rows))))

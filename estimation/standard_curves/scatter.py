@@ -13,8 +13,8 @@ from scipy import special
 
 # The prior probability of even noise. The rest is spread equally over the growths and the two ways to count the signal.
 _EVEN_PRIOR = 0.5
-# From noise that at the top is 1.8 times the blank's, to a constant CV over a range of 300.
-_GROWTHS = np.geomspace(1.5, 300, 10)
+# From noise that at the top is 1.8 times the blank's, to a constant CV over a range of 3000.
+_GROWTHS = np.geomspace(1.5, 3000, 14)
 # Noise counts as growing if even noise keeps less than this probability.
 _GROWING_UNDER = 0.1
 # The variance is at least this share of the responses' mean square, so that exact data still get an interval.

@@ -29,6 +29,9 @@ from ..preprocessing.samples import stated_sample
 from .staircases import steps_of, unsettled_warning
 from .standard_curves import signal_factor
 
+# A step's response is plainly under another's if it is so by this many deviations of a reading.
+_FALL_DEVIATIONS = 10.0
+
 
 class CurveReader(NamedTuple):
     """A case's standard curve: what reads an unknown in `unit` off it, and what all its estimates must say."""
@@ -193,6 +196,13 @@ def _estimate_run(run: Run, prepared: Prepared, reader: CurveReader, noise: floa
     if steps.drift is not None:
         note += ", less the drift that shows within the steps"
     warnings = [] if plateau.settled else [unsettled_warning("its step")]
+    if steps.rest:
+        largest = max(abs(other.response - steps.rest.response) for other in steps.plateaus)
+        if factor * (largest - abs(plateau.response - steps.rest.response)) > _FALL_DEVIATIONS * estimate.noise[0]:
+            warnings.append(
+                "The response is larger at a step that the case has as lower, so this run may not follow the case's "
+                "inlet. Edit that to match, or end --window with the sample."
+            )
     if steps.drift is None and "drift" in prepared.case.fit.offsets:
         warnings.append("Its steps have too few samples for --offsets drift.")
     return replace(

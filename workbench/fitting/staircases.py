@@ -9,7 +9,7 @@ import numpy as np
 from ...estimation.calibration.result import Calibration
 from ...estimation.data.run import Run
 from ...estimation.standard_curves.curve import fit_curve
-from ...estimation.standard_curves.findings import fits_well
+from ...estimation.standard_curves.findings import fits_well, misfit_share
 from ...estimation.standard_curves.limits import curve_limits
 from ...estimation.standard_curves.plateaus import STAIRCASE_STEPS, Plateau, Steps, read_steps
 from ...formats.data.sample_sheet import quoted_list
@@ -21,6 +21,11 @@ from ...model.solver import Progress
 from ...model.standards import Standards
 from ..preprocessing.preparation import Prepared
 from .standard_curves import CurveChoice, fit_standards
+
+# With KD over this many times the highest step, the response bends by under 5%, and KD rests on little else.
+_BEYOND_REACH = 20.0
+# A line is worth pointing to if it misses the plateaus by less than this share of their range.
+_NEARLY_STRAIGHT = 0.02
 
 
 class RunPlateaus(NamedTuple):
@@ -132,20 +137,21 @@ def fit_plateaus(
 def with_line_if_unsaturated(calibration: Calibration, runs: Sequence[Run], case: Case) -> Calibration:
     """Return a kinetic fit with the sensitivity and the limits of a line, if that is all that its staircases show.
 
-    That is so if KD lies beyond the highest step, and a line fits the plateaus. Any other fit is returned as it is.
+    That is so if KD has no upper bound or lies far beyond the highest step, and a line fits the plateaus. Any other fit
+    is returned as it is.
     """
-    affinity = calibration.derived.get("KD")
-    if not affinity or (affinity.interval[1] and affinity.value < max(run.concentration or 0.0 for run in runs)):
+    reach = _BEYOND_REACH * max(run.concentration or 0.0 for run in runs)
+    affinities = [constant for name, constant in calibration.derived.items() if name.startswith("KD")]
+    if not affinities or case.fit.align or any(found.interval[1] and found.value < reach for found in affinities):
         return calibration
     if any(np.count_nonzero(run.applied_to(case).inlet.fractions) < STAIRCASE_STEPS for run in runs):
         return calibration
     try:
-        found = read_plateaus(runs, case, calibration.unit)
-        line = fit_curve(found.standards)
+        line = fit_curve(read_plateaus(runs, case, calibration.unit).standards)
     except InputError:  # these runs make no standard curve
         return calibration
     limits = curve_limits(line)
-    if found.warnings or not limits.detection or not fits_well(line):
+    if not limits.detection or not (misfit_share(line) < _NEARLY_STRAIGHT or fits_well(line)):
         return calibration
     size, molarity = molar_unit(line.equation.span[1])
     warning = (

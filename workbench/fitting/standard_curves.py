@@ -66,9 +66,9 @@ def fit_standards(
     unit: SignalUnit | None
     try:
         unit = resolve_unit(case, standards.unit)
-    except InputError:
-        if curve == ISOTHERM:
-            raise
+    except InputError as error:
+        if standards.is_plain_isotherm:
+            raise InputError(f"{case.source}: {error}. With --standard-curve any unit will do.") from None
         # A standard curve holds in any unit, even one that the case's signal cannot have.
         unit = None
     calibration = calibrate_standards(case, standards, unit, level)
@@ -95,6 +95,8 @@ def calibrate_tables(
     points = _points(case, data)
     if case.molar_mass == UNKNOWN_MASS and any(_is_by_mass(text) for t in data.titrations for text in t.concentrations):
         warnings.append(UNKNOWN_MASS_WARNING)
+    if any(table.unit is None for table in data.titrations):
+        notes.append(f"The responses state no unit, so they are taken to be in the case's {case.readout.unit}.")
     excluded: set[int] = set()
     for text in exclude:
         indices = _named_points(points, text, case.molar_mass)

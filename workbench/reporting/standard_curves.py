@@ -31,11 +31,17 @@ _EQUATIONS = {
 
 
 def standard_curve_constants(calibration: StandardCalibration) -> dict[str, Parameter]:
-    """Return the curve's constants by name, in a lab's units. A gain or a density that they set comes last."""
+    """Return the curve's constants by name, in a lab's units.
+
+    A gain or a density that they set is among them. Of Rmax and a density that only repeats it, the plain isotherm
+    gives the density, as a kinetic fit does, and any other curve gives Rmax.
+    """
     case = calibration.case
     size, sensitivity_unit = _sensitivity_unit(calibration)
+    is_plain = calibration.curve.standards.is_plain_isotherm
     constants = {}
-    for name, parameter in (calibration.derived | calibration.parameters).items():
+    fitted, derived = calibration.parameters, calibration.derived
+    for name, parameter in (fitted | derived if is_plain else derived | fitted).items():
         if name == "sensitivity":
             parameter = parameter.scaled(size, sensitivity_unit)
         elif parameter.unit == CONCENTRATION:
@@ -43,10 +49,11 @@ def standard_curve_constants(calibration: StandardCalibration) -> dict[str, Para
             parameter = parameter.scaled(1 / molarity_size, molarity)
         elif name == "gain" or name in case.network.species:
             unit = familiar_unit(case, name)
-            if unit == calibration.unit:  # the density only repeats Rmax
-                continue
             parameter = parameter.scaled(1 / (conversion_factor(unit, parameter.unit, case.molar_mass) or 1.0), unit)
         constants[name] = parameter
+    for name in constants.keys() & set(case.network.species):
+        if constants[name].unit == calibration.unit:
+            del constants["Rmax" if is_plain else name]
     return constants
 
 

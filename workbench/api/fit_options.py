@@ -61,7 +61,7 @@ def with_fit_options(
             changes[key] = None if text.strip().lower() in ("", "none") else text
     if window is not None:
         with prefixing_errors("--window"):
-            changes["window"] = as_window([_as_seconds(end) for end in window]) if len(window) else None
+            changes["window"] = as_window([as_seconds(end) for end in window]) if len(window) else None
     if local is not None:
         changes["local"] = as_names(local)
     return replace(case, fit=replace(case.fit, **changes))
@@ -75,7 +75,7 @@ def _checked_offsets(names: Sequence[str]) -> tuple[str, ...]:
     return tuple(name for name in OFFSETS if name in names)
 
 
-def _as_seconds(time: Quantity) -> float:
+def as_seconds(time: Quantity) -> float:
     """Return a time in s. Text with no unit is taken for seconds, as times in data are."""
     try:
         return float(time)

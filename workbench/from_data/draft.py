@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...estimation.data.run import Run
 from ...formats.cases.read_case import parse_case
 from ...formats.units import conversion_factor
 from ...model.case import Case
 from ...model.protocol import Inlet
 from ...model.quantities import DENSITY, molar
+from ...model.response import Curve
 from ..api.calibrate import TIP_GAIN
 from ..preprocessing.concentrations import UNKNOWN_MASS
 
@@ -28,6 +30,14 @@ class FitEntry(NamedTuple):
 
     value: str | bool | list[str]
     reason: str = ""
+
+
+class Step(NamedTuple):
+    """An injection: its start and stop in s, and its concentration in mol/m^3. The stop is None if it goes on."""
+
+    start: float
+    stop: float | None
+    concentration: float
 
 
 @dataclass
@@ -45,7 +55,12 @@ class Draft:
         ka: The association rate constant, in m^3/(mol s).
         kd: The dissociation rate constant, in 1/s.
         capacity: The signal of a full surface, in `unit`.
-        end: The run's last time, in s.
+        transport: The transport coefficient of a flow cell, in m/s.
+        end: The run's last time in s, on the data's clock.
+        delay: Where the inlet's time 0 lies on that clock, in s. It is negative if an injection starts before 0 there.
+        window: The first and last time to fit on that clock. An end is infinite if nothing is left out there.
+        measured: The curves that were fitted to find the injections and constants.
+        fitted: The fit to each of those.
         fit: The entries of the [fit] table, by key.
         notes: What was assumed, for the user.
         warnings: What the user should check.
@@ -59,7 +74,12 @@ class Draft:
     ka: float = 100.0
     kd: float = 0.01
     capacity: float = 100.0
+    transport: float = 1e-5
     end: float = 1e6
+    delay: float = 0.0
+    window: tuple[float, float] = (-np.inf, np.inf)
+    measured: list[Run] = field(default_factory=list)
+    fitted: list[Curve] = field(default_factory=list)
     fit: dict[str, FitEntry] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -73,13 +93,21 @@ class Draft:
         return 1 / density_per_signal if density_per_signal else None
 
     @property
+    def injections(self) -> list[Step]:
+        """The inlet's injections, on the data's clock."""
+        inlet = self.inlet
+        starts = [round(start + self.delay, 9) for start in inlet.starts]
+        steps = zip(starts, [*starts[1:], None], inlet.fractions, strict=True)
+        return [Step(start, stop, fraction * inlet.concentration) for start, stop, fraction in steps if fraction]
+
+    @property
     def text(self) -> str:
         """The case as commented TOML."""
         if self.is_tip:
             transport, transport_remark = "1 m/s", "no limit, as a dipped sensor's software takes it"
             gain = f'gain = "{TIP_GAIN * 1e-9:g} nm/(nmol/m^2)"   # a round value; only the capacity in nm shows\n'
         else:
-            transport, transport_remark = "1e-5 m/s", "stands for the flow cell"
+            transport, transport_remark = f"{self.transport:.2g} m/s", "stands for the flow cell"
             gain = ""
         # An unknown gain is fitted with either sign, so only a known one needs a negative weight.
         signal = ""
@@ -96,8 +124,8 @@ class Draft:
             kd=f"{self.kd:.2g}",
             sites=self._sites_text(),
             signal=signal,
-            end=f"{self.end:.8g}",
-            interval=f"{10 ** np.floor(np.log10(self.end / _FEWEST_OUTPUTS)):g}",
+            end=f"{self.end - self.delay:.8g}",
+            interval=f"{10 ** np.floor(np.log10((self.end - self.delay) / _FEWEST_OUTPUTS)):g}",
             unit=_as_toml(self.unit),
             gain=gain,
             fit=self._fit_text(),

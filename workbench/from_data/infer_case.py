@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,23 +16,32 @@ from ...formats.data.tables.headings import sensor_in
 from ...formats.units import is_unit_of
 from ...model.case import Case
 from ...model.errors import InputError, warn
+from ...model.protocol import Inlet
 from ...model.quantities import FLUX, RATIO
 from ...model.response import Curve, Data
 from ..api.fit_options import Quantity
 from ..preprocessing.concentrations import UNKNOWN_MASS, UNKNOWN_MASS_WARNING
+from ..preprocessing.corrections import Corrections, Cut, as_corrections
 from ..preprocessing.preparation import Prepared, prepare_runs
 from ..preprocessing.stated import is_stated_by_mass
 from .draft import Draft, FitEntry
 from .fit_table import choose_fit_options, choose_reference
-from .injections import set_injection_concentrations, set_injection_times
-from .starting_values import guess_constants
+from .injections import set_injections
+from .starting_values import set_constants, telling_runs
+from .typed_injections import read_injections
 
 # A table of steady states has no times, so its case gets this round length, in s.
 _STEADY_STATE_RUN_LENGTH = 300.0
 
 
 def case_from_data(
-    data: Any, *, concentrations: Sequence[Quantity] = (), samples: str | os.PathLike[str] | None = None
+    data: Any,
+    *,
+    concentrations: Sequence[Quantity] = (),
+    samples: str | os.PathLike[str] | None = None,
+    injections: Sequence[Quantity] = (),
+    exclude: Sequence[str] = (),
+    cut: Sequence[Cut] = (),
 ) -> Case:
     """Return the one-to-one case that `init --from` writes for measured runs.
 
@@ -43,6 +53,10 @@ def case_from_data(
         concentrations: Each run's concentration, or each injection's in a single cycle, if the data do not say. Each
             is text with a unit, such as "2 nM", or a number in mol/m^3.
         samples: The path of a sample sheet.
+        injections: When each injection starts and ends, in turn. Each is a number in s, or text with a unit. By
+            default they are found in the data.
+        exclude: Leave out the curves with any of these texts in their names.
+        cut: Stretches to leave out, each as a text in the curves' names, a first time and a last one.
 
     Returns:
         A case with the runs' injections and unit, rough constants, and fit options that suit the instrument.
@@ -51,40 +65,50 @@ def case_from_data(
         InputError: If the data cannot be read, show no injection, or are a ratio, a rate or from a row of sensors.
     """
     measurements = read_all(data if isinstance(data, list) else [data])
-    draft = draft_case(measurements, concentrations, None if samples is None else Path(samples))
+    sheet = None if samples is None else Path(samples)
+    draft = draft_case(measurements, concentrations, sheet, injections, as_corrections(exclude, cut))
     for warning in draft.warnings:
         warn(warning)
     return draft.case
 
 
-def draft_case(data: Data, concentrations: Sequence[Quantity] = (), samples: Path | None = None) -> Draft:
+def draft_case(
+    data: Data,
+    concentrations: Sequence[Quantity] = (),
+    samples: Path | None = None,
+    injections: Sequence[Quantity] = (),
+    corrections: Corrections | None = None,
+) -> Draft:
     """Return the draft of a case for data that have been read, with its notes and warnings. See `case_from_data`."""
+    typed = read_injections(injections)
     draft = _empty_draft(data, concentrations)
     if not data.curves:
+        if typed or (corrections and corrections != Corrections()):
+            raise InputError(
+                f"{data.source}: is a table of steady states, with no curves for --injections, --exclude or --cut."
+            )
         draft.end = _STEADY_STATE_RUN_LENGTH
         draft.capacity = max(float(np.abs(table.values).max(initial=0.0)) for table in data.titrations) or 1.0
         draft.notes += data.notes
         return draft
 
     choose_reference(draft, data.curves)
+    prepare = partial(_prepare, draft, data, corrections)
     # Concentrations are the runs' if there is one for each. Otherwise they are the injections' of a single cycle.
-    of_runs: Sequence[Quantity]
-    of_injections: Sequence[Quantity]
-    if concentrations and len(concentrations) == len(_prepare(draft, data, (), None).runs):
+    of_runs: Sequence[Quantity] = ()
+    of_injections = concentrations
+    if concentrations and len(concentrations) in _run_counts(prepare((), None)):
         of_runs, of_injections = concentrations, ()
-    else:
-        of_runs, of_injections = (), concentrations
-    runs = _treated_runs(draft, data, of_runs, samples)
+    runs = _treated_runs(draft, partial(prepare, of_runs, samples))
 
-    highest = max((run.concentration or 0.0 for run in runs), default=0.0)
-    pulses = set_injection_times(draft, runs, highest or draft.inlet.concentration)
-    guess_constants(draft, runs)
-    choose_fit_options(draft, runs, pulses)
-    if pulses and (len(pulses) > 1 or of_injections):
-        highest = set_injection_concentrations(draft, runs, pulses, of_injections) or highest
+    if highest := max(run.concentration or 0.0 for run in runs):
+        draft.inlet = Inlet(highest)
+    draft.measured = telling_runs(runs)
+    schedule = set_injections(draft, runs, typed, of_injections)
+    choose_fit_options(draft, runs, set_constants(draft, schedule))
 
     unknown = [run.name for run in runs if run.concentration is None]
-    is_known_single_cycle = bool(highest) and len(pulses) > 1 and len(runs) == 1
+    is_known_single_cycle = bool(of_injections) and len(runs) == 1
     if unknown and not is_known_single_cycle:
         draft.warnings.append(
             f"The data state no concentration for {quoted_list(unknown)}. Give calibrate --concentrations or --samples."
@@ -117,16 +141,23 @@ def _is_named_only_by_sensor(curve: Curve) -> bool:
     return bool(sensor) and not rest_of_name
 
 
-def _prepare(draft: Draft, data: Data, concentrations: Sequence[Quantity], samples: Path | None) -> Prepared:
-    return prepare_runs(draft.case, data, ("reference",), concentrations, samples)
+def _prepare(
+    draft: Draft, data: Data, corrections: Corrections | None, concentrations: Sequence[Quantity], samples: Path | None
+) -> Prepared:
+    return prepare_runs(draft.case, data, ("reference",), concentrations, samples, corrections=corrections)
 
 
-def _treated_runs(draft: Draft, data: Data, concentrations: Sequence[Quantity], samples: Path | None) -> list[Run]:
+def _run_counts(prepared: Prepared) -> tuple[int, int]:
+    """Return the number of runs without those that are excluded, and with them."""
+    return len(prepared.runs), len({run.name for run in (*prepared.runs, *prepared.left_out.excluded)})
+
+
+def _treated_runs(draft: Draft, prepare: Callable[[], Prepared]) -> list[Run]:
     """Return the runs less their references and blanks, and record in the draft what was done."""
-    prepared = _prepare(draft, data, concentrations, samples)
+    prepared = prepare()
     if any(run.concentration == 0 for run in prepared.runs) and any(run.concentration for run in prepared.runs):
         draft.fit["blank"] = FitEntry("0 nM", "runs of buffer are subtracted")
-        prepared = _prepare(draft, data, concentrations, samples)
+        prepared = prepare()
     # The draft's inlet and end are still placeholders, so what is said of them does not count.
     draft.notes += [note for note in prepared.notes if not note.startswith("Took the inlet's")]
     draft.warnings += [warning for warning in prepared.warnings if not warning.startswith("The data run to")]

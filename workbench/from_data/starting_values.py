@@ -1,61 +1,96 @@
-"""Rough rate constants and a capacity for a drafted case, read off the strongest curve."""
+"""The runs that a drafted case is worked out from, and the constants that their one-to-one fit gives it."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from ...estimation.data.processing import resting_level
-from ...estimation.data.run import Run
+from ...estimation.data.run import Run, with_origins
+from ...estimation.protocol.offsets import OFFSETS, Needs, choose_needs
+from ...estimation.protocol.schedule import Schedule
+from ...estimation.protocol.sensorgrams import bin_runs
+from ..preprocessing.samples import named_series, split_by_sample
 from .draft import Draft
 
-# All of these are empirical. The values that they give need only be near enough for a fit to start from.
-# The share of the signal that is left after the wash is believed only between these limits.
-_LEAST_RETAINED = 0.02
-_MOST_RETAINED = 0.98
-# ka C is taken for at least this share of the observed rate. If there is no wash, kd is taken for this share of it.
-_RATE_SHARE = 0.3
-# The capacity, as a multiple of the strongest curve's height.
-_CAPACITY_MARGIN = 1.3
-# An injection counts as followed by a wash if the run ends at this multiple of its stop, or later.
-_SHORTEST_WASH = 1.02
+# All of these are empirical.
+# The strongest samples are taken until they have so many runs, and of those no more than so many.
+_FEWEST_RUNS = 4
+_MOST_RUNS = 32
+# A calibration starts with a Damkohler number in this range, where the transport coefficient has a slope to follow.
+_DAMKOHLER_RANGE = (0.03, 10.0)
+# It starts with a capacity of at most so many times the largest signal.
+_LARGEST_CAPACITY = 100.0
+# It starts with a kd of at most so many times the rate of sampling, beyond which only KD shows.
+_FASTEST_KD = 2.0
+# Runs have the same steps if their times and levels agree to this share.
+_SAME_STEPS = 0.01
+# The density of sites, in mol/m^2, where the signal's unit does not tell it.
+_UNKNOWN_DENSITY = 1e-9
 
 
-def guess_constants(draft: Draft, runs: list[Run]) -> None:
-    """Set the draft's ka, kd and capacity. Its inlet and end must be set already.
+def telling_runs(runs: list[Run]) -> list[Run]:
+    """Return the runs of the strongest sample in their order, and after them those of others if it has few.
 
-    They come from the last injection of the strongest run: its height, how soon it is half way there, and how much of
-    it washes off. For one-to-one binding, the observed rate of the rise is ka C + kd.
+    Each has its sample's name, and all have the strongest run's injections.
     """
-    inlet = draft.inlet
-    injections = [k for k, fraction in enumerate(inlet.fractions) if fraction]
-    start = inlet.starts[injections[-1]]
-    stop = (*inlet.starts, draft.end)[injections[-1] + 1]
-    # The height is read just before the stop, to be clear of any jump there.
-    peak_time = 0.03 * start + 0.97 * stop
+    strengths = {run.name: float(np.subtract(*np.percentile(run.curves[0].values, [95, 5]))) for run in runs}
+    samples = split_by_sample(runs, True if named_series(runs) else None).samples
+    chosen: list[Run] = []
+    for name, sample in sorted(samples.items(), key=lambda item: -max(strengths[run.name] for run in item[1])):
+        if len(chosen) < _FEWEST_RUNS:
+            chosen += [replace(run, sample=name) for run in sample]
+    by_strength = sorted(chosen, key=lambda run: -strengths[run.name])
+    strongest = by_strength[0]
+    alike = [
+        run.name
+        for run in by_strength
+        if _has_same_steps(run, strongest) and run.curves[0].stated.levels == strongest.curves[0].stated.levels
+    ]
+    return [run for run in chosen if run.name in alike[:_MOST_RUNS]]
 
-    def response_of(run: Run) -> np.ndarray:
-        return run.curves[0].values - resting_level(run.curves[0], inlet.starts[injections[0]])
 
-    strongest = max(runs, key=lambda run: abs(np.interp(peak_time, run.curves[0].times, response_of(run))))
-    times = strongest.curves[0].times
-    response = response_of(strongest)
-    at_start, height, at_end = np.interp([start, peak_time, draft.end], times, response)
-    height = height or 1.0
+def _has_same_steps(run: Run, other: Run) -> bool:
+    if run.inlet is None or other.inlet is None:
+        return run.inlet is other.inlet
+    # An instrument's clock may differ a little between runs.
+    steps, other_steps = ((*inlet.starts, *inlet.fractions) for inlet in (run.inlet, other.inlet))
+    return len(steps) == len(other_steps) and np.allclose(steps, other_steps, rtol=_SAME_STEPS)
 
-    is_past_half = (response - (at_start + height) / 2) * np.sign(height) >= 0
-    times_past_half = times[(times > start) & (times <= stop) & is_past_half]
-    half_time = times_past_half[0] - start if times_past_half.size else stop - start
-    observed_rate = np.log(2) / max(half_time, 1e-3 * (stop - start))
 
-    retained = float(np.clip(at_end / height, _LEAST_RETAINED, _MOST_RETAINED))
-    if draft.end > _SHORTEST_WASH * stop:
-        draft.kd = float(-np.log(retained) / (draft.end - stop))
-    else:
-        draft.kd = _RATE_SHARE * observed_rate
-    if retained <= _LEAST_RETAINED:
-        # All has washed off by the end, so the time until half had gone says more.
-        times_half_gone = times[(times > stop) & (response / height < 0.5)]
-        if times_half_gone.size:
-            draft.kd = max(draft.kd, float(np.log(2) / (times_half_gone[0] - stop)))
+def set_constants(draft: Draft, schedule: Schedule) -> Needs:
+    """Fit the draft's measured runs under a schedule, set its constants, and return what else the fit needed.
 
-    association_rate = max(observed_rate - draft.kd, _RATE_SHARE * observed_rate)
-    draft.ka = float(association_rate / (strongest.concentration or inlet.concentration))
-    draft.capacity = _CAPACITY_MARGIN * abs(float(height))
+    Only the runs of the first sample stay in the draft, with their fits.
+    """
+    runs = [run for run in draft.measured if run.sample == draft.measured[0].sample]
+    waits = None
+    if len(runs) > 1 and not draft.is_tip:
+        placed = sorted(with_origins(runs), key=lambda run: run.origin or 0.0)
+        if len({run.surface for run in placed}) == 1:
+            runs, waits = placed, np.diff([run.origin or 0.0 for run in placed])
+    data = bin_runs(runs, draft.window)
+    # A tip has no zero of its own, and nor has an instrument whose gain is unknown.
+    required = ["baseline"] if draft.is_tip or not draft.signal_per_density else []
+    optional = () if draft.is_tip else OFFSETS
+    needs = choose_needs(data, schedule, required, optional, shares_capacity=not draft.is_tip, waits=waits)
+
+    fit = needs.fit
+    strongest = int(data.signal_ranges.argmax())
+    spacing = float((data.widths / np.maximum(data.counts[strongest], 1.0)).min())
+    draft.kd = min(float(fit.off_rates[strongest]), _FASTEST_KD / spacing)
+    on_rate = float(fit.on_rates[strongest] * draft.kd / fit.off_rates[strongest])
+    draft.ka = on_rate / (runs[strongest].concentration or draft.inlet.concentration)
+    capacity = float(fit.capacities[strongest])
+    draft.signal_falls = capacity < 0
+    draft.capacity = min(abs(capacity), _LARGEST_CAPACITY * float(np.ptp(data.values[strongest]))) or 1.0
+    if capacity:
+        # Far from saturation, only the product of the two shows.
+        draft.ka *= abs(capacity) / draft.capacity
+    density = draft.capacity / draft.signal_per_density if draft.signal_per_density else _UNKNOWN_DENSITY
+    draft.transport = draft.ka * density / float(np.clip(fit.damkohler, *_DAMKOHLER_RANGE))
+
+    draft.measured = runs
+    draft.fitted = [
+        replace(run.curves[0], times=data.times[counts > 0], values=values[counts > 0])
+        for run, values, counts in zip(runs, data.values - fit.residuals, data.counts, strict=True)
+    ]
+    return needs

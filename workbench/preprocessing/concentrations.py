@@ -15,7 +15,15 @@ from ...formats.data.tables.headings import concentrations_in, possible_fraction
 from ...model.case import Case
 from ...model.errors import InputError
 from ...model.quantities import molar
-from .stated import is_stated_by_mass, is_zero, stated_concentration, states_zero, with_contact_time, with_levels
+from .stated import (
+    is_stated_by_mass,
+    is_zero,
+    stated_concentration,
+    stated_levels,
+    states_zero,
+    with_contact_time,
+    with_levels,
+)
 from .subtraction import named_blanks
 from .treatment import Treated
 
@@ -98,6 +106,8 @@ def set_concentrations(
             stating_names.append(run.name if concentrations_in(run.name) else Path(sole_file).stem)
         if given is None and stated and is_stated_by_mass(run):
             converted_from_mass = True
+        if stated and run.inlet is None and run.curves[0].stated.levels:
+            run = _with_stated_levels(run, case, are_standards and not is_blank)
         run = replace(run, concentration=stated if given is None else given)
         kept.append(_with_sheet_entry(run, entry, case) if entry else run)
 
@@ -147,6 +157,24 @@ def _match_list(
     if len(levels) not in (0, len(names)):
         raise InputError(f"--concentrations gives {len(levels)} values for {len(names)} runs: {quoted_list(names)}.")
     return _ListedConcentrations(runs, dict(zip(names, levels, strict=False)), [])
+
+
+def _with_stated_levels(run: Run, case: Case, is_standard: bool) -> Run:
+    """Return a single cycle's run with the case's injections, at the levels that its heading lists.
+
+    If their numbers differ it stays as it is, unless it `is_standard`, which raises InputError.
+    """
+    # A case has no step for an injection of buffer.
+    levels = [level for level in stated_levels(run, case.molar_mass) if level]
+    injection_count = np.count_nonzero(case.inlet.fractions)
+    if len(levels) == injection_count:
+        return replace(run, inlet=replace(with_levels(case.inlet, levels), concentration=1.0))
+    if is_standard:
+        raise InputError(
+            f"'{run.name}' lists {len(levels)} concentrations, but the case's inlet has {injection_count} "
+            "injection(s). Write a case for this run with 'flowsense init --from'."
+        )
+    return run
 
 
 def _with_sheet_entry(run: Run, entry: SheetEntry, case: Case) -> Run:

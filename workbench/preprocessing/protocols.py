@@ -35,6 +35,8 @@ def share_inlet(runs: Sequence[Run], case: Case) -> Treated:
     inlets = {run.inlet for run in runs}
     if len(inlets) > 1:
         note = "Each run has the contact time that its file or the sheet states."
+        if len({inlet.starts if inlet else None for inlet in inlets}) == 1:
+            note = "Each run's injections have the concentrations that its file states."
         if lacking := [run.name for run in runs if run.inlet is None]:
             note += f" None is stated for {quoted_list(lacking)}, so the case's is taken."
         return Treated(runs, [note])

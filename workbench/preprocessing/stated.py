@@ -42,6 +42,12 @@ def stated_concentration(run: Run, sole_file: str, molar_mass: float | None) -> 
     return concentration
 
 
+def stated_levels(run: Run, molar_mass: float | None) -> list[float]:
+    """Return the concentrations that a single cycle's heading lists, in mol/m^3 and in order, or else none."""
+    texts = run.curves[0].stated.levels
+    return [as_concentration(text, molar_mass, f"The concentrations of '{run.name}'") for text in texts]
+
+
 def states_zero(run: Run) -> bool:
     """Return whether the data state that a run has no analyte."""
     try:

@@ -181,7 +181,7 @@ def test_chemistries_stand_side_by_side():
     chosen = replace(two_sites("both"), candidates=candidates)
     for text in (words(str(chosen)), words(report(chosen))):
         assert "two_site (chosen) langmuir bivalent score -50.0 12.5 not fitted" in text
-        assert "KD1 [nM] 3 KD2 [nM] 250 KD [nM] 17" in text
+        assert "KD or KD1 [nM] 3 17 KD2 [nM] 250" in text
     assert "both two_site -50.0 12.5 not fitted" in words(str(plate_of(chosen, sample("plain"))))
 
 

@@ -7,7 +7,7 @@ from ...estimation.calibration.result import Calibration, Plate
 from ..plots.charts.chart import Chart
 from ..plots.charts.thinning import thinned
 from . import summaries
-from .candidates import CANDIDATES_CAPTION, candidates_table, scores_table
+from .candidates import CANDIDATES_CAPTION, SCORES_CAPTION, candidates_table, scores_table
 from .fit_charts import calibration_charts, calibration_side_charts
 from .pages import Link, Rows, Section, Verdict
 from .plate_charts import grid_caption, plate_map, small_fits
@@ -84,7 +84,7 @@ def plate_overview(plate: Plate, with_links: bool = True) -> list[Section]:
         (chemistry, _on_two_lines(table)) for chemistry, table in plate_tables(plate.results, links, narrow=False)
     ]
     if any(calibration.candidates for calibration in plate.results):
-        tables.append((CANDIDATES_CAPTION, Rows(*scores_table(plate.results, links))))
+        tables.append((SCORES_CAPTION, Rows(*scores_table(plate.results, links))))
     if tables:
         sections.append(Section("Constants", more_tables=tables))
     return sections

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from ...estimation.calibration.result import Calibration, Plate
 from . import summaries
-from .candidates import CANDIDATES_CAPTION, candidates_table, scores_table
+from .candidates import CANDIDATES_CAPTION, SCORES_CAPTION, candidates_table, scores_table
 from .plate_tables import plate_tables
 from .replicates import constants_tables
 from .summaries import Table
@@ -70,7 +70,7 @@ def _plate_blocks(plate: Plate) -> list[str | Table]:
     if shared := shared_reasons(plate, advice=True):
         blocks += [f"{ALL_FITTED}:", *_reason_lines(shared)]
     if any(sample.candidates for sample in plate.results):
-        blocks += ["", CANDIDATES_CAPTION, scores_table(plate.results, [sample.name for sample in plate.results])]
+        blocks += ["", SCORES_CAPTION, scores_table(plate.results, [sample.name for sample in plate.results])]
     for chemistry, table in plate_tables(plate.results, [sample.name for sample in plate.results], narrow=True):
         blocks += ["", f"Chemistry: {chemistry}", table] if chemistry else ["", table]
     for table in constants_tables(plate, narrow=True):

@@ -63,23 +63,20 @@ def plate_tables(calibrations: Sequence[Calibration], names: Sequence[Any], narr
     tables = []
     for chemistry, members in by_model(calibrations):
         group = [calibrations[index] for index in members]
-        units, samples = in_common_units(group)
-        for column_names in in_parts(shown_names(units, narrow)):
-            columns: dict[str, list[Any]] = {
-                "sample": [names[index] for index in members],
-                "curves": [len(calibration.measured) or "" for calibration in group],
-                "standards": [each.point_count if isinstance(each, StandardCalibration) else "" for each in group],
-            }
-            for name in column_names:
-                cells = [value_and_interval(constants[name]) if name in constants else "" for constants in samples]
-                if name == column_names[0]:
-                    cells = [why_no_constants(sample) or cell for sample, cell in zip(group, cells, strict=True)]
-                columns[f"{name} [{units[name]}]"] = cells
-            columns["reduced chi-square"] = [
-                "" if sample.reduced_chi_square is None else f"{sample.reduced_chi_square:.3g}" for sample in group
-            ]
-            columns["verdict"] = [sample.quality for sample in group]
-            tables.append((chemistry, table_of_columns(columns)))
+        samples: dict[str, list[Any]] = {"sample": [names[index] for index in members]}
+        counts: dict[str, list[Any]] = {
+            "curves": [len(each.measured) or "" for each in group],
+            "standards": [each.point_count if isinstance(each, StandardCalibration) else "" for each in group],
+        }
+        quality: dict[str, list[Any]] = {
+            "reduced chi-square": [
+                "" if each.reduced_chi_square is None else f"{each.reduced_chi_square:.3g}" for each in group
+            ],
+            "verdict": [each.quality for each in group],
+        }
+        first_part, *other_parts = _constant_columns(group, narrow) or [{}]
+        tables.append((chemistry, table_of_columns(samples | counts | first_part | quality)))
+        tables += [("", table_of_columns(samples | part)) for part in other_parts]
     if limits := limit_columns(calibrations):
         texts = {name: ["" if value is None else f"{value:g}" for value in values] for name, values in limits.items()}
         tables.append(("", table_of_columns({"sample": list(names), **texts})))
@@ -111,19 +108,17 @@ def limit_columns(calibrations: Sequence[Calibration]) -> dict[str, list[float |
 def by_model(calibrations: Sequence[Calibration]) -> list[tuple[str, list[int]]]:
     """Return the name of each chemistry, or "", with the indices of the samples that it was fitted to.
 
-    Samples that show no constants go with the first that does.
+    A sample that shows no constants gets no group to itself: unless one has its model, it goes with the first.
     """
-    keys = {
-        index: (calibration.chemistry or "", tuple(calibration.parameters))
-        for index, calibration in enumerate(calibrations)
-        if not why_no_constants(calibration)
+    keys = [(calibration.chemistry or "", tuple(calibration.parameters)) for calibration in calibrations]
+    members: dict[tuple[str, tuple[str, ...]], list[int]] = {
+        key: [] for key, calibration in zip(keys, calibrations, strict=True) if not why_no_constants(calibration)
     }
-    if not keys:
+    if not members:
         return []
-    first_key = next(iter(keys.values()))
-    members: dict[tuple[str, tuple[str, ...]], list[int]] = {}
-    for index in range(len(calibrations)):
-        members.setdefault(keys.get(index, first_key), []).append(index)
+    first_group = next(iter(members.values()))
+    for index, key in enumerate(keys):
+        members.get(key, first_group).append(index)
     return [(chemistry, indices) for (chemistry, _), indices in members.items()]
 
 
@@ -138,6 +133,22 @@ def in_parts(names: Sequence[str]) -> list[tuple[str, ...]]:
     if not names:
         return []
     return list(batched(names, ceil(len(names) / ceil(len(names) / _MAX_COLUMNS))))
+
+
+def _constant_columns(calibrations: Sequence[Calibration], narrow: bool) -> list[dict[str, list[Any]]]:
+    """Return for each table the columns of constants, by their headings. The first says why a sample has none."""
+    units, samples = in_common_units(calibrations)
+    shown = [name for name in shown_names(units, narrow) if any(name in constants for constants in samples)]
+    parts = []
+    for names in in_parts(shown):
+        columns = {}
+        for name in names:
+            cells = [value_and_interval(constants[name]) if name in constants else "" for constants in samples]
+            if name == names[0]:
+                cells = [why_no_constants(each) or cell for each, cell in zip(calibrations, cells, strict=True)]
+            columns[f"{name} [{units[name]}]"] = cells
+        parts.append(columns)
+    return parts
 
 
 def _in_unit(parameter: Parameter, unit: str) -> Parameter:

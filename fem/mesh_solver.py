@@ -137,6 +137,7 @@ class MeshSolver:
                 self.options.petsc_options,
                 self._channel.dimensions,
                 self.space.subdomain,
+                self.domain.is_grid(self.options),
             )
             self._matrices = _Matrices(key, stack, linear_solver)
         return self._matrices

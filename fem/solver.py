@@ -103,7 +103,7 @@ class FemSolver:
             return expected
         # No pilot has corrected it, so it gets the correction that a coarse solve gave the first case's.
         first_case = self._measured.case
-        return expected.like(forecast(first_case, first_case.end), self._measured.forecast)
+        return expected.corrected_like(forecast(first_case, first_case.end), self._measured.forecast)
 
 
 def chamber_mesh(case: Case, tolerance: float, options: FemOptions) -> Mesh:

@@ -2,16 +2,22 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 
 import gmsh
 import numpy as np
 
 import flowsense as fs
-from benchmarks.problems.chip_cases import Document
+from benchmarks.problems.chip_cases import Document, chip, mm, outlined
+from flowsense.meshes.exchange import write_mesh
+from flowsense.meshes.rectangle.lattice import lattice
+from flowsense.meshes.rectangle.sizing import Grid
+from flowsense.model.geometry.channel import Channel
 from flowsense.model.geometry.chip import UserMesh
-from flowsense.model.geometry.mesh import SENSORS
+from flowsense.model.geometry.mesh import SENSORS, boundary_tags
+from flowsense.numerics.grading import graded_nodes
 
 
 @contextmanager
@@ -220,3 +226,99 @@ def random_user_mesh(seed: int, folder: Path) -> UserMeshProblem:
         fs.load_case(common | tables),
         f"{kind} of order {order}, {sizes}, Pe {peclet:.0f}, Da {damkohler:.2g}",
     )
+
+
+#: Plans in mm. Each has its outline, the corner at which its outlet starts, and the corners of its sensors.
+PLANS = {
+    # The neck is a sixth as wide as the chamber, and the sensor lies in it.
+    "constriction": (
+        [
+            *[(0, -0.3), (0.3, -0.3), (0.5, -0.05), (0.8, -0.05), (1.0, -0.3), (1.3, -0.3)],
+            *[(1.3, 0.3), (1.0, 0.3), (0.8, 0.05), (0.5, 0.05), (0.3, 0.3), (0, 0.3)],
+        ],
+        5,
+        [[(0.58, -0.03), (0.72, -0.03), (0.72, 0.03), (0.58, 0.03)]],
+    ),
+    # One sensor is in the turn, and the other in its wake.
+    "bend": (
+        [(0, 0), (0.7, 0), (0.7, 0.9), (0.4, 0.9), (0.4, 0.3), (0, 0.3)],
+        2,
+        [[(0.42, 0.1), (0.58, 0.1), (0.58, 0.24), (0.42, 0.24)], [(0.47, 0.45), (0.6, 0.45), (0.6, 0.6), (0.47, 0.6)]],
+    ),
+}
+_PLAN_HEIGHT = 0.08
+
+
+def _binding(chamber: Document, sensors: Document, flow: Document, ka: float) -> fs.Case:
+    """Return a case with a slow analyte, whose depleted layers are thin."""
+    document = chip(chamber, sensors, flow, ka)
+    document["analyte"]["diffusivity"] = "2e-11 m^2/s"
+    return fs.load_case(document)
+
+
+def planned_user_mesh(folder: Path, name: str, kind: str, rate: float, ka: float) -> UserMeshProblem:
+    """Return one of the `PLANS` in tetrahedra, or in two extruded layers of hexahedra, of Gmsh's default size.
+
+    The flow `rate` is in uL/min, and `ka` in 1/(M s).
+    """
+    outline, outlet, spots = PLANS[name]
+    path = folder / f"{name}_{kind}.msh"
+    # Gmsh pairs all triangles into quadrilaterals only if each line has at least two edges.
+    options = {"RecombinationAlgorithm": 3, "MinimumLineNodes": 3} if kind == "hexahedron" else {}
+    with _meshing(path, 3, **options):
+        occ = gmsh.model.occ
+        plan, (_, *fragments) = occ.fragment([(2, _polygon(outline))], [(2, _polygon(spot)) for spot in spots])
+        layers = {"numElements": [2], "recombine": True} if kind == "hexahedron" else {}
+        occ.extrude(plan, 0, 0, _PLAN_HEIGHT, **layers)
+        occ.synchronize()
+        for _, surface in plan if layers else []:
+            gmsh.model.mesh.setRecombine(2, surface)
+        for number, ((_, sensor),) in enumerate(fragments, 1):
+            gmsh.model.addPhysicalGroup(2, [sensor], name=f"sensor_{number}")
+        for opening, ends in {"inlet": [outline[-1], outline[0]], "outlet": outline[outlet : outlet + 2]}.items():
+            _name(2, **{opening: (*np.min(ends, axis=0), 0, *np.max(ends, axis=0), _PLAN_HEIGHT)})
+    flow = {"rate": f"{rate} uL/min"}
+    sensors = {"spots": [{"corners": mm(*spot)} for spot in spots]}
+    return UserMeshProblem(
+        _binding({"mesh": str(path), "mesh_unit": "mm"}, {}, flow, ka),
+        _binding(outlined(_PLAN_HEIGHT, outline, outlet), sensors, flow, ka),
+        f"{name} in {kind}, {rate} uL/min",
+    )
+
+
+def throat(folder: Path, gap: float, rate: float, ka: float, size: float | None = None) -> UserMeshProblem:
+    """Return a side view in triangles, whose ceiling comes down from 200 um to a `gap` in um over the sensor.
+
+    flowsense cannot mesh that shape, so a fine graded grid, which is never cut, stands for the generated mesh. The flow
+    `rate` is in uL/min, `ka` in 1/(M s), and `size` is as for `mesh_duct`.
+    """
+    floor = [(0, 0), (600, 0), (700, 0), (1300, 0)]
+    ceiling = [(0, 200), (300, 200), (500, gap), (800, gap), (1000, 200), (1300, 200)]
+    with _meshing(folder / "throat.msh", 2, MeshSizeMax=size or 1e22):
+        _polygon(floor + ceiling[::-1])
+        gmsh.model.occ.synchronize()
+        _name(1, inlet=(0, 0, 0, 0, 200, 0), outlet=(1300, 0, 0, 1300, 200, 0), sensor=(600, 0, 0, 700, 0, 0))
+
+    # Cells start at 1 nm at the sensor's edges, at 1 um at each other corner, and at 1e-4 of the gap on the floor.
+    gradings = {x: (1.0, 0.5) for x, _ in ceiling} | {600: (1e-3, 0.5), 700: (1e-3, 0.5)}
+    stretches = [
+        graded_nodes(a, b, gradings[a], gradings[b], 3 if a == 600 else 15) for a, b in pairwise(sorted(gradings))
+    ]
+    grid = Grid(np.unique(np.concatenate(stretches).round(9)), graded_nodes(0, 1, (1e-4, 0.4), None, 0.15))
+    cells = lattice(Channel(1, 1, 1300, ((600, 700),), mean_velocity=0, diffusivity=0), grid)
+    along, above = cells.points.T
+    points = np.column_stack((along, above * np.interp(along, *np.transpose(ceiling))))
+    write_mesh(replace(cells, points=points), folder / "grid.msh", boundary_tags(1))
+
+    def case(name: str, keep: bool) -> fs.Case:
+        chamber = {"mesh": str(folder / name), "mesh_unit": "um", "width": "1 mm", "keep_mesh": keep}
+        return _binding(chamber, {}, {"rate": f"{rate} uL/min"}, ka)
+
+    return UserMeshProblem(case("throat.msh", False), case("grid.msh", True), f"throat of {gap} um, {rate} uL/min")
+
+
+def _polygon(corners: list[tuple[float, float]]) -> int:
+    """Draw a polygon in the plane z = 0 of Gmsh's model, and return its surface."""
+    occ = gmsh.model.occ
+    points = [occ.addPoint(x, y, 0) for x, y in corners]
+    return occ.addPlaneSurface([occ.addCurveLoop([occ.addLine(*ends) for ends in pairwise([*points, points[0]])])])

@@ -20,7 +20,8 @@ from flowsense.fem.mesh_solver import MeshSolver
 from flowsense.model.errors import recording_warnings
 from flowsense.model.response import range_error
 
-SEEDS = range(2000, 2060)
+#: The solver was developed on the seeds 2000 to 2059, and not on these.
+SEEDS = range(3000, 3060)
 #: The least that an estimate may be, as a share of the error.
 LEAST_ESTIMATE = 1 / 3
 #: The share of the meshes that must meet the tolerance.

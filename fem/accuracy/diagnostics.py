@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...model.errors import warn
+from ...model.kept_mesh import keeps_mesh
 from ..domains.domain import CellCounts
 from .refinement import MeasuredSolve
 
@@ -62,7 +63,9 @@ def _warn_of_errors(measured: MeasuredSolve, tolerance: float) -> None:
         )
     flow_error = measured.response.info.get("flow_error", 0.0)
     if flow_error > max(tolerance, _NOTABLE_FLOW_ERROR):
-        flow_advice = advice if measured.fixed_mesh else "A tighter --tolerance brings it closer."
+        is_kept = measured.solver.options.keep_mesh or keeps_mesh(measured.case)
+        is_final = measured.fixed_mesh or measured.setback or is_kept
+        flow_advice = advice if is_final else "A tighter --tolerance brings it closer."
         warn(f"The pressure drop or a wall shear is off by about {flow_error:.0%}. {flow_advice}")
     frame_tolerance = np.sqrt(tolerance)
     if measured.frame_error.max(initial=0.0) > frame_tolerance:

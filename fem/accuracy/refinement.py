@@ -5,6 +5,7 @@ docs/methods.md describes the procedure, under "The estimated error".
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -22,7 +23,7 @@ from ...numerics.runtime.mpi import on_root
 from ...numerics.stepping.trace import Trace, relative_difference
 from ..domains.domain import CellCounts, DomainMesh, MeshRequest
 from ..domains.memory import available_memory
-from ..domains.planning import piloted_forecast, plan_first_mesh, sample_times
+from ..domains.planning import mesh_from_option, piloted_forecast, plan_first_mesh, sample_times
 from ..domains.selection import domain_for
 from ..mesh_solver import MeshSolver
 from ..monitor import SolveMonitor
@@ -36,6 +37,8 @@ COARSER = 10.0
 FINER = 5.0
 #: After so many refinements, an error that is still too large is taken to be out of reach, and the run warns.
 MAX_REFINEMENTS = 4
+# A refinement cuts the error by this factor at best.
+_BEST_GAIN = 2 * FINER
 # A solve with a target error under this is not refined. It is a tenth of the tightest tolerance.
 _SMALLEST_TARGET_ERROR = 1e-7
 # A solve of this many unknowns times steps is not refined for the sake of its frames. It trades a warning against a
@@ -71,6 +74,7 @@ class _Baseline:
         flow_error: The relative error of each of those, if it is known.
         mesh: Its mesh, on rank 0.
         is_reference: Whether it is a whole run that is known to be close, and so shares no error with the solve.
+        least_error: The least that each sensor's estimate may be, however near the solve comes to this one.
     """
 
     trace: Trace
@@ -81,6 +85,7 @@ class _Baseline:
     flow_error: np.ndarray | None = None
     mesh: DomainMesh = None
     is_reference: bool = False
+    least_error: np.ndarray | float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +99,8 @@ class MeasuredSolve:
         error: For each sensor, the estimated error as a share of its signal's range.
         frame_error: For each frame, the estimated error as a share of the inlet level. It is empty for a chip.
         frame_lowest: For each frame, the lowest concentration as a share of the inlet level.
-        case: What was solved.
-        forecast: The forecast by which the mesh and the steps were chosen.
+        request: The case that was solved, and all else by which the mesh and the steps were chosen.
+        shared_error: The part of `error` that no comparison showed, since both solves may have it.
         refinements: How many times the run was refined before this solve.
         fixed_mesh: Whether the options or the caller set the mesh.
         setback: Why the finer solve that was to follow this one gave no result, if one was tried.
@@ -109,13 +114,23 @@ class MeasuredSolve:
     error: np.ndarray
     frame_error: np.ndarray
     frame_lowest: np.ndarray
-    case: Case
-    forecast: Forecast
+    request: MeshRequest
+    shared_error: np.ndarray | float
     refinements: int = 0
     fixed_mesh: bool = False
     setback: Setback | None = None
     flow_error: np.ndarray | None = None
     cell_counts: CellCounts | None = None
+
+    @property
+    def case(self) -> Case:
+        """What was solved."""
+        return self.request.case
+
+    @property
+    def forecast(self) -> Forecast:
+        """The forecast by which the mesh and the steps were chosen."""
+        return self.request.forecast
 
     @property
     def sensor_undershoot(self) -> np.ndarray:
@@ -155,6 +170,7 @@ class Refinement:
         self._monitor = monitor
         self._domain = domain_for(case.channel)
         self._memory = available_memory(comm)
+        self._shear_excess: np.ndarray | float = 1.0
 
     def run(self, mesh: DomainMesh | None = None) -> MeasuredSolve:
         """Return the first solve that meets the tolerance, or else the last one that was worth making.
@@ -165,7 +181,8 @@ class Refinement:
         case, options, comm = self._case, self._options, self._comm
         fixed_mesh = comm.bcast(bool(mesh or options.mesh or options.scheme == "positive" or options.refine < 1))
         self._domain.check_options(options)
-        target_error, mesh = on_root(comm, lambda: self._starting_point(mesh)) or (0.0, None)
+        from_option = on_root(comm, lambda: mesh_from_option(case, options))
+        target_error, mesh = on_root(comm, lambda: self._starting_point(mesh or from_option)) or (0.0, None)
         target_error = comm.bcast(target_error)
         self._forecast = self._from_root(lambda: piloted_forecast(case, case.end))
         is_held_back = self._from_root(lambda: self._domain.is_held_back(self._request(target_error)))
@@ -173,7 +190,7 @@ class Refinement:
             measured = self._solve_on_fixed_mesh(target_error, mesh, compare_flows=is_held_back)
         else:
             measured = self._refine(target_error, mesh)
-        cell_counts = self._from_root(lambda: self._domain.cell_counts(measured.solver.mesh, options))
+        cell_counts = self._from_root(lambda: self._domain.cell_counts(measured.solver.mesh, from_option))
         return replace(measured, cell_counts=cell_counts)
 
     def _starting_point(self, mesh: DomainMesh | None) -> tuple[float, DomainMesh]:
@@ -181,16 +198,18 @@ class Refinement:
         if stopped := self._monitor.stopped_solve(self._domain):
             return stopped
         target_error = self._domain.first_target_error(self._tolerance, self._options)
-        return target_error, mesh or self._first_mesh(lambda: plan_first_mesh(self._case, target_error, self._options))
+        return target_error, mesh or self._or_fallback(lambda: plan_first_mesh(self._case, target_error, self._options))
 
     def _refine(self, target_error: float, mesh: DomainMesh) -> MeasuredSolve:
         baseline = self._coarse_solve(COARSER * target_error, mesh)
-        if not self._domain.has_pilot_solves and self._correct_forecast(baseline.trace):
+        has_new_forecast = not self._domain.has_pilot_solves and self._correct_forecast(baseline.trace)
+        has_new_shear = self._correct_shear(baseline.flow)
+        if has_new_forecast or has_new_shear:
             if not self._from_root(lambda: bool(self._monitor.stopped_solve(self._domain))):
                 mesh = self._new_mesh(target_error)
             baseline = self._coarse_solve(COARSER * target_error, mesh)
 
-        measured = self._measure(target_error, mesh, baseline, self._error_share(COARSER, mesh))
+        measured = self._measure(target_error, mesh, baseline, self._error_share(COARSER, mesh, baseline))
         while self._should_refine(measured):
             measured = self._refined(measured, measured.solver.target_error / FINER)
         return measured
@@ -198,8 +217,8 @@ class Refinement:
     def _should_refine(self, measured: MeasuredSolve) -> bool:
         if measured.setback or measured.solver.target_error < _SMALLEST_TARGET_ERROR:
             return False
-        # Each refinement that is left may cut the error by twice `FINER` at best. A larger excess is out of reach.
-        max_excess = (2 * FINER) ** (MAX_REFINEMENTS - measured.refinements)
+        # A larger excess is out of reach of the refinements that are left.
+        max_excess = _BEST_GAIN ** (MAX_REFINEMENTS - measured.refinements)
         return measured.worth_refining(self._tolerance, max_excess)
 
     def _refined(self, last: MeasuredSolve, target_error: float, reference: _Baseline | None = None) -> MeasuredSolve:
@@ -212,15 +231,19 @@ class Refinement:
         mesh = attempt_mesh(self._comm, lambda: self._if_affordable(self._domain.finer_mesh(request, last.solver.mesh)))
         if isinstance(mesh, Setback):
             return replace(last, setback=mesh)
+        least_error = (last.error - last.shared_error) / _BEST_GAIN if self._domain.solves_may_agree_by_chance else 0.0
         baseline = reference or _Baseline(
             last.trace,
             self._frames(self._monitor),
             flow=self._flow(last.response),
             flow_error=last.flow_error,
             mesh=last.solver.mesh,
+            least_error=least_error,
         )
-        share = 1.0 if reference else self._error_share(FINER, mesh)
-        return self._next_or_last(last, lambda: self._measure(target_error, mesh, baseline, share))
+        share = 1.0 if reference else self._error_share(FINER, mesh, baseline)
+        # On a mesh that was given, the steps may have been tightened further already.
+        step_error = min(target_error, last.solver.target_error)
+        return self._next_or_last(last, lambda: self._measure(step_error, mesh, baseline, share))
 
     def _next_or_last(self, last: MeasuredSolve, measure: Callable[[], MeasuredSolve]) -> MeasuredSolve:
         """Return the solve that `measure` makes. If that fails, return the `last` one with its setback."""
@@ -271,6 +294,12 @@ class Refinement:
         self._forecast = corrected
         return True
 
+    def _correct_shear(self, flow: np.ndarray | None) -> bool:
+        """Take the sensors' shear from a coarse solve's `flow` if cells must shrink for it, and say whether they do."""
+        if flow is not None:
+            self._shear_excess = self._from_root(lambda: self._domain.shear_excess(flow[1:]))
+        return bool(np.max(self._shear_excess) > 1)
+
     def _from_root[T](self, work: Callable[[], T]) -> T:
         """Run `work` on rank 0, and give every rank its result or its failure."""
         return self._comm.bcast(on_root(self._comm, work))
@@ -278,27 +307,27 @@ class Refinement:
     # Meshes
 
     def _request(self, target_error: float) -> MeshRequest:
-        return MeshRequest(self._case, target_error, self._options, self._forecast)
+        return MeshRequest(self._case, target_error, self._options, self._forecast, self._shear_excess)
 
-    def _if_affordable(self, mesh: DomainMesh) -> DomainMesh:
-        self._domain.check_affordable(self._case, mesh, self._options, self._comm.size, self._memory)
+    def _if_affordable(self, mesh: DomainMesh, announce: bool = True) -> DomainMesh:
+        self._domain.check_affordable(self._case, mesh, self._options, self._comm.size, self._memory, announce)
         return mesh
 
-    def _first_mesh(self, plan: Callable[[], DomainMesh]) -> DomainMesh:
+    def _or_fallback(self, plan: Callable[[], DomainMesh], coarse: bool = False) -> DomainMesh:
         """Return the mesh that `plan` makes. If that is too large, return the domain's fallback, if it has one."""
         try:
-            return self._if_affordable(plan())
+            return self._if_affordable(plan(), announce=not coarse)
         except InputError:
-            fallback = self._domain.fallback_mesh()
+            fallback = self._domain.fallback_mesh(coarse)
             if fallback is None:
                 raise
-            return self._if_affordable(fallback)
+            return self._if_affordable(fallback, announce=not coarse)
 
     def _new_mesh(self, target_error: float) -> DomainMesh:
-        return on_root(self._comm, lambda: self._first_mesh(lambda: self._domain.mesh(self._request(target_error))))
+        return on_root(self._comm, lambda: self._or_fallback(lambda: self._domain.mesh(self._request(target_error))))
 
-    def _error_share(self, ratio: float, mesh: DomainMesh) -> float:
-        return self._from_root(lambda: self._domain.error_share(ratio, mesh))
+    def _error_share(self, ratio: float, mesh: DomainMesh, baseline: _Baseline) -> float:
+        return self._from_root(lambda: self._domain.error_share(ratio, mesh, baseline.mesh))
 
     # Solves
 
@@ -311,7 +340,9 @@ class Refinement:
         return _Solve(solver, response, trace, recorder)
 
     def _coarse_solve(self, target_error: float, finer_mesh: DomainMesh) -> _Baseline:
-        mesh = on_root(self._comm, lambda: self._domain.coarser_mesh(self._request(target_error), finer_mesh))
+        # It too may not fit: on a user's mesh, its flow can have more cells than the finer one's.
+        plan = partial(self._domain.coarser_mesh, self._request(target_error), finer_mesh)
+        mesh = on_root(self._comm, lambda: self._or_fallback(plan, coarse=True))
         monitor = SolveMonitor()
         solve = self._solve(target_error, mesh, monitor)
         return _Baseline(solve.trace, self._frames(monitor), flow=self._flow(solve.response), mesh=mesh)
@@ -321,23 +352,18 @@ class Refinement:
         solver, response, trace, recorder = self._solve(target_error, mesh, self._monitor)
         frames = self._from_root(lambda: recorder.assess(baseline.frames, self._forecast.concentration))
         # Rank 0's verdict counts, since sums over the ranks may differ in their last bit.
-        error = self._comm.bcast(share * relative_difference(trace, baseline.trace, response.times) + baseline.error)
+        distance = self._comm.bcast(relative_difference(trace, baseline.trace, response.times))
         flow_error, shear_error = self._from_root(lambda: self._flow_errors(response, mesh, baseline, share))
         if flow_error is not None:
             response.info["flow_error"] = float(flow_error.max())
+        request = self._request(target_error)
+        shared_error: np.ndarray | float = 0.0
         if not baseline.is_reference:
-            error += self._from_root(lambda: self._domain.shared_error(self._request(target_error), mesh, shear_error))
+            shared_error = self._from_root(lambda: self._domain.shared_error(request, mesh, shear_error))
+        error = np.maximum(share * distance, baseline.least_error) + baseline.error + shared_error
         frame_error = share * frames.distances + baseline.frame_error
         return MeasuredSolve(
-            solver,
-            response,
-            trace,
-            error,
-            frame_error,
-            frames.lowest,
-            self._case,
-            self._forecast,
-            flow_error=flow_error,
+            solver, response, trace, error, frame_error, frames.lowest, request, shared_error, flow_error=flow_error
         )
 
     def _flow_errors(

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...model.errors import warn
+from ...numerics.runtime.mpi import on_root
 from ...numerics.stepping.trace import Trace, relative_difference
-from ..domains.domain import DomainMesh, MeshRequest
+from ..domains.domain import DomainMesh
 from ..domains.memory import available_memory
 from ..mesh_solver import MeshSolver
 from .refinement import MeasuredSolve
@@ -27,10 +28,11 @@ def verified_error(measured: MeasuredSolve) -> np.ndarray:
     domain.check_verifiable(measured.response.info["unknowns"])
     target_error = solver.target_error / domain.verification_ratio
     options = replace(solver.options, fields=())
+    request = measured.request._replace(target_error=target_error, options=options)
     memory = available_memory(comm)
 
     def plan_mesh() -> DomainMesh:
-        mesh = domain.verification_mesh(MeshRequest(case, target_error, options, measured.forecast), solver.mesh)
+        mesh = domain.verification_mesh(request, solver.mesh)
         domain.check_affordable(case, mesh, options, comm.size, memory)
         return mesh
 
@@ -39,10 +41,17 @@ def verified_error(measured: MeasuredSolve) -> np.ndarray:
         _, trace = finer_solver.run(case, case.times, measured.forecast)
         return trace
 
+    def shared_error() -> np.ndarray | float:
+        shear_error: np.ndarray | float = 0.0
+        if measured.flow_error is not None and domain.flow_error_share(1.0, solver.mesh, finer_mesh) is None:
+            shear_error = measured.flow_error[1:]  # both have the same flow
+        return domain.shared_error(request, finer_mesh, shear_error)
+
     solver.release_matrices()
     finer_mesh = attempt_mesh(comm, plan_mesh)
     finer = finer_mesh if isinstance(finer_mesh, Setback) else attempt_solve(comm, solve)
     if isinstance(finer, Setback):
         warn(f"--verify has no finer solve to compare with, so the usual estimate stands. {finer.reason}")
         return measured.error
-    return _ERROR_OVER_DISTANCE * relative_difference(measured.trace, finer, case.times)
+    distance = relative_difference(measured.trace, finer, case.times)
+    return _ERROR_OVER_DISTANCE * distance + comm.bcast(on_root(comm, shared_error))

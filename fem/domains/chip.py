@@ -60,7 +60,7 @@ class ChipDomain[M](Domain[M]):
         """Spread a mesh over the ranks, and solve for the flow through it at each of the channel's rates."""
 
     def reduction_error_share(self, request: MeshRequest, ratio: float, level: int) -> float:
-        """Return `error_share` for the `reduction_mesh` of this level, without making that mesh."""
+        """Return `error_share` for the `reduction_mesh` of this level."""
         return error_share_by_target(ratio)
 
     def check_options(self, options: FemOptions) -> None:
@@ -77,9 +77,16 @@ class ChipDomain[M](Domain[M]):
         return tolerance
 
     def check_affordable(
-        self, case: Case, mesh: M, options: FemOptions, ranks: int, memory: float, anchors: int = 0
+        self,
+        case: Case,
+        mesh: M,
+        options: FemOptions,
+        ranks: int,
+        memory: float,
+        announce: bool = True,
+        anchors: int = 0,
     ) -> None:
-        """Refuse a solve that would need more than `memory` bytes, and announce a long one that fits.
+        """Refuse a solve that would need more than `memory` bytes, and `announce` a long one that fits.
 
         `anchors` is the number of flow rates at which a reduction keeps the assembled matrices.
         """
@@ -93,7 +100,7 @@ class ChipDomain[M](Domain[M]):
                 f"This solve would have {size} of memory, but {memory / 1e9:.2g} GB are free. "
                 f"{advice}, or run it on more machines."
             )
-        if unknowns >= _ANNOUNCED_UNKNOWNS:
+        if announce and unknowns >= _ANNOUNCED_UNKNOWNS:
             logging.getLogger("flowsense").info("The next solve will have %s of memory.", size)
 
     def check_verifiable(self, unknowns: int) -> None:

@@ -39,6 +39,8 @@ _PEAK_OVER_MEAN_SPEED = 1.5
 # In a dead end the speed, and with it a whole row of the potential's matrix, is next to nothing. This share of the mean
 # diagonal entry is added to each, to keep the matrix regular.
 _DIAGONAL_SHIFT = 1e-9
+# The shift leaves some divergence, which counts where cells are very thin. So many solves at most take it away.
+_MAX_POTENTIAL_SOLVES = 4
 # After so many iterations for the potential, a direct solver takes over.
 _MAX_POTENTIAL_ITERATIONS = 1000
 
@@ -190,14 +192,30 @@ class ChipSpace(SoluteSpace):
 
     def _solve_for_potential(self) -> np.ndarray:
         """Return this rank's rows of the potential that corrects the velocity that the forms have."""
-        divergence = self.vector("divergence")
         allowed_norm = self._allowed_leak / np.sqrt(self.unknowns)
-        if sum_over_ranks(self.comm, np.array([divergence @ divergence]))[0] < allowed_norm**2:
-            return np.zeros(self.owned_count)
+
+        def is_negligible(rows: np.ndarray) -> bool:
+            return bool(sum_over_ranks(self.comm, np.array([rows @ rows]))[0] < allowed_norm**2)
+
+        potential = np.zeros(self.owned_count)
+        divergence = self.vector("divergence")
+        if is_negligible(divergence):
+            return potential
         matrix = as_petsc(self.matrix("correction"), self.comm)
+        shift = _DIAGONAL_SHIFT * matrix.getDiagonal().sum() / self.unknowns
+        matrix.shift(shift)
+        for _ in range(_MAX_POTENTIAL_SOLVES):
+            change = self._solve_shifted(matrix, divergence, allowed_norm)
+            potential += change
+            divergence = shift * change
+            if is_negligible(divergence):
+                break
+        return potential
+
+    def _solve_shifted(self, matrix: PETSc.Mat, divergence: np.ndarray, allowed_norm: float) -> np.ndarray:
+        """Solve with the potential's shifted matrix, until the residual's norm is the allowed one."""
         potential, load = matrix.createVecs()
         load.array[:] = divergence
-        matrix.shift(_DIAGONAL_SHIFT * matrix.getDiagonal().sum() / self.unknowns)
         for direct in (False, True):
             solver = PETSc.KSP().create(self.comm)
             solver.setOperators(matrix)

@@ -36,12 +36,13 @@ class CellCounts(NamedTuple):
 
 
 class MeshRequest(NamedTuple):
-    """What a mesh is sized for."""
+    """What a mesh is sized for. `shear_excess` is a result of the domain's method of that name."""
 
     case: Case
     target_error: float
     options: FemOptions
     forecast: Forecast
+    shear_excess: np.ndarray | float = 1.0
 
 
 def error_share_by_target(ratio: float) -> float:
@@ -71,6 +72,8 @@ class Domain[M](Protocol):
     refines_for_frames: bool
     #: Whether a coarser mesh has a flow of its own, which shows the error of the pressure drop and the wall shear.
     measures_flow_error: bool
+    #: Whether a refined solve can be far nearer to the one before it than to the truth.
+    solves_may_agree_by_chance: bool = False
 
     #: A solve of this many unknowns times steps is not refined for the sake of its responses.
     max_work: float
@@ -97,9 +100,19 @@ class Domain[M](Protocol):
     def mesh(self, request: MeshRequest) -> M:
         """Return the mesh that aims at the request's target error."""
 
-    def fallback_mesh(self) -> M | None:
-        """Return the mesh to start on if that of `mesh` is too large, or None if the run is then to be refused."""
+    def fallback_mesh(self, coarse: bool) -> M | None:
+        """Return the mesh to take if that of `mesh`, or with `coarse` that of `coarser_mesh`, is too large.
+
+        Return None if the run is then to be refused.
+        """
         return None
+
+    def shear_excess(self, wall_shear: np.ndarray) -> np.ndarray | float:
+        """Return the factor by which each sensor's solved shear rate, in 1/s, is over the one that sizes its cells.
+
+        It is 1 where the cells need not change.
+        """
+        return 1.0
 
     def coarser_mesh(self, request: MeshRequest, mesh: M | None) -> M:
         """Return the mesh of a coarse solve, which must not share the errors of `mesh`, if one is given."""
@@ -118,8 +131,8 @@ class Domain[M](Protocol):
 
     # Errors
 
-    def error_share(self, ratio: float, mesh: M) -> float:
-        """Return the factor that turns the difference from the next coarser solve into the error of that on `mesh`.
+    def error_share(self, ratio: float, mesh: M, coarser: M) -> float:
+        """Return the factor that turns the difference from the solve on `coarser` into the error of that on `mesh`.
 
         The coarser solve had `ratio` times the target error. The factor may exceed 1.
         """
@@ -141,8 +154,13 @@ class Domain[M](Protocol):
 
     # Limits
 
-    def check_affordable(self, case: Case, mesh: M, options: FemOptions, ranks: int, memory: float) -> None:
-        """Raise an `InputError` if a solve on so many ranks would need more than `memory` bytes in all."""
+    def check_affordable(
+        self, case: Case, mesh: M, options: FemOptions, ranks: int, memory: float, announce: bool = True
+    ) -> None:
+        """Raise an `InputError` if a solve on so many ranks would need more than `memory` bytes in all.
+
+        With `announce`, the user is told of a long solve that fits.
+        """
 
     def check_verifiable(self, unknowns: int) -> None:
         """Raise an `InputError` if `--verify` is to be refused for a solve with so many unknowns."""
@@ -151,6 +169,10 @@ class Domain[M](Protocol):
 
     def space(self, comm: MPI.Comm, mesh: M | None, target_error: float, options: FemOptions) -> SoluteSpace:
         """Spread a mesh over the ranks, and return its function space and flow. All ranks call this together."""
+
+    def is_grid(self, options: FemOptions) -> bool:
+        """Say whether the meshes are long, structured grids, whose matrices have a narrow band."""
+        return False
 
     def frame_recorder(self, times: Sequence[float], store: FrameStore) -> FrameRecorder:
         """Return the observer that records a solve's fields at these times, in s."""
@@ -167,8 +189,11 @@ class Domain[M](Protocol):
         further = "Use a finer mesh, or leave the mesh to flowsense." if options.mesh else "--refine goes further."
         return f"Refinement stopped at {unknowns:,} unknowns. {further}"
 
-    def cell_counts(self, mesh: M, options: FemOptions) -> CellCounts | None:
-        """Return how many cells the user gave and how many `mesh` has, or None if the user gave none."""
+    def cell_counts(self, mesh: M, from_option: M | None = None) -> CellCounts | None:
+        """Return how many cells the user gave and how many `mesh` has, or None if the user gave none.
+
+        `from_option` is the mesh of `--mesh`, if there is one.
+        """
         return None
 
     # Files

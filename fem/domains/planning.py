@@ -40,13 +40,13 @@ def plan_mesh(case: Case, target_error: float, options: FemOptions, expected: Fo
     return domain_for(case.channel).mesh(MeshRequest(case, target_error, options, expected))
 
 
-def plan_first_mesh(case: Case, target_error: float, options: FemOptions) -> DomainMesh:
-    """Return the mesh on which a run starts: the one that `--mesh` names, or else the one for the target error.
+def mesh_from_option(case: Case, options: FemOptions) -> DomainMesh | None:
+    """Read the mesh that `--mesh` names, if any. The domain must have accepted that, as only the rectangle does."""
+    return read_rectangle_mesh(Path(options.mesh), case, options) if options.mesh else None
 
-    The domain must have accepted the options. Only the rectangle accepts `--mesh`, and only it has pilot solves.
-    """
-    if options.mesh:
-        return read_rectangle_mesh(Path(options.mesh), case, options)
+
+def plan_first_mesh(case: Case, target_error: float, options: FemOptions) -> DomainMesh:
+    """Return the mesh that aims at a run's first target error. Only the rectangle has pilot solves on the way."""
 
     def refuse_if_too_large(rough: Forecast) -> None:
         plan_grid(MeshRequest(case, target_error, options, rough))

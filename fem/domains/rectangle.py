@@ -106,7 +106,9 @@ class RectangleDomain(Domain[Mesh]):
         """Cut each cell into four."""
         return subdivide(mesh)
 
-    def check_affordable(self, case: Case, mesh: Mesh, options: FemOptions, ranks: int, memory: float) -> None:
+    def check_affordable(
+        self, case: Case, mesh: Mesh, options: FemOptions, ranks: int, memory: float, announce: bool = True
+    ) -> None:
         """Accept the mesh. The rectangle's limit is a number of unknowns, which is checked before a mesh is made."""
 
     def check_verifiable(self, unknowns: int) -> None:
@@ -118,15 +120,17 @@ class RectangleDomain(Domain[Mesh]):
         streamwise = options.solver_kind == "iterative"
         return RectangleSpace(comm, mesh, self.channel.height, options.degree, options.scheme, streamwise)
 
+    def is_grid(self, options: FemOptions) -> bool:
+        """Any mesh is one, but for that of `--mesh`."""
+        return not options.mesh
+
     def frame_recorder(self, times: Sequence[float], store: FrameStore) -> FrameRecorder:
         """Return a recorder that gathers each frame whole on rank 0."""
         return FieldRecorder(times, store)
 
-    def cell_counts(self, mesh: Mesh, options: FemOptions) -> CellCounts | None:
-        """Count the cells in the file of `--mesh`, and those of `mesh`."""
-        if not options.mesh:
-            return None
-        return CellCounts(len(read_mesh(Path(options.mesh), self.channel, options.mesh_unit).cells), len(mesh.cells))
+    def cell_counts(self, mesh: Mesh, from_option: Mesh | None = None) -> CellCounts | None:
+        """Count the cells of `--mesh`, and those of `mesh`."""
+        return None if from_option is None else CellCounts(len(from_option.cells), len(mesh.cells))
 
     def mesh_to_arrays(self, mesh: Mesh) -> dict[str, Any]:
         """Return the arrays of a checkpoint, in which corners go round each cell."""

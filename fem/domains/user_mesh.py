@@ -26,10 +26,13 @@ from .domain import KEPT_MESH_ADVICE, CellCounts, MeshRequest, error_share_by_ta
 from .memory import MeshSize
 from .user_mesh_space import UserMeshElements, UserMeshSpace
 
+_COARSE_DEGREE = 1
 FIRST_DEGREE = 2
 MAX_DEGREE = 3
-# On one mesh, a sensor's edge lets errors fall as the square of the degree. A little less is counted on.
-_CONVERGENCE_POWER = 1.6
+# A sensor's edge lets errors fall as the cells' size over the square of the degree. This power of that is counted on.
+_CONVERGENCE_POWER = 0.8
+# Up to this factor over the stand-in rectangle's shear, a depleted layer is within 26% of that rectangle's.
+_HARMLESS_SHEAR_EXCESS = 2.0
 # Cells serve as they are if the layers that they miss could cause no more than this share of the target error.
 _HARMLESS_SHARE = 0.5
 # The flow crosses the slanted faces of layers that are cut from unstructured cells, so a finer mesh gains less than a
@@ -39,23 +42,29 @@ _LEAST_SHARE_IN_3D = 0.8
 # A flow's error is taken as this many times its difference from the flow on cells that are each cut once more, or once
 # less. It is empirical.
 _FLOW_ERROR_SHARE = 1.3
-# By the number of dimensions, the most cells that are all cut only to show their error. Past that, the factors of the
-# flow's matrix would take minutes.
-_MOST_CELLS_TO_CUT_ALL = {2: 100_000, 3: 20_000}
+# By the number of dimensions, the most nodes that the flow may get when all cells are cut only to show their error.
+# Past that, the factors of its matrix would take minutes.
+_MOST_NODES_TO_CUT_ALL = {2: 500_000, 3: 120_000}
 # The arrays of a `Mesh`, in the order of its fields. With "mesh_flow_" or "mesh_solutes_" before them, these are their
 # names in a checkpoint.
 _STORED_ARRAYS = ("points", "cells", "facets", "tags")
 
 
-def error_share_by_degree(degree: int) -> float:
-    """Return the factor that turns a solve's difference from one of a degree less, on its cells, into its error."""
-    return 1 / ((degree / (degree - 1)) ** _CONVERGENCE_POWER - 1)
+def error_share_by_degree(mesh: UserMeshElements, coarser: UserMeshElements) -> float:
+    """Return the factor that turns a solve's difference from one of a lower degree into its error.
+
+    The `coarser` elements may have smaller cells, which bring that solve nearer.
+    """
+    size_ratio = (len(mesh.solutes.cells) / len(coarser.solutes.cells)) ** (1 / mesh.solutes.dimensions)
+    return 1 / ((size_ratio * (mesh.degree / coarser.degree) ** 2) ** _CONVERGENCE_POWER - 1)
 
 
 class UserMeshDomain(ChipDomain[UserMeshElements]):
     """A user's mesh, in two or three dimensions. Every solve has exactly its shape."""
 
     stored_name = "own"
+    # Its meshes are cut from one another, so two of them can err alike.
+    solves_may_agree_by_chance = True
     measures_flow_error = True
     memory_advice = "Raise --tolerance, use a coarser mesh"
     has_exact_flow = False
@@ -77,30 +86,34 @@ class UserMeshDomain(ChipDomain[UserMeshElements]):
     def mesh(self, request: MeshRequest) -> UserMeshElements:
         """Start with quadratics on the user's cells if those will do or are to be kept, and otherwise cut them.
 
-        In 2-D, cut cells get cubics: with quadratics, a coarse and a fine cut of one mesh can share an error as large
-        as the tolerance, which is tight there.
+        Every cell is then cut, so that the flow is finer than the coarse solve's too. In 2-D, where the tolerance is
+        tight, cut cells get cubics.
         """
         if self._keeps_cells(request.options) or self.resolves_layers(request):
             return self._uncut(FIRST_DEGREE)
-        if self.channel.dimensions == 2:
-            return self._cut(request, MAX_DEGREE, self.user_mesh)
-        return self._cut(request, FIRST_DEGREE, _finer_if_small(self.user_mesh))
+        degree = MAX_DEGREE if self.channel.dimensions == 2 else FIRST_DEGREE
+        return self._cut(request, degree, _finer_if_small(self.user_mesh))
 
-    def fallback_mesh(self) -> UserMeshElements:
+    def fallback_mesh(self, coarse: bool) -> UserMeshElements:
         """Take the user's cells as they are."""
-        return self._uncut(FIRST_DEGREE)
+        return self._uncut(_COARSE_DEGREE if coarse else FIRST_DEGREE)
+
+    def shear_excess(self, wall_shear: np.ndarray) -> np.ndarray | float:
+        """Compare with the stand-in rectangle's shear. A sensor in a constriction can have a hundred times that."""
+        # Between two plates, the wall shear rate is 6 times the mean velocity over the height.
+        stand_in = 6 * self.channel.mean_velocity / self.channel.height
+        return np.where(wall_shear > _HARMLESS_SHEAR_EXCESS * stand_in, wall_shear / stand_in, 1.0) if stand_in else 1.0
 
     def coarser_mesh(self, request: MeshRequest, mesh: UserMeshElements | None) -> UserMeshElements:
-        """Cut the cells for the request, with quadratics. If `mesh` has the user's cells, lower its degree instead.
+        """Cut the cells for the request, with quadratics. If `mesh` has the user's cells, take linear elements.
 
         A lower degree alone would leave the flow as it is, and hide its error. So where the degree is lowered, every
         cell of a small mesh is first cut once, unless the user's cells miss a depleted layer.
         """
         if mesh is None or self._is_cut(mesh):
-            is_2d = self.channel.dimensions == 2
-            return self._cut(request, FIRST_DEGREE, _finer_if_small(self.user_mesh) if is_2d else self.user_mesh)
+            return self._cut(request, FIRST_DEGREE, self.user_mesh)
         cells = _finer_if_small(self.user_mesh) if self.resolves_layers(request) else self.user_mesh
-        return _elements(mesh.degree - 1, Pieces.uncut(cells))
+        return _elements(_COARSE_DEGREE, Pieces.uncut(cells))
 
     def finer_mesh(self, request: MeshRequest, mesh: UserMeshElements) -> UserMeshElements:
         """Refine as `verification_mesh` does. On cells that are to be kept, only raise the degree."""
@@ -127,12 +140,15 @@ class UserMeshDomain(ChipDomain[UserMeshElements]):
 
     def resolves_layers(self, request: MeshRequest) -> bool:
         """Say whether the user's cells are thin enough for solves on them to show their error."""
-        errors = unresolved_error(request.case, request.forecast, self.user_mesh)
+        errors = self._unresolved_error(request)
         return bool(errors.max() <= _HARMLESS_SHARE * request.target_error)
 
     def is_held_back(self, request: MeshRequest) -> bool:
         """Say whether cells that miss a depleted layer are to be kept."""
         return self._keeps_cells(request.options) and not self.resolves_layers(request)
+
+    def _unresolved_error(self, request: MeshRequest) -> np.ndarray:
+        return unresolved_error(request.case, request.forecast, self.user_mesh, request.shear_excess)
 
     def _keeps_cells(self, options: FemOptions) -> bool:
         return self._case_keeps_cells or options.keep_mesh
@@ -141,7 +157,8 @@ class UserMeshDomain(ChipDomain[UserMeshElements]):
         return len(mesh.solutes.cells) > len(self.user_mesh.cells)
 
     def _sizes(self, request: MeshRequest) -> Sizes:
-        return size_cells(request.case, request.forecast, request.target_error, sensor_widths(self.user_mesh))
+        widths = sensor_widths(self.user_mesh)
+        return size_cells(request.case, request.forecast, request.target_error, widths, request.shear_excess)
 
     def _uncut(self, degree: int) -> UserMeshElements:
         return _elements(degree, Pieces.uncut(self.user_mesh))
@@ -152,9 +169,9 @@ class UserMeshDomain(ChipDomain[UserMeshElements]):
 
     # Errors
 
-    def error_share(self, ratio: float, mesh: UserMeshElements) -> float:
+    def error_share(self, ratio: float, mesh: UserMeshElements, coarser: UserMeshElements) -> float:
         """On the user's cells judge by the two degrees, since the target error has no say in the mesh."""
-        return self._share_if_cut(ratio) if self._is_cut(mesh) else error_share_by_degree(mesh.degree)
+        return self._share_if_cut(ratio) if self._is_cut(mesh) else error_share_by_degree(mesh, coarser)
 
     def _share_if_cut(self, ratio: float) -> float:
         share = error_share_by_target(ratio)
@@ -166,9 +183,9 @@ class UserMeshDomain(ChipDomain[UserMeshElements]):
 
     def shared_error(self, request: MeshRequest, mesh: UserMeshElements, shear_error: np.ndarray | float) -> np.ndarray:
         """Return what the flow's error does to the signals, and on the user's cells what missing a layer could do."""
-        case, forecast = request.case, request.forecast
-        from_flow = shear_error * shear_sensitivity(case, forecast, sensor_widths(self.user_mesh))
-        return from_flow if self._is_cut(mesh) else from_flow + unresolved_error(case, forecast, self.user_mesh)
+        widths = sensor_widths(self.user_mesh)
+        from_flow = shear_error * shear_sensitivity(request.case, request.forecast, widths, request.shear_excess)
+        return from_flow if self._is_cut(mesh) else from_flow + self._unresolved_error(request)
 
     # Reductions
 
@@ -185,9 +202,8 @@ class UserMeshDomain(ChipDomain[UserMeshElements]):
 
     def reduction_error_share(self, request: MeshRequest, ratio: float, level: int) -> float:
         """Judge as `error_share` does."""
-        degree = FIRST_DEGREE + level - 1
-        if degree <= MAX_DEGREE and self.resolves_layers(request):
-            return error_share_by_degree(degree)
+        if FIRST_DEGREE + level - 1 <= MAX_DEGREE and self.resolves_layers(request):
+            return error_share_by_degree(self.reduction_mesh(request, level), self.reduction_mesh(request, level - 1))
         return self._share_if_cut(ratio)
 
     # Solving
@@ -217,7 +233,7 @@ class UserMeshDomain(ChipDomain[UserMeshElements]):
             return KEPT_MESH_ADVICE
         return f"Refinement stopped at {unknowns:,} unknowns. Make your mesh finer at the sensors."
 
-    def cell_counts(self, mesh: UserMeshElements, options: FemOptions) -> CellCounts:
+    def cell_counts(self, mesh: UserMeshElements, from_option: UserMeshElements | None = None) -> CellCounts:
         """Count the user's cells, and the solutes'."""
         return CellCounts(len(self.user_mesh.cells), len(mesh.solutes.cells))
 
@@ -257,4 +273,9 @@ def _elements(degree: int, pieces: Pieces) -> UserMeshElements:
 
 def _finer_if_small(mesh: Mesh) -> Mesh:
     """Cut every cell, so that a solve on the result shares no error with one on `mesh`. A large mesh stays whole."""
-    return cut_every_cell(mesh) if len(mesh.cells) <= _MOST_CELLS_TO_CUT_ALL[mesh.dimensions] else mesh
+    most_nodes = _MOST_NODES_TO_CUT_ALL[mesh.dimensions]
+    # Cutting about doubles the nodes at least.
+    if 2 * mesh.unknowns(2) > most_nodes:
+        return mesh
+    finer = cut_every_cell(mesh)
+    return finer if finer.unknowns(2) <= most_nodes else mesh

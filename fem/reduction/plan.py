@@ -106,7 +106,7 @@ def discretise_chip(
         one_solute = replace(request.case, solutes=())
         domain.check_affordable(one_solute, mesh, options, comm.size, memory, anchors=len(rates) + 1)
         if announce:
-            note_refined_mesh(domain.cell_counts(mesh, options))
+            note_refined_mesh(domain.cell_counts(mesh))
         return mesh
 
     return ReducibleChip(domain.space(comm, on_root(comm, plan_mesh), target_error, options), channel)

@@ -110,10 +110,12 @@ class LinearSolver:
         petsc_options: str,
         dimensions: int = 2,
         subdomain: np.ndarray | None = None,
+        is_grid: bool = True,
     ) -> None:
         """Choose a solver of a `kind`, "auto", "direct" or "iterative", under the user's `petsc_options`.
 
         Iterations count on unknowns that are sorted downstream. See `use_overlapping_schwarz` for the `subdomain`.
+        `is_grid` says whether the mesh is a long, structured grid, whose matrix has a narrow band.
         """
         self._comm = comm
         self._block_system = block_system
@@ -145,7 +147,9 @@ class LinearSolver:
         #: Where the user's options come from, for messages. Empty if there are none.
         self._options_origin = " and ".join(origins)
         chosen = self._inherited_options | self._given_options
-        self._options, *self._fallbacks = candidates(kind, chosen, global_size, comm.size, field_count, dimensions)
+        self._options, *self._fallbacks = candidates(
+            kind, chosen, global_size, comm.size, field_count, dimensions, is_grid
+        )
 
         self.failure: str | None = None
         self.factorisations = 0

@@ -45,17 +45,21 @@ _FILL_3D, _FILL_2D = 0, 2
 _FALLBACK_ITERATIONS = 400
 
 
-def candidates(kind: str, chosen: Options, unknowns: int, ranks: int, fields: int, dimensions: int) -> list[Options]:
+def candidates(
+    kind: str, chosen: Options, unknowns: int, ranks: int, fields: int, dimensions: int, is_grid: bool = True
+) -> list[Options]:
     """Return the options of each solver to try. If one fails, the run goes on with the next: surer, but dearer.
 
     `chosen` are the user's options. With any of those there is only one solver. `unknowns` counts those of all
-    `fields` on all `ranks`.
+    `fields` on all `ranks`. `is_grid` says whether the mesh is a long, structured grid.
     """
     if kind == "auto":
         is_large = dimensions == 3 and unknowns >= _ITERATIVE_FROM_IN_3D
         kind = "iterative" if is_large and not chosen.get("pc_type") else "direct"
+    # With several fields, a band would be as wide as all together, though they meet only at the wall.
+    is_banded = is_grid and fields == 1
     if kind == "direct" or chosen:
-        return [_defaults(kind, chosen, unknowns, ranks, fields, dimensions) | chosen]
+        return [_defaults(kind, chosen, unknowns, ranks, is_banded, dimensions) | chosen]
 
     if dimensions == 3:
         rtol, fill = _RTOL_3D, _FILL_3D
@@ -73,10 +77,10 @@ def candidates(kind: str, chosen: Options, unknowns: int, ranks: int, fields: in
         "sub_pc_factor_levels": str(fill + 1),
         "ksp_max_it": str(_FALLBACK_ITERATIONS),
     }
-    return [streamwise, with_more_fill, _defaults("direct", {}, unknowns, ranks, fields, dimensions)]
+    return [streamwise, with_more_fill, _defaults("direct", {}, unknowns, ranks, is_banded, dimensions)]
 
 
-def _defaults(kind: str, chosen: Options, unknowns: int, ranks: int, fields: int, dimensions: int) -> Options:
+def _defaults(kind: str, chosen: Options, unknowns: int, ranks: int, is_banded: bool, dimensions: int) -> Options:
     """Return what completes the `chosen` options."""
     preconditioner = chosen.get("pc_type") or ("asm" if kind == "iterative" else "lu")
     method = chosen.get("ksp_type") or _default_method(kind, preconditioner)
@@ -88,8 +92,7 @@ def _defaults(kind: str, chosen: Options, unknowns: int, ranks: int, fields: int
     if preconditioner not in ("lu", "cholesky"):
         return options
     if ranks == 1 and unknowns < (_SMALL_SYSTEM_IN_3D if dimensions == 3 else SMALL_SYSTEM):
-        # A band would be as wide as all the fields together, though they meet only at the wall.
-        return options | {"pc_factor_mat_ordering_type": "rcm" if fields == 1 else "qmd"}
+        return options | {"pc_factor_mat_ordering_type": "rcm" if is_banded else "qmd"}
     return options | {"pc_factor_mat_solver_type": "mumps"} | _MUMPS
 
 

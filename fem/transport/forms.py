@@ -24,8 +24,10 @@ from ...model.geometry.mesh import INLET, OUTLET, SENSORS
 _NITSCHE_PENALTY = 4
 #: The penalty that holds the inlet's level in the positive scheme, over the cell's thickness. It need only be large.
 _STIFF_PENALTY = 1e3
-#: The share of a quadratic triangle's area that its corners get as weights. It trades accuracy for a positive weight.
-_CORNER_WEIGHT_SHARE = 0.1
+#: The share of a quadratic triangle's area that its corners get as weights. Under a depleted layer that is thinner than
+#: the triangle, it adds about 15 times its square to the resistance of transport, on coarse and fine meshes alike. So
+#: that is kept near the tightest tolerances.
+_CORNER_WEIGHT_SHARE = 0.001
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,10 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
+
+# The part that is nearest to a point is looked for at so many of the vertices that are nearest to it.
+_NEAR_VERTICES = 6
 
 
 def distance_from_parts(points: np.ndarray, parts: np.ndarray, vertices: np.ndarray, probes: np.ndarray) -> np.ndarray:
@@ -21,6 +25,15 @@ def distance_from_parts(points: np.ndarray, parts: np.ndarray, vertices: np.ndar
     for simplices in halves:
         np.minimum.at(nearest, probe, _distance_from_simplices(probes[probe], points[simplices[part]]))
     return nearest
+
+
+def heights_over_parts(points: np.ndarray, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return how far each of a mesh's `points` is from some parts, and a vertex of the part that is nearest to it."""
+    vertices = np.unique(parts)
+    count = min(_NEAR_VERTICES, len(vertices))
+    near = vertices[KDTree(points[vertices]).query(points, range(1, count + 1))[1]]
+    heights = np.column_stack([distance_from_parts(points, parts, column, points) for column in near.T])
+    return heights.min(axis=1), near[np.arange(len(points)), heights.argmin(axis=1)]
 
 
 def _distance_from_simplices(probes: np.ndarray, corners: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .bisection import bisect
-from .distances import distance_from_parts
+from .distances import distance_from_parts, heights_over_parts
 from .pieces import Pieces
 
 # A cell is left alone if it is within this factor of the thickness that is wanted. Halving can come no nearer.
@@ -55,6 +55,24 @@ def cut_layers(pieces: Pieces, find_feature: Callable[[Pieces], Feature], growth
             return pieces
         pieces = bisect(pieces, is_marked)
         feature = find_feature(pieces)
+
+
+def grade_outer_cells(pieces: Pieces, find_feature: Callable[[Pieces], Feature], growth: float, reach: float) -> Pieces:
+    """Halve the edges that start near a feature, but not on it, and that rise faster than layers may grow.
+
+    `cut_layers` cuts only the cells that touch a feature. Where those are small, the rest of a depleted layer lies in
+    the next ones, which may be far thicker. Near is within `reach` times the feature's thickness.
+    """
+    while len((feature := find_feature(pieces)).parts):
+        heights, feet = heights_over_parts(pieces.points, feature.parts)
+        lower, upper = np.take_along_axis(pieces.edges, heights[pieces.edges].argsort(axis=1), axis=1).T
+        thickness = feature.thickness[feet[lower]]
+        is_near = ~_is_on(pieces, feature.parts)[lower] & (heights[lower] < reach * thickness)
+        is_marked = is_near & (heights[upper] > _SLACK * growth * np.maximum(heights[lower], thickness))
+        if not is_marked.any():
+            break
+        pieces = bisect(pieces, is_marked)
+    return pieces
 
 
 def cell_thickness(pieces: Pieces, parts: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from ...model.errors import InputError
 from ...model.geometry.mesh import Mesh
 from .bisection import bisect
 from .boundary import Boundary
-from .layers import Feature, cut_layers
+from .layers import Feature, cut_layers, grade_outer_cells
 from .pieces import Pieces
 from .sizing import Sizes
 
@@ -62,7 +62,8 @@ def cut_for_solutes(mesh: Mesh, sizes: Sizes) -> Pieces:
         thickness[beyond] += _LAYER_SLOPE * (distances[beyond] - sizes.wake)
         return Feature(facets, thickness)
 
-    return cut_layers(cut_layers(Pieces.uncut(mesh), rims, sizes.growth), walls, sizes.growth)
+    graded = grade_outer_cells(Pieces.uncut(mesh), walls, sizes.growth, sizes.reach)
+    return cut_layers(cut_layers(graded, rims, sizes.growth), walls, sizes.growth)
 
 
 def cut_every_cell(mesh: Mesh) -> Mesh:

@@ -21,11 +21,11 @@ _RESISTING_SHARE = 0.3
 _SHEAR_POWER = 1 / 3
 
 
-def unresolved_error(case: Case, expected: Forecast, mesh: Mesh) -> np.ndarray:
+def unresolved_error(case: Case, expected: Forecast, mesh: Mesh, shear_excess: np.ndarray | float = 1.0) -> np.ndarray:
     """Return, for each sensor, how far off its signal could be for want of cells as thin as its depleted layer.
 
     That is all that transport does to the signal, as a share of its range: the resistance to binding, and the delay
-    of a front along the wall. It is 0 where the cells are thin enough.
+    of a front along the wall. It is 0 where the cells are thin enough. `shear_excess` is as in `sizing.py`.
     """
     pieces = Pieces.uncut(mesh)
     boundary = Boundary(pieces)
@@ -34,14 +34,19 @@ def unresolved_error(case: Case, expected: Forecast, mesh: Mesh) -> np.ndarray:
     thickness = np.array([at_vertices[boundary.facets[boundary.tags == tag]].max() for tag in sensor_tags])
 
     errors = []
-    for steady, _, layer, reaction_length in depletions(case, expected, boundary.sensor_widths()):
+    for steady, _, layer, reaction_length in depletions(case, expected, boundary.sensor_widths(), shear_excess):
         resistance = transport_share(np.maximum(layer, _RESISTING_SHARE * thickness), reaction_length)
         delay = steady.transit_time / expected.response_time
         errors.append(np.where(thickness > layer, np.minimum(resistance + delay, 1.0), 0.0))
     return np.max(errors, axis=0)
 
 
-def shear_sensitivity(case: Case, expected: Forecast, widths: np.ndarray) -> np.ndarray:
+def shear_sensitivity(
+    case: Case, expected: Forecast, widths: np.ndarray, shear_excess: np.ndarray | float
+) -> np.ndarray:
     """Return each sensor's factor from the relative error of its shear to its signal's error, as a share of range."""
-    shares = [transport_share(found.layer, found.reaction_length) for found in depletions(case, expected, widths)]
+    shares = [
+        transport_share(found.layer, found.reaction_length)
+        for found in depletions(case, expected, widths, shear_excess)
+    ]
     return _SHEAR_POWER * np.max(shares, axis=0)

@@ -1,7 +1,8 @@
 """How small the cells of a user's mesh must be. All lengths are in m.
 
 The lengths come from the physics, by the rectangle that stands in for the chip. The factors on them were set on random
-meshes from Gmsh. The *slack* is the error that a case can bear, over a reference error.
+meshes from Gmsh. The *slack* is the error that a case can bear, over a reference error. The *shear excess* is the
+factor by which each sensor's wall shear rate is over that rectangle's.
 """
 
 from dataclasses import dataclass
@@ -27,6 +28,8 @@ _FIRST_LAYER_SHARE = 0.6  # of the depleted layer, or of the early one
 _FIRST_LAYER_POWER = 0.3  # of the slack
 _LAYER_GROWTH = 2.4  # from the top of one layer to that of the next
 _LEAST_LAYER_GROWTH, _MOST_LAYER_GROWTH = 1.7, 3.0
+#: At a sensor's far end, Leveque's solution is within 1% of the inlet level at this many mean thicknesses up.
+_DEPLETED_REACH = 2.5
 
 # The cells along a sensor's rim, where the flux is singular.
 _RIM_SHARE = 0.04  # of the sensor's width or decay length, at a slack of 1, when transport alone limits binding
@@ -56,6 +59,7 @@ class Sizes:
     at_rim: np.ndarray  # the thickness of the cells round its rim
     wake: float  # how far from a sensor the walls keep their layers
     growth: float  # the factor by which each layer may reach further than the one under it
+    reach: float  # how far the solute is depleted from a wall, in first layers
     largest: float  # the longest edge anywhere
     at_wall: float  # the thickness of the cells on any wall, and round any crease
 
@@ -69,22 +73,25 @@ class Depletion(NamedTuple):
     reaction_length: float
 
 
-def depletions(case: Case, expected: Forecast, widths: np.ndarray) -> list[Depletion]:
+def depletions(case: Case, expected: Forecast, widths: np.ndarray, shear_excess: np.ndarray | float) -> list[Depletion]:
     """Return the depletion of every solute at every flow rate, over sensors of these widths."""
     found = []
     for solute, solute_channel in enumerate(case.channels):
         for steady in solute_channel.regimes:
             # The stand-in's sensors are as long as the root of their area, which is too long for a stripe.
-            leveque = steady.depletion_thickness * np.cbrt(np.minimum(1, widths / steady.sensor_lengths))
+            leveque = steady.depletion_thickness * np.cbrt(np.minimum(1, widths / steady.sensor_lengths) / shear_excess)
             layer = np.minimum(np.minimum(leveque, steady.height), _MAX_LAYER_SHARE * widths)
             found.append(Depletion(steady, solute, layer, length_scales.reaction_length(steady, expected, solute)))
     return found
 
 
-def size_cells(case: Case, expected: Forecast, target_error: float, widths: np.ndarray) -> Sizes:
+def size_cells(
+    case: Case, expected: Forecast, target_error: float, widths: np.ndarray, shear_excess: np.ndarray | float = 1.0
+) -> Sizes:
     """Return the sizes that aim at a target error, for every solute at every flow rate."""
     needs = [
-        _needs(case, expected, target_error, widths, depletion) for depletion in depletions(case, expected, widths)
+        _needs(case, expected, target_error, widths, depletion)
+        for depletion in depletions(case, expected, widths, shear_excess)
     ]
     return Sizes(
         widths=widths,
@@ -93,6 +100,7 @@ def size_cells(case: Case, expected: Forecast, target_error: float, widths: np.n
         at_rim=np.min([need.at_rim for need in needs], axis=0),
         wake=max(need.wake for need in needs),
         growth=min(need.growth for need in needs),
+        reach=max(need.reach for need in needs),
         largest=min(need.largest for need in needs),
         at_wall=min(need.at_wall for need in needs),
     )
@@ -131,6 +139,7 @@ def _needs(case: Case, expected: Forecast, target_error: float, widths: np.ndarr
         at_rim=at_rim,
         wake=_wake(case, steady, expected, target_error),
         growth=float(np.clip(_LAYER_GROWTH * slack ** (_SIZE_POWER / 2), _LEAST_LAYER_GROWTH, _MOST_LAYER_GROWTH)),
+        reach=float(_DEPLETED_REACH * (layer / first_layer).max()),
         largest=coarseness * travel,
         at_wall=_FLOW_CELL_SHARE * steady.height * (target_error / _REFERENCE_ERROR) ** _SIZE_POWER,
     )

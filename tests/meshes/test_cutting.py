@@ -1,5 +1,6 @@
 """Cutting a user's mesh keeps its shape and its groups, and leaves no gap, overlap or hanging node."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import basix
@@ -9,6 +10,8 @@ import pytest
 import flowsense as fs
 from benchmarks.problems.chip_cases import chip
 from benchmarks.problems.user_meshes import Duct, cylinder, mesh_duct, pipe
+from flowsense.meshes.rectangle.lattice import lattice
+from flowsense.meshes.rectangle.sizing import Grid
 from flowsense.meshes.user.boundary import Boundary
 from flowsense.meshes.user.distances import distance_from_parts
 from flowsense.meshes.user.layers import cell_thickness
@@ -27,7 +30,9 @@ def read(chamber):
 def sizes_for(mesh):
     widths = sensor_widths(mesh)
     width = widths.min()
-    return Sizes(widths, widths, widths / 20, widths / 8, wake=width, growth=2.4, largest=2 * width, at_wall=width)
+    return Sizes(
+        widths, widths, widths / 20, widths / 8, wake=width, growth=2.4, reach=4, largest=2 * width, at_wall=width
+    )
 
 
 def volumes(mesh):
@@ -64,6 +69,14 @@ def test_a_cut_duct_has_its_shape_and_thin_cells_on_its_sensor(kind):
     check_same_shape(given, cut_every_cell(given))
 
 
+def test_layers_go_on_past_a_first_row_of_cells_that_is_thin_already():
+    channel = fs.load_case(chip(**DUCT.tables(2), flow={"rate": "1 uL/min"})).channel
+    given = lattice(channel, Grid(np.linspace(0, 300e-6, 7), np.array([0, 1e-6, 50e-6, 100e-6])))
+    sizes = replace(sizes_for(given), first_layer=np.array([1e-6]), at_rim=np.array([1.0]))
+    levels = np.unique(cut_for_solutes(given, sizes).points[:, 1].round(12))[1:]
+    assert (levels[1:] / levels[:-1])[levels[:-1] < sizes.reach * 1e-6].max() < 1.5 * sizes.growth
+
+
 @pytest.mark.parametrize(("make", "size", "more"), [(cylinder, 0.2, {"width": "1 mm"}), (pipe, 0.9, {})])
 def test_curved_cells_keep_their_exact_shape(make, size, more):
     given = read({"mesh": str(make(Path("curved.msh"), size)), "mesh_unit": "mm", **more})
@@ -74,7 +87,7 @@ def test_curved_cells_keep_their_exact_shape(make, size, more):
 def test_a_mesh_that_is_fine_enough_is_not_touched():
     given = read(mesh_duct(Path("duct.msh"), DUCT, "triangle", size=20))
     ample = np.ones(1)
-    sizes = Sizes(ample, ample, ample, ample, wake=1.0, growth=2.0, largest=1.0, at_wall=1.0)
+    sizes = Sizes(ample, ample, ample, ample, wake=1.0, growth=2.0, reach=4, largest=1.0, at_wall=1.0)
     assert cut_for_solutes(cut_for_flow(given, sizes), sizes).as_mesh() is given
     assert Pieces.uncut(given).as_mesh() is given
 

@@ -18,6 +18,8 @@ type _ProgressDisplay = Callable[[str, float], None]
 _LOG_INTERVAL = 10
 # A table that goes to a file or a pipe may be this many characters wide before its cells wrap.
 _PIPED_TABLE_WIDTH = 200
+# rich leaves this many characters between two columns.
+_COLUMN_GAP = 3
 
 _told_lines: set[str] = set()
 # The displays of the open `progress` blocks. The innermost also shows the stages that solvers log, such as the build
@@ -60,20 +62,43 @@ class ConsoleHandler(logging.Handler):
             _displays[-1](record.getMessage(), share)
 
 
-def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print a table on standard output. No cell is read as markup."""
+def show_table(header: Sequence[str], rows: Iterable[Sequence[object]], may_split: bool = False) -> None:
+    """Print a table on standard output. No cell is read as markup.
+
+    If it `may_split`, a terminal that is too narrow for it gets several tables, so that no number breaks in two.
+    """
     from rich import box
+    from rich.cells import cell_len
     from rich.console import Console
     from rich.table import Table
 
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for name in header:
-        table.add_column(printable(name), overflow="fold")
-    for row in rows:
-        table.add_row(*map(printable, row))
-    if is_root():
-        width = None if sys.stdout.isatty() else _PIPED_TABLE_WIDTH
-        Console(markup=False, emoji=False, highlight=False, width=width).print(table)
+    if not is_root():
+        return
+    is_terminal = sys.stdout.isatty()
+    console = Console(markup=False, emoji=False, highlight=False, width=None if is_terminal else _PIPED_TABLE_WIDTH)
+    headings, *lines = ([printable(cell) for cell in row] for row in (header, *rows))
+    widths = [max(map(cell_len, column)) for column in zip(headings, *lines, strict=True)]
+    parts = _columns_that_fit(widths, console.width) if may_split and is_terminal else [list(range(len(header)))]
+    for columns in parts:
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for column in columns:
+            table.add_column(headings[column], overflow="fold")
+        for line in lines:
+            table.add_row(*(line[column] for column in columns))
+        if columns is not parts[0]:
+            console.print()
+        console.print(table)
+
+
+def _columns_that_fit(widths: Sequence[int], room: int) -> list[list[int]]:
+    """Divide the indices of columns into tables within `room`. Each has the first column, and at least one more."""
+    parts = [[0]]
+    for column in range(1, len(widths)):
+        needed = sum(widths[other] + _COLUMN_GAP for other in parts[-1]) + widths[column]
+        if needed > room and len(parts[-1]) > 1:
+            parts.append([0])
+        parts[-1].append(column)
+    return parts
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from support import command, command_line
 import flowsense as fs
 from flowsense.estimation.calibration.result import Candidate
 from flowsense.estimation.concentration.result import Estimate, Estimates
+from flowsense.workbench.console import show_table
 from flowsense.workbench.plots import fits
 from flowsense.workbench.plots.charts.chart import Chart, Line
 from flowsense.workbench.plots.charts.layout import lay_out
@@ -101,6 +102,15 @@ def test_a_terminal_gets_a_warning_once_and_standard_error_alone_gets_it_too():
     apart = command("calibrate", "case.toml", "low.csv")
     warning = json.loads(Path("results/calibrate/calibration.json").read_text())["warnings"][0]
     assert merged.count(warning) == 1 and warning in apart.stderr and apart.stdout.startswith("Verdict: ")
+
+
+def test_a_narrow_terminal_breaks_no_number(monkeypatch, capsys):
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
+    monkeypatch.setenv("COLUMNS", "60")
+    cells = [f"{k}.996e-3 ({k}.989e-3 to 9.004e-3)" for k in range(1, 6)]
+    show_table(["sample", *"abcde"], [["tight", *cells]], may_split=True)
+    printed = capsys.readouterr().out
+    assert all(re.search(rf"tight +{re.escape(cell)}", printed) for cell in cells)
 
 
 def test_an_undetermined_constant_is_only_a_bound():

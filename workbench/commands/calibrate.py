@@ -149,4 +149,4 @@ def _show_tables(calibration: "Calibration | Plate") -> None:
         if isinstance(block, str):
             show(block)
         else:
-            show_table(*block)
+            show_table(*block, may_split=True)

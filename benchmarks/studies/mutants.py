@@ -48,7 +48,12 @@ MUTANTS = [
     ("statistics/confidence.py", "probability = (1 + level) / 2", "probability = level", "pays_little"),
     ("data/observations.py", 'elif name == "drift":', "elif False:", "free_drift"),
     ("statistics/misfit.py", "TOLERATED_MISFIT = 0.01", "TOLERATED_MISFIT = 0.001", "against_the_signal"),
-    ("statistics/misfit.py", "likeliest = max(", "likeliest = min(", "likely_cause"),
+    ("statistics/misfit.py", "key=score, reverse=True", "key=score", "likely_cause"),
+    ("statistics/misfit.py", "or not _follows_binding(", "or True or _follows_binding(", "second_site"),
+    ("statistics/noise.py", "return float(allowance * (", "return float((", "students_allowance"),
+    ("quality/bubbles.py", ">= needed_edges and", ">= 0 and", "no_bubbles"),
+    ("quality/odd_curves.py", "if left > _LEFT_AT_HIGHEST *", "if left > 1e9 *", "second_site"),
+    ("quality/model_check.py", "retimed = try_injection_times(covariance)", "retimed = None", "wrong_contact"),
     ("design/information.py", "*gains, *self._offsets]", "*gains]", "predicts_what"),
     ("design/information.py", "*gains, *self._offsets]", "*self._offsets]", "predicts_what"),
     ("design/information.py", "injection_time(case, times) * case", "times * case", "buffer_does_not"),
@@ -104,7 +109,8 @@ MUTANTS = [
     ("calibration/objective.py", "np.ptp(data.without_offsets(data.values))", "np.ptp(data.values)", "raw_baselines"),
     ("calibration/parameter_profile.py", "while free.size and", "while False and", "curved_valley"),
 ]
-FILES = [f"tests/estimation/test_{name}.py" for name in ("noise", "hook", "misfit", "calibration_intervals", "design")]
+TESTED = ("noise", "hook", "misfit", "calibration_intervals", "design", "verdicts")
+FILES = [f"tests/estimation/test_{name}.py" for name in TESTED]
 
 
 def run_broken(module: str, old: str, new: str, chosen: str) -> int:

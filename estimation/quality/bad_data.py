@@ -20,10 +20,11 @@ from ..statistics.misfit import TOLERATED_MISFIT, misfit_share
 from .bubbles import Bubble, find_bubbles
 from .odd_curves import find_odd_curve
 from .refit import NEGLIGIBLE_SHIFT, RUINOUS_SHIFT, Minimum, affinities, change_text, largest_shift, values_in
+from .uncertainty import TOLERATED_ERROR, half_width, linear_half_width
 
 # Each odd curve costs a refit. If more than this disagree, the fault is not theirs.
 _MOST_ODD_CURVES = 3
-# Bad data account for a misfit if it falls to this share without them.
+# Bad data account for a misfit, or for a wide interval, if it falls to this share without them.
 _ACCOUNTED_FOR = 0.7
 
 
@@ -54,7 +55,7 @@ def find_bad_data(calibration: Calibration, covariance: Covariance) -> BadData:
             sentences.append(f"'{name}' has a bubble or a spike from {start:.10g} to {stop:.10g} s.")
 
         for _ in range(_MOST_ODD_CURVES):
-            odd = find_odd_curve(rest)
+            odd = find_odd_curve(rest, objective.case)
             if odd is None:
                 break
             rest = Covariance(odd.others.objective, odd.others.logs, None)
@@ -83,7 +84,13 @@ def report_bad_data(calibration: Calibration, bad: BadData, products: Mapping[st
     )
     misfit_left = misfit_share(bad.rest.fit, bad.rest.noise)
     spoils_fit = calibration.misfit > TOLERATED_MISFIT and misfit_left < _ACCOUNTED_FOR * calibration.misfit
-    if not spoils_fit and largest_shift(calibration, values) < NEGLIGIBLE_SHIFT:
+    # Intervals take an abrupt stretch for noise that wanders fast, and may widen far more than it moves the constants.
+    widens = any(
+        half_width(calibration.derived[name], calibration.level)
+        > max(TOLERATED_ERROR, linear_half_width(bad.rest, products[name]) / _ACCOUNTED_FOR)
+        for name in affinities(calibration)
+    )
+    if not spoils_fit and not widens and largest_shift(calibration, values) < NEGLIGIBLE_SHIFT:
         return replace(calibration, notes=(*calibration.notes, text))
 
     is_ruinous = largest_shift(calibration, values, affinities(calibration)) > RUINOUS_SHIFT
@@ -102,5 +109,5 @@ def _without_bubbles(minimum: Minimum, bubbles: Sequence[Bubble]) -> Covariance:
         return replace(curve, times=curve.times[kept], values=curve.values[kept])
 
     runs = [replace(run, curves=tuple(map(cut, run.curves))) for run in minimum.runs]
-    refitted = minimum.refit(minimum.case, runs)
+    refitted = minimum.refit_on(runs, minimum.objective.case)
     return Covariance(refitted.objective, refitted.logs, None)

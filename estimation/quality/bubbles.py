@@ -14,6 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ...model.case import Case
 from ...model.response import Curve
 from ..calibration.variables import shortest_step
+from ..statistics.misfit import TOLERATED_MISFIT
 
 # The values below are empirical, and trade missed bubbles against false ones.
 # The running median spans this share of a curve, so a bubble may last for half as long. It is taken on so many samples.
@@ -23,7 +24,8 @@ _FEWEST_SAMPLES = 30
 # A bubble's height exceeds this many robust deviations, and this share of the signal's range.
 _LEAST_DEVIATIONS = 6.0
 _LEAST_HEIGHT = 0.03
-# It holds this share of its curve's squared residuals. A lesser one, such as a valve's click, cannot matter.
+# It holds this share of its curve's squared residuals, or makes a misfit by itself. A lesser one, such as a valve's
+# click, cannot matter.
 _LEAST_SQUARES = 0.1
 # It lasts while it exceeds this many robust deviations and this share of its height, with pauses of up to two samples.
 _EDGE_DEVIATIONS = 2.5
@@ -61,19 +63,20 @@ class _Departures:
         self.values = self.residuals - np.interp(self.times, self.times[::stride], np.median(windows, axis=1))
         self.deviation = _DEVIATIONS_PER_MEDIAN * float(np.median(np.abs(self.values)))
 
-    def stretches(self, least_height: float) -> Iterator[slice]:
+    def stretches(self, signal_range: float) -> Iterator[slice]:
         """Yield the stretches that stand out from the rest of the curve, the highest first."""
         sizes = np.abs(self.values)
+        least_squares = len(sizes) * min(_LEAST_SQUARES * np.mean(self.residuals**2), (TOLERATED_MISFIT * signal_range) ** 2)
         for _ in range(_MOST_PER_CURVE):
             peak = int(sizes.argmax())
-            if sizes[peak] <= max(least_height, _LEAST_DEVIATIONS * self.deviation):
+            if sizes[peak] <= max(_LEAST_HEIGHT * signal_range, _LEAST_DEVIATIONS * self.deviation):
                 return
             raised = np.flatnonzero(sizes > max(_EDGE_DEVIATIONS * self.deviation, _EDGE_HEIGHT * sizes[peak]))
             pieces = np.split(raised, np.flatnonzero(np.diff(raised) > _LONGEST_PAUSE + 1) + 1)
             piece = next(piece for piece in pieces if piece[-1] >= peak)
             rows = slice(int(piece[0]), int(piece[-1]) + 1)
             is_short = len(piece) < _MEDIAN_SPAN / 2 * len(sizes)
-            if is_short and sizes[rows] @ sizes[rows] > _LEAST_SQUARES * (self.residuals @ self.residuals):
+            if is_short and sizes[rows] @ sizes[rows] > least_squares:
                 yield rows
             sizes[rows] = 0.0
 
@@ -92,7 +95,7 @@ def find_bubbles(
     for curve, case in zip(departures, cases, strict=True):
         if len(curve.times) < _FEWEST_SAMPLES:
             continue
-        for rows in curve.stretches(_LEAST_HEIGHT * signal_range):
+        for rows in curve.stretches(signal_range):
             # With no other curve to compare, a stretch that starts or ends at a switch may be a wrong protocol.
             needed_edges = 1 if len(departures) > 1 else 2
             if _abrupt_edge_count(curve, rows, case) >= needed_edges and not _is_shared(curve, rows, departures):

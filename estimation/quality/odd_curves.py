@@ -11,10 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...model.case import Case
 from ...model.network import ANALYTE
 from ..calibration.covariance import Covariance
 from ..data.run import Run, initial_densities
+from ..statistics.misfit import misfit_share
 from .refit import Minimum
+from .regime import is_square
 
 # The values below are empirical, and trade missed curves against false blame.
 # With fewer curves there is no telling which one is wrong.
@@ -24,6 +27,9 @@ _LEAST_MISS = 0.03
 _LEAST_RATIO = 3.5
 # A refit is tried if the linearised fit shows this share of both.
 _SCREENING_SHARE = 0.6
+# Over this misfit, so many curves are refitted without that screening.
+_BENDING_MISFIT = 0.04
+_SUSPECTS_IF_BENT = 2
 # Of many neighbours, this quantile counts, so that a second odd curve does not hide the first.
 _NEIGHBOUR_QUANTILE = 0.75
 # Another concentration or size must leave no more than this share of the highest curve's miss.
@@ -38,38 +44,49 @@ class OddCurve(NamedTuple):
     miss: float
 
 
-def find_odd_curve(covariance: Covariance) -> OddCurve | None:
-    """Return the curve that disagrees most with the rest of a fit, if it clearly does.
+def find_odd_curve(covariance: Covariance, first_case: Case) -> OddCurve | None:
+    """Return a curve that clearly disagrees with the rest of a fit, which started from `first_case`.
 
     Raises InputError or SolveError if the rest cannot be fitted.
     """
     minimum = Minimum(covariance.objective, covariance.logs)
-    curves = [(run, curve) for run in minimum.runs for curve in run.curves]
-    concentrations = np.array([run.concentration or 0.0 for run, _ in curves])
+    concentrations = np.array([run.concentration or 0.0 for run in minimum.runs for _ in run.curves])
     # A run that carries over cannot be left out, since it loaded the surface for the next.
     if np.count_nonzero(concentrations) < _FEWEST_CURVES or minimum.case.fit.carry_over:
         return None
 
-    index, linearised_residuals = _most_influential(covariance)
-    neighbours = _neighbours(concentrations, index)
-    if not _stands_out(_misses(covariance, linearised_residuals), index, neighbours, _SCREENING_SHARE):
-        return None
+    # A very wrong curve bends the fit so far that its linearisation can no longer rule a suspect out.
+    is_bent = misfit_share(covariance.fit, covariance.noise) > _BENDING_MISFIT
+    for index, step in _most_influential(covariance)[: _SUSPECTS_IF_BENT if is_bent else 1]:
+        linearised = _misses(covariance, covariance.fit.residuals - covariance.fit.slopes @ step)
+        if is_bent or _stands_out(linearised, concentrations, index, _SCREENING_SHARE):
+            odd = _confirmed(covariance, concentrations, index, first_case)
+            if odd:
+                return odd
+    return None
 
-    run, curve = curves[index]
-    others = minimum.refit(minimum.case, _without_curve(minimum.runs, curve.name))
+
+def _confirmed(covariance: Covariance, concentrations: np.ndarray, index: int, first_case: Case) -> OddCurve | None:
+    """Fit again without the curve at `index`, and return it if it is odd."""
     objective = covariance.objective
+    minimum = Minimum(objective, covariance.logs)
+    run, curve = [(run, curve) for run in minimum.runs for curve in run.curves][index]
+    others = minimum.refit_on(_without_curve(minimum.runs, curve.name), first_case)
     misses = _misses(covariance, objective.residuals(objective.variables.logs_of(others.case)))
-    if not _stands_out(misses, index, neighbours, 1.0):
+    if not _stands_out(misses, concentrations, index, 1.0):
         return None
-    if concentrations[neighbours].max() < concentrations[index]:
+    if concentrations[index] > np.delete(concentrations, index).max():
+        # Square curves have no shape by which to tell a wrong size from a KD that the others do not reach.
+        if is_square(others.case):
+            return None
         left = _miss_when_rescaled(covariance, others, replace(run, curves=(curve,)))
         if left > _LEFT_AT_HIGHEST * misses[index]:
             return None
     return OddCurve(curve.name, others, float(misses[index]))
 
 
-def _most_influential(covariance: Covariance) -> tuple[int, np.ndarray]:
-    """Return the curve without which the linearised fit is best, and all curves' residuals under that fit."""
+def _most_influential(covariance: Covariance) -> list[tuple[int, np.ndarray]]:
+    """Return each curve's index and the linearised fit's step without it, in order of how much better that fits."""
     residuals, slopes = covariance.fit.residuals, covariance.fit.slopes
     normal_matrix, downhill = slopes.T @ slopes, residuals @ slopes
     falls = []
@@ -81,8 +98,7 @@ def _most_influential(covariance: Covariance) -> tuple[int, np.ndarray]:
         chance = covariance.noise.white_variance * (rows.stop - rows.start)
         falls.append(residuals[rows] @ residuals[rows] + step @ downhill_of_others - chance)
         steps.append(step)
-    index = int(np.argmax(falls))
-    return index, residuals - slopes @ steps[index]
+    return [(int(index), steps[index]) for index in np.argsort(falls)[::-1]]
 
 
 def _neighbours(concentrations: np.ndarray, index: int) -> np.ndarray:
@@ -99,8 +115,8 @@ def _misses(covariance: Covariance, residuals: np.ndarray) -> np.ndarray:
     return np.sqrt(excess) / covariance.fit.signal_range
 
 
-def _stands_out(misses: np.ndarray, index: int, neighbours: np.ndarray, strictness: float) -> bool:
-    usual = np.quantile(misses[neighbours], _NEIGHBOUR_QUANTILE, method="higher")
+def _stands_out(misses: np.ndarray, concentrations: np.ndarray, index: int, strictness: float) -> bool:
+    usual = np.quantile(misses[_neighbours(concentrations, index)], _NEIGHBOUR_QUANTILE, method="higher")
     return bool(misses[index] > strictness * max(_LEAST_MISS, _LEAST_RATIO * usual))
 
 

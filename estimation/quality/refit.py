@@ -25,6 +25,8 @@ RUINOUS_SHIFT = float(np.log(1.5))
 _TOLERANCE = 1e-4
 # Transport that is too fast to matter has no slope to come back by, so a refit starts it at this Damkohler number.
 _FELT_DAMKOHLER = 0.02
+# A refit is doubted if its residuals exceed this share of the signal's range. Empirical.
+_DOUBTFUL_RESIDUAL = 0.015
 _LITRES_PER_CUBIC_METRE = 1e3
 
 
@@ -74,6 +76,17 @@ class Minimum:
             descent = descend(objective, origin, origin, tolerance)
             objective, logs = objective.starting_from(descent.local_fits).with_best_gain(descent.logs)
             return Minimum(objective.starting_from(objective.evaluate(logs).local_fits), logs)
+
+    def refit_on(self, runs: Sequence[Run], first_case: Case) -> "Minimum":
+        """Return the minimum on these runs, which are part of this fit's data. The errors are those of `refit`.
+
+        The data that are left out may have led this fit into a false valley. So if it misses by much, the values that
+        it started from, in `first_case`, are tried too.
+        """
+        refitted = self.refit(self.case, runs)
+        if refitted.variance < (_DOUBTFUL_RESIDUAL * refitted.objective.signal_range) ** 2:
+            return refitted
+        return min(refitted, self.refit(first_case, runs), key=lambda minimum: minimum.variance)
 
 
 def values_in(case: Case, calibration: Calibration, products: Mapping[str, Product]) -> dict[str, float]:

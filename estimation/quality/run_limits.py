@@ -82,13 +82,18 @@ def check_limits(
 
     useless = [name for name, error in errors.items() if error > _USELESS_ERROR]
     if useless:
-        calibration = calibration.with_reason(f"The run does not determine {', '.join(useless)}.", "fail")
+        # The reasons so far are its causes, and so stay ahead of it.
+        calibration = calibration.with_reason(f"The run does not determine {', '.join(useless)}.")
+        calibration = replace(calibration, quality="fail")
+        vague = [name for name in vague if name not in useless]
     if undetermined:
         return calibration.with_warning(
             f"These parameters are not identifiable from these data: {', '.join(undetermined)}. Their values are "
             "one choice among many. Hold some fixed, or add standards at other concentrations.",
             f"The run cannot determine {', '.join(undetermined)}.",
         )
+    if useless and not calibration.warnings:
+        return calibration.with_warning(f"{calibration.reasons[-1]} Repeat it with a wider range of concentrations.")
     if vague:
         return _with_vague_constants(calibration, vague, errors)
     return calibration

@@ -27,6 +27,12 @@ def half_width(constant: Parameter, level: float) -> float:
     return float(folds * np.sqrt(squared_quantile(_JUDGED_LEVEL, None) / squared_quantile(level, None)))
 
 
+def linear_half_width(covariance: Covariance, product: Product) -> float:
+    """Return the e-folds that a product's 95% interval reaches in a linearised fit."""
+    weights = np.array([product.powers.get(name, 0) for name in (*covariance.objective.names, *covariance.held)])
+    return float(np.sqrt(squared_quantile(_JUDGED_LEVEL, None) * weights @ covariance.matrix @ weights))
+
+
 def shift_by_nuisances(covariance: Covariance, products: Sequence[Product]) -> float:
     """Return the most e-folds by which any of the products moves, if each curve gets one more freedom.
 

@@ -17,7 +17,7 @@ from .bad_data import BadData, find_bad_data, report_bad_data
 from .model_check import LARGE_MISFIT, check_model
 from .refit import affinities
 from .run_limits import check_limits
-from .uncertainty import half_width, shift_by_nuisances
+from .uncertainty import half_width, linear_half_width, shift_by_nuisances
 
 # The span of usual rates of association, in m^3/(mol s): 30 to 1e10 /(M s). Diffusion sets the upper end.
 _SLOWEST_KA = 0.03
@@ -47,7 +47,9 @@ def judge(
     calibration = report_bad_data(calibration, bad, products)
     has_bad_data = bool(calibration.warnings)
     errors = {} if is_estimate else _possible_errors(calibration, bad.rest, products)
-    calibration = check_model(calibration, bad.rest, products, errors)
+    # The model is judged on the rest of the data, whose intervals the bad ones have not widened.
+    rest_errors = _possible_errors(calibration, bad.rest, products, linear=True) if has_bad_data else errors
+    calibration = check_model(calibration, bad.rest, products, rest_errors)
     if exhausted:
         calibration = calibration.with_warning(
             "The fit was still improving when it reached its limit. Calibrate again from the new case."
@@ -64,14 +66,21 @@ def judge(
 
 
 def _possible_errors(
-    calibration: Calibration, covariance: Covariance, products: Mapping[str, Product]
+    calibration: Calibration, covariance: Covariance, products: Mapping[str, Product], linear: bool = False
 ) -> dict[str, float]:
-    """Return by how many e-folds each KD could be off, through the noise and through what the fit has left out."""
+    """Return by how many e-folds each KD could be off, through the noise and through what a fit has left out.
+
+    The noise's part is the calibration's interval, or if `linear` the linearised one of `covariance`.
+    """
     names = affinities(calibration)
     shift = 0.0
     if names and is_correlated(covariance.fit, covariance.noise):
         shift = shift_by_nuisances(covariance, [products[name] for name in names])
-    return {name: float(np.hypot(half_width(calibration.derived[name], calibration.level), shift)) for name in names}
+    errors = {}
+    for name in names:
+        reported = half_width(calibration.derived[name], calibration.level)
+        errors[name] = float(np.hypot(linear_half_width(covariance, products[name]) if linear else reported, shift))
+    return errors
 
 
 def _no_binding_warning(calibration: Calibration) -> str:

@@ -24,6 +24,8 @@ from .uncertainty import TOLERATED_ERROR, half_width, linear_half_width
 
 # Each odd curve costs a refit. If more than this disagree, the fault is not theirs.
 _MOST_ODD_CURVES = 3
+# Curves that leave KD vaguer than this many e-folds, a factor of 3, cannot say what another should look like.
+_VAGUEST_JUDGE = float(np.log(3))
 # Bad data account for a misfit, or for a wide interval, if it falls to this share without them.
 _ACCOUNTED_FOR = 0.7
 
@@ -36,7 +38,7 @@ class BadData(NamedTuple):
     rest: Covariance
 
 
-def find_bad_data(calibration: Calibration, covariance: Covariance) -> BadData:
+def find_bad_data(calibration: Calibration, covariance: Covariance, products: Mapping[str, Product]) -> BadData:
     """Find the bubbles in a fit, and then the curves that disagree once those are cut."""
     objective = covariance.objective
     findings = []
@@ -58,7 +60,10 @@ def find_bad_data(calibration: Calibration, covariance: Covariance) -> BadData:
             odd = find_odd_curve(rest, objective.case)
             if odd is None:
                 break
-            rest = Covariance(odd.others.objective, odd.others.logs, None)
+            others = Covariance(odd.others.objective, odd.others.logs, None)
+            if any(linear_half_width(others, products[name]) > _VAGUEST_JUDGE for name in affinities(calibration)):
+                break
+            rest = others
             # A name that starts with a hyphen would be taken for a flag.
             separator = "=" if odd.curve.startswith("-") else " "
             findings.append(Finding("curve", odd.curve, None, f"--exclude{separator}{shlex.quote(odd.curve)}"))

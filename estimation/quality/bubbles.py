@@ -66,7 +66,9 @@ class _Departures:
     def stretches(self, signal_range: float) -> Iterator[slice]:
         """Yield the stretches that stand out from the rest of the curve, the highest first."""
         sizes = np.abs(self.values)
-        least_squares = len(sizes) * min(_LEAST_SQUARES * np.mean(self.residuals**2), (TOLERATED_MISFIT * signal_range) ** 2)
+        least_squares = len(sizes) * min(
+            _LEAST_SQUARES * np.mean(self.residuals**2), (TOLERATED_MISFIT * signal_range) ** 2
+        )
         for _ in range(_MOST_PER_CURVE):
             peak = int(sizes.argmax())
             if sizes[peak] <= max(_LEAST_HEIGHT * signal_range, _LEAST_DEVIATIONS * self.deviation):

@@ -36,8 +36,10 @@ def judge(
     # An estimate that fits more than the concentration comes here too. KD is not what it is after.
     is_estimate = ANALYTE in calibration.parameters
     bad = BadData([], [], covariance)
-    if not is_estimate and not window_before_regeneration(calibration.case, covariance.fit):
-        bad = find_bad_data(calibration, covariance)
+    # In a single curve, a leap that looks like a regeneration may be the edge of a bubble.
+    is_regenerated = len(calibration.measured) > 1 and window_before_regeneration(calibration.case, covariance.fit)
+    if not is_estimate and not is_regenerated:
+        bad = find_bad_data(calibration, covariance, products)
 
     if not calibration.binds:
         calibration = calibration.with_warning(_no_binding_warning(calibration), "No binding.", "fail")

@@ -89,7 +89,7 @@ def test_a_bubble_is_named_and_stays_in_the_fit(level, bubble):
     (finding,) = found.findings
     assert (finding.kind, finding.curve) == ("bubble", f"ab {level} nM")
     start, stop = finding.times
-    assert np.abs(bubble[(T < start) | (T > stop)]).max() < 0.06 * np.abs(bubble).max() and stop - start < 30
+    assert np.abs(bubble[(start > T) | (stop < T)]).max() < 0.06 * np.abs(bubble).max() and stop - start < 30
     assert finding.without["KD"] == pytest.approx(KD, rel=0.01)
     assert finding.flag in " ".join(found.warnings + found.notes) and not found.has_misfit
     assert all(len(curve.times) == len(T) for curve in found.measured)
@@ -119,7 +119,9 @@ def test_the_flags_work_when_pasted():
     assert cleaned["derived"]["KD"]["value"] == pytest.approx(found.findings[0].without["KD"], rel=1e-3)
 
 
-@pytest.mark.parametrize(("ka", "kd", "capacity"), [(5e5, 1e-4, 30), (1e4, 0.01, 100), (1e5, 3e-4, 30), (2e4, 1e-3, 60)])
+@pytest.mark.parametrize(
+    ("ka", "kd", "capacity"), [(5e5, 1e-4, 30), (1e4, 0.01, 100), (1e5, 3e-4, 30), (2e4, 1e-3, 60)]
+)
 def test_a_second_site_is_blamed_on_no_curve_and_no_drift(ka, kd, capacity):
     curves = {c: binding(c, 5e5, 1e-2, 60) + binding(c, ka, kd, capacity) for c in LEVELS}
     found = fit(curves, offsets=["bulk"], chemistry="langmuir")

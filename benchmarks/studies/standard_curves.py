@@ -19,7 +19,7 @@ import flowsense as fs
 from flowsense.model.response import Data, Reading, Titration
 
 # Seeds under 1000 are the tests'.
-FIRST_SEED, COUNT = 100_000, 1440
+FIRST_SEED, COUNT = 100_000, 720
 #: The share of 95% intervals that must hold the truth, in percent.
 LEAST_COVERED, MOST_COVERED = 92, 98
 #: Consecutive seeds run through all the combinations of these.

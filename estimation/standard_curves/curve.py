@@ -109,6 +109,17 @@ class FittedCurve:
         from_drift = sum(float(by_response @ errors) ** 2 for errors in self.standards.drift_errors)
         return from_scatter, from_drift, float(by_weighted_response @ by_weighted_response)
 
+    def without_drift_left(self) -> Standards:
+        """Return the standards less as much of their residuals as the error of a removed drift explains."""
+        errors = np.array(self.standards.drift_errors).T
+        weighted = errors * self.points.weights[:, None]
+        unabsorbed = weighted - self._design @ self._influences @ weighted
+        # Each error is one standard deviation in size, so a ridge holds its multiple near that.
+        normal = unabsorbed.T @ unabsorbed + np.eye(errors.shape[1]) * self.squares / self.scatter.freedom
+        multiples = np.linalg.lstsq(normal, unabsorbed.T @ (self.points.weights * self.residuals))[0]
+        responses = self.points.responses - errors @ multiples
+        return replace(self.standards, responses=tuple(responses.tolist()), drift_errors=())
+
     def parameters(self, level: float) -> dict[str, Parameter]:
         """Return the constants by name, in SI and the responses' unit, with intervals at the confidence `level`."""
         unit = self.standards.unit

@@ -72,6 +72,8 @@ def shows_response(curve: FittedCurve) -> bool:
 
 def misfit_finding(curve: FittedCurve) -> Finding | None:
     """Return what keeps the curve from following its standards, if anything does."""
+    if curve.standards.drift_errors:
+        curve = fit_curve(curve.without_drift_left())
     share = misfit_share(curve)
     if share < _NEGLIGIBLE_MISFIT:
         return None
@@ -159,7 +161,6 @@ def _stray_standard(curve: FittedCurve) -> _Stray | None:
         standards,
         concentrations=tuple(np.delete(standards.concentrations, worst).tolist()),
         responses=tuple(np.delete(standards.responses, worst).tolist()),
-        drift_errors=(),
     )
     if others.shortage or not np.ptp(others.responses):
         return None

@@ -34,6 +34,10 @@ _TIME_CONSTANTS = np.geomspace(0.02, 2.0, 25)
 _UNSETTLED_SHARE, _UNSETTLED_ERRORS = 0.03, 3.0
 # An approach counts if it stands so many standard errors clear of the noise. It is high, since many are tried.
 _APPROACH_ERRORS = 6.0
+# A rest is taken to bend, as an electrode's background decays, if so many standard errors show it.
+_BEND_ERRORS = 3.5
+# A step's variance counts as at least this share of the noisiest's, since rounding can leave a step with none.
+_LEAST_VARIANCE_SHARE = 0.01
 # The correlation of neighbouring residuals counts as at most this, which makes 39 samples worth one.
 _MOST_CORRELATION = 0.95
 
@@ -87,6 +91,11 @@ class _Remainder(NamedTuple):
 
     times: np.ndarray
     values: np.ndarray
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """The values less their slope too."""
+        return _without(self.values, self.times)
 
 
 def read_steps(curve: Curve, case: Case) -> Steps:
@@ -156,9 +165,7 @@ def _steps(curve: Curve, case: Case) -> list[_Step]:
 
 
 def _later_rows(curve: Curve, step: _Step) -> np.ndarray:
-    """Return the rows to which a step's approach is fitted, or all those of a rest."""
-    if step.is_rest:
-        return step.rows
+    """Return the rows to which a step's approach is fitted."""
     return step.rows[curve.times[step.rows] >= step.start + _APPROACH_FROM * (step.stop - step.start)]
 
 
@@ -177,13 +184,23 @@ def _without(values: np.ndarray, column: np.ndarray) -> np.ndarray:
 
 
 def _remainder(curve: Curve, step: _Step) -> _Remainder:
-    """Fit a step's later samples by a level, a slope and an approach, and remove all but the slope."""
-    rows = _later_rows(curve, step)
-    times, values = _centred(curve.times[rows]), _centred(curve.values[rows])
+    """Fit a step's later samples by a level, a slope and an approach, and remove all but the slope.
+
+    A rest that shows no approach counts whole, which fixes its slope far better.
+    """
     if step.is_rest:
-        return _Remainder(times, values)
+        straight = _Remainder(_centred(curve.times[step.rows]), _centred(curve.values[step.rows]))
+        bent = _without_approach(curve, step, step.rows)
+        gain = np.sum(straight.residuals**2) - np.sum(bent.residuals**2)
+        if gain <= _BEND_ERRORS**2 * _variance_of_means(bent.residuals):
+            return straight
+    return _without_approach(curve, step, _later_rows(curve, step))
+
+
+def _without_approach(curve: Curve, step: _Step, rows: np.ndarray) -> _Remainder:
+    times, values = _centred(curve.times[rows]), _centred(curve.values[rows])
     trials = (_Remainder(_without(times, decay), _without(values, decay)) for decay in _centred(_decays(times, step)))
-    return min(trials, key=lambda trial: float(np.sum(_without(trial.values, trial.times) ** 2)))
+    return min(trials, key=lambda trial: float(np.sum(trial.residuals**2)))
 
 
 def _variance_of_means(residuals: np.ndarray) -> float:
@@ -196,17 +213,20 @@ def _variance_of_means(residuals: np.ndarray) -> float:
 
 
 def _common_slope(remainders: list[_Remainder]) -> tuple[float, float]:
-    """Return the slope that the steps share, and its standard deviation.
+    """Return the slope that the steps share, each by its precision, and its standard deviation.
 
     That is the larger of what the samples' noise implies, and of what the steps' disagreement does.
     """
-    weights = np.array([times @ times for times, _ in remainders])
-    slopes = np.array([times @ values for times, values in remainders]) / weights
-    slope = float(weights @ slopes / weights.sum())
-    variances = [_variance_of_means(_without(values, times)) for times, values in remainders]
-    from_samples = weights @ variances / weights.sum()
+    spreads = np.array([times @ times for times, _ in remainders])
+    slopes = np.array([times @ values for times, values in remainders]) / spreads
+    residuals = [remainder.residuals for remainder in remainders]
+    noises = np.array([np.mean(of_step**2) for of_step in residuals])
+    weights = spreads / np.maximum(noises / (noises.max() or 1.0), _LEAST_VARIANCE_SHARE)
+    weights /= weights.sum()
+    slope = float(weights @ slopes)
+    from_samples = weights**2 @ ([_variance_of_means(of_step) for of_step in residuals] / spreads)
     from_steps = weights @ (slopes - slope) ** 2 / max(len(slopes) - 1, 1)
-    return slope, float(np.sqrt(max(from_samples, from_steps) / weights.sum()))
+    return slope, float(np.sqrt(max(from_samples, from_steps)))
 
 
 def _has_settled(curve: Curve, step: _Step, plateau_rows: np.ndarray) -> bool:

@@ -165,6 +165,14 @@ def test_a_drift_is_not_taken_for_sensitivity():
     assert not found.warnings
 
 
+def test_a_background_that_decays_before_the_steps_is_not_taken_for_a_drift():
+    levels = [1, 2, 3, 4, 5]
+    data = trace(levels)
+    data["current [nA]"] += 60 * np.exp(-data["time [s]"] / 20)
+    found = fs.calibrate(staircase_case(levels), data, standard_curve="linear")
+    assert found.sensitivity == pytest.approx(20, rel=0.02) and not found.warnings
+
+
 def test_steps_that_had_not_settled_are_warned_of():
     levels = [1, 2, 3, 4, 5]
     found = fs.calibrate(staircase_case(levels), trace(levels, lag=30), standard_curve="linear")

@@ -85,14 +85,15 @@ class Binding:
 class BlemishedRun:
     """A titration as a table by heading, and what is true of it.
 
-    `clean` is the table with no blemish but transport. `levels` are the stated concentrations of a single cycle, and
-    are otherwise in the headings. `noise` is the rms of the white noise and the wander together, in the table's unit.
-    `accidents` names the bubble or the bad curve, if there is one.
+    `clean` is the table with no blemish but transport, and `inlet` has the strongest curve's steps, each as its time
+    and level. `levels` are the stated concentrations of a single cycle, and are otherwise in the headings. `noise` is
+    the rms of the white noise and the wander together, in the table's unit. `accidents` names a bubble or a bad curve.
     """
 
     binding: Binding
     table: dict[str, np.ndarray]
     clean: dict[str, np.ndarray]
+    inlet: list[tuple[float, float]]
     levels: list[str]
     noise: float
     accidents: tuple[str, ...]
@@ -200,6 +201,7 @@ def blemished_run(seed: int) -> BlemishedRun:
         binding,
         table={"time [s]": times, **dict(zip(headings, capacity * curves, strict=True))},
         clean={"time [s]": times, **dict(zip(headings, capacity * clean, strict=True))},
+        inlet=list(zip(switches, inlet_levels(stated)[-1].tolist(), strict=True)),
         levels=levels if is_single_cycle else [],
         noise=float(capacity * height * np.hypot(white, wander)),
         accidents=tuple(accidents),

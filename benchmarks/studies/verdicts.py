@@ -4,6 +4,7 @@ Each run goes from its table to its verdict with nothing typed, but for a single
 arguments are the first seed and the one after the last. Exits with 1 if a figure is missed.
 """
 
+import re
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
@@ -25,6 +26,8 @@ CLEAR_MISS = 3.0
 #: The largest share of the fits that pass whose KD may be off by more than `FAR_OFF`.
 MOST_FAR_OFF, FAR_OFF = 0.05, 0.3
 _MOLAR = 1e3  # mol/m^3
+# Clean curves need only every so many readings.
+_THINNING = 5
 
 
 class Verdict(NamedTuple):
@@ -82,11 +85,23 @@ def kd_error(binding: Binding, calibration: Calibration) -> float:
 
 
 def one_to_one_miss(run: BlemishedRun) -> float:
-    """Return the rms by which the best one-to-one fit misses the run's clean curves, over the run's noise."""
+    """Return the rms by which a one-to-one fit, given the true inlet, misses the clean curves, over the noise."""
     if run.binding.chemistry == "langmuir":
         return 0.0
-    case = fs.case_from_data(run.clean, concentrations=run.levels)
-    return fs.calibrate(case, run.clean, concentrations=run.levels).rms_residual / run.noise
+    binding = run.binding
+    document = {
+        "format": 1,
+        "flow": {"transport_coefficient": "1e-4 m/s"},
+        "analyte": {"inlet": [{"from": f"{time} s", "concentration": f"{level} M"} for time, level in run.inlet]},
+        "surface": {"preset": "langmuir", "ka": f"{binding.ka1} 1/(M*s)", "kd": f"{binding.kd1 / 3} 1/s"},
+        "time": {"end": f"{run.clean['time [s]'][-1]} s", "interval": "1 s"},
+        "signal": {"unit": "V", "gain": "1e8 V*m^2/mol"},
+        "fit": {"parameters": ["ka", "kd", "gain", "transport_coefficient"]},
+    }
+    # In volts the capacity is a gain, which is found directly.
+    table = {re.sub(r"\[(RU|nm)\]", "[V]", heading): column[::_THINNING] for heading, column in run.clean.items()}
+    fit = fs.calibrate(fs.load_case(document), table, concentrations=run.levels[-1:], chemistry="langmuir", starts=2)
+    return fit.rms_residual / run.noise
 
 
 def outcome_of(seed: int) -> Outcome:

@@ -163,6 +163,21 @@ def test_local_capacities_stay_local():
     assert calibration.case.fit.offsets == ("bulk",)
 
 
+def test_tips_of_unequal_capacity_share_the_ratio_of_two_sites():
+    case = one_to_one_case(
+        flow={"transport_coefficient": "100 m/s"},
+        signal={"unit": "nm", "gain": "5e10 nm*m^2/mol"},
+        fit={"parameters": ["ka", "kd", "B"], "local": ["B"]},
+    )
+    table = titration(TWO_SITES, lambda k, values: (0.8 + 0.1 * k) * values, unit="nm")
+    calibration = fs.calibrate(case, table, chemistry="two_site", starts=1)
+    assert values_of(calibration)["KD2"] == pytest.approx(250e-6, rel=0.1)
+    capacities = [capacity.value for capacity in calibration.local["Rmax2"].values()]
+    assert capacities == pytest.approx(CAPACITY / 3 * np.linspace(0.8, 1.2, 5), rel=0.05)
+    unknown = {"time [s]": TIMES, "unknown [nm]": table["ab 108 nM [nm]"]}
+    assert fs.estimate(calibration.case, unknown).concentration == pytest.approx(108e-6, rel=0.03)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("binding", [TWO_SITES, BIVALENT])
 def test_a_fitted_gain_goes_on_standing_for_the_capacity(binding):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...estimation.calibration.calibrator import calibrate_case
-from ...estimation.calibration.constants import lab_constants
+from ...estimation.calibration.constants import binding_reactions, binding_site, binding_weight, lab_constants
 from ...estimation.calibration.multistart import descend
 from ...estimation.calibration.objective import make_objective
 from ...estimation.calibration.result import Calibration, Candidate
@@ -36,9 +36,11 @@ from .preset_cases import (
 # A comparison uses at most this many runs, spread over the concentrations, and about so many readings of each curve.
 _COMPARED_RUNS = 7
 _COMPARED_READINGS = 5000
+# The comparison behind a piece of advice has to be quicker, so it uses fewer runs, and one start for each preset.
+_ADVICE_RUNS = 4
 # A rough least-squares fit uses about this many readings of each curve, and stops at this relative fall in its squares.
 _ROUGH_READINGS = 100
-_ROUGH_TOLERANCE = 1e-2
+_ROUGH_TOLERANCE = 3e-2
 # A preset is advised only if it leaves at most this share of the one-to-one fit's rms residual.
 _HELPFUL_SHARE = 0.85
 
@@ -65,7 +67,7 @@ class SampleFitter:
             return calibration
         # Advice is a courtesy, so a trial that cannot be made must not cost the user this calibration.
         with suppress(InputError, SolveError), recording_warnings(repeat=False):
-            ranked = self._compare(calibration, LARGER_PRESETS, most_starts=1)
+            ranked = self._compare(calibration, LARGER_PRESETS, _ADVICE_RUNS, most_starts=1)
             if ranked[0].name != ONE_TO_ONE:
                 rms_residual = self._rough_candidate(calibration, ranked[0]).rms_residual
                 if rms_residual is not None and rms_residual < _HELPFUL_SHARE * calibration.rms_residual:
@@ -106,11 +108,17 @@ class SampleFitter:
         calibration = replace(calibration, chemistry=ranked[0].name, candidates=tuple(candidates))
         return with_choice_explained(calibration, ranked)
 
-    def _compare(self, one_to_one: Calibration, names: Sequence[str], most_starts: int | None = None) -> list[Trial]:
+    def _compare(
+        self,
+        one_to_one: Calibration,
+        names: Sequence[str],
+        most_runs: int = _COMPARED_RUNS,
+        most_starts: int | None = None,
+    ) -> list[Trial]:
         """Return the trials of one-to-one binding and of the named presets, the best first."""
         case = _one_to_one_case(one_to_one)
         capacities = _local_capacities(one_to_one)
-        runs = representative_runs(self.runs, _COMPARED_RUNS, _COMPARED_READINGS)
+        runs = representative_runs(self.runs, most_runs, _COMPARED_READINGS)
         for k, run in enumerate(runs):
             if found := [capacities[curve.name] for curve in run.curves if curve.name in capacities]:
                 runs[k] = replace(run, capacity=run.capacity * float(np.mean(found)) / case.network.density("B"))
@@ -126,6 +134,7 @@ class SampleFitter:
             ordered = with_tighter_site_first(calibration.case)
             if ordered is not calibration.case:
                 calibration = self._calibrate(ordered, starts=1)
+            calibration = _with_local_capacities(calibration, self.unit)
         return with_preset_explained(replace(calibration, chemistry=trial.name), trial)
 
     def _rough_candidate(self, one_to_one: Calibration, trial: Trial) -> Candidate:
@@ -189,6 +198,19 @@ def _one_to_one_case(one_to_one: Calibration) -> Case:
     case = as_one_to_one(replace(case, network=replace(case.network, sensors={})))
     capacities = _local_capacities(one_to_one)
     return with_parameters(case, {"B": float(np.median([*capacities.values()]))}) if capacities else case
+
+
+def _with_local_capacities(calibration: Calibration, unit: SignalUnit) -> Calibration:
+    """Return a two-site calibration with each curve's Rmax1 and Rmax2, where its own gain stands for those."""
+    case, gains = calibration.case, calibration.local.get("gain")
+    if not gains:
+        return calibration
+    per_gain = unit.gain_and_offset(with_parameters(case, {"gain": 1.0}))[0] or 0.0
+    capacities = {}
+    for suffix, reaction in binding_reactions(case).items():
+        factor = per_gain * binding_weight(case, reaction) * case.network.density(binding_site(reaction))
+        capacities[f"Rmax{suffix}"] = {curve: gain.scaled(factor, unit.name) for curve, gain in gains.items()}
+    return replace(calibration, local=calibration.local | capacities)
 
 
 def _start_of(one_to_one: Calibration, trial: Trial) -> Case:

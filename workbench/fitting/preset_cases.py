@@ -3,7 +3,9 @@
 from dataclasses import replace
 
 from ...estimation.calibration.constants import binding_site
+from ...estimation.calibration.run_residuals import is_proportional
 from ...estimation.chemistry.starts import LARGER_PRESETS, ONE_TO_ONE
+from ...estimation.statistics.misfit import is_dipped
 from ...formats.cases.document import Table
 from ...formats.cases.presets import PRESETS
 from ...formats.cases.read_surface import read_surface
@@ -132,10 +134,13 @@ def as_larger_preset(one_to_one: Case, trial: Case) -> Case:
     """Return the calibrated case `one_to_one` with the network of a `trial`, set to fit its counterparts.
 
     The capacity is fitted even if it was held, since that of one chemistry is not that of another. Where the gain
-    stands for the capacity, it goes on doing so, and the first site is held.
+    stands for the capacity, it goes on doing so, and the first site is held. A tip's own capacity is taken for its own
+    gain under two sites, since the share of each kind is then common to all tips, as their ligand is.
     """
     network, fit = trial.network, one_to_one.fit
     sites = tuple(name for name, density in network.densities.items() if density)
+    if len(sites) > 1 and fit.local == ("B",) and is_dipped(one_to_one) and is_proportional(one_to_one, "B"):
+        fit = replace(fit, parameters=tuple(name for name in fit.parameters if name != "B"), local=("gain",))
     others = tuple(name for name in fit.parameters if not is_chemical(one_to_one, name))
     local = tuple(site for name in fit.local for site in (sites if name == "B" else (name,)))
     case = replace(one_to_one, network=network, uncertainty=None)

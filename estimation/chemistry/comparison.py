@@ -27,7 +27,7 @@ from .starts import ONE_TO_ONE, OneToOne, starting_values
 CLOSE_SCORES = 5.0
 # The price of a second process, and of each further parameter as in Akaike's criterion. The first is empirical: with
 # it, a departure of about 1% of the signal, which is usual for a real instrument, does not buy a larger chemistry.
-_PROCESS_PRICE = 15.0
+_PROCESS_PRICE = 11.0
 _PARAMETER_PRICE = 2.0
 # The correlation between the errors of any two curves. It is empirical.
 _CURVE_CORRELATION = 0.5

@@ -70,9 +70,12 @@ def compare(
         constants, sites = one_to_one.network.constants, one_to_one.network.density("B")
         return starting_values(name, OneToOne(constants["ka"], constants["kd"], sites, cycle_time))[:most_starts]
 
+    weighting = binned.weigh(case)
+    case = _with_visible_rates(case)
     (simplest_start,) = starts_of(ONE_TO_ONE, case)
-    one_to_one, simplest = _fit(binned, case, [simplest_start], binned.weigh(case))
+    one_to_one, simplest = _fit(binned, case, [simplest_start], weighting)
     trials = [Trial(ONE_TO_ONE, one_to_one, 0.0)]
+    one_to_one = _with_visible_rates(one_to_one)
     # The best fit so far knows most about the noise, so the next chemistry starts under its weights.
     best = simplest
     for name, network in networks.items():
@@ -104,6 +107,23 @@ def _fit(
         if fall < _SETTLED_DEVIANCE:
             break
     return case, weighting
+
+
+def _with_visible_rates(case: Case) -> Case:
+    """Return a one-to-one case with much the same curves, in which transport does not hide the rate constants.
+
+    A misfit can drive both constants up without end, while a slower film makes up for it. No fit can start from there.
+    """
+    if not isinstance(case.transport, Film):
+        return case
+    constants, sites = case.network.constants, case.network.density("B")
+    damkohler, most = constants["ka"] * sites / case.transport.coefficient, _DAMKOHLER_LIMITS[1]
+    if damkohler <= most:
+        return case
+    # On a half-filled surface, transport slows both directions by a factor of 1 + damkohler / 2.
+    factor = (1 + most / 2) / (1 + damkohler / 2)
+    ka = factor * constants["ka"]
+    return with_parameters(case, {"ka": ka, "kd": factor * constants["kd"], "transport_coefficient": ka * sites / most})
 
 
 def _starting_transport(case: Case) -> dict[str, float]:

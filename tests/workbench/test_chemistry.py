@@ -230,8 +230,9 @@ def test_a_case_that_no_preset_can_stand_for_is_refused(tables, message):
         fs.calibrate(one_to_one_case(**tables), titration(ONE_SITE, unit="mV"), chemistry="auto")
 
 
-@pytest.mark.parametrize("seed", [0, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [0, pytest.param(259, marks=pytest.mark.slow)])
 def test_runs_of_the_study_get_their_chemistry(seed):
+    # In run 259 the one-to-one fit puts the misfit down to transport, and its rate constants run off.
     outcome = outcome_of(seed)
     assert outcome.chosen == outcome.truth
 

@@ -10,7 +10,7 @@ import numpy as np
 import flowsense as fs
 
 KINDS = ("plain", "single cycle", "pulsed", "regenerated", "loaded", "coarse")
-#: The rules were set on seeds under 1000, so they are measured on others.
+#: The search was developed on seeds under 1000, so it is measured on others.
 SEEDS = range(1000, 1300)
 #: The share of runs whose switches must all be found.
 TARGET = 0.9

@@ -36,10 +36,13 @@ _MISCOUNT_RATIO = 10.0
 _SERIES_RATIO = 2.0
 # Binding that fits so many times better than a drifting baseline is there, however many unknowns it takes.
 _PLAIN_BINDING_RATIO = 3.0
-# A last injection that never stops costs as much as so many unknowns.
-_OPEN_END_UNKNOWNS = 2.0
+# What few runs have, such as a last injection that never stops, costs as much as so many unknowns.
+_UNUSUAL_UNKNOWNS = 2.0
 # A baseline that shows no corner is tried as this share of the contact time.
 _BASELINE_SHARE = 0.1
+# A gap that holds no switch costs as much as so many unknowns. Beyond so many, gaps may be a logger's habit.
+_GAP_UNKNOWNS = 2.0
+_MOST_TELLING_GAPS = 3
 # Two schedules are one protocol if their switches agree to this share of the contact time.
 _SAME_SWITCH = 0.15
 
@@ -66,8 +69,7 @@ class _Contest:
         schedule = fit.schedule
         gaps = self.scorer.data.gaps
         has_switch = ((schedule.switches >= gaps[:, :1]) & (schedule.switches <= gaps[:, 1:])).any(axis=1)
-        # Gaps that no switch explains count against a schedule, unless there are so many that they mean nothing.
-        unexplained_count = min(int((~has_switch).sum()), 2)
+        unexplained_count = _GAP_UNKNOWNS * min(int((~has_switch).sum()), _MOST_TELLING_GAPS)
         loss = fit.loss
         if self.levels and schedule.count != len(self.levels):
             loss *= _MISCOUNT_RATIO
@@ -86,7 +88,10 @@ class _Contest:
         count = float((~schedule.held).sum())
         # Most runs end with a wash, so leaving out the last stop saves nothing.
         if schedule.is_open:
-            count += _OPEN_END_UNKNOWNS
+            count += _UNUSUAL_UNKNOWNS
+        # A file with times before zero has mostly put its zero at the first injection.
+        if self.scorer.data.start < 0 and not schedule.held[0]:
+            count += _UNUSUAL_UNKNOWNS
         if schedule.fits_levels:
             # Levels are mostly a dilution series, which has one unknown however long it is.
             count += np.sqrt(schedule.count - 1)
@@ -170,7 +175,8 @@ def choose_schedule(data: Sensorgrams, corners: Sequence[Corner], levels: Sequen
     # Binding has two rates and a size, beside its times.
     cost = min(UNKNOWN_COST * (best.schedule.unknown_count + 3), count * np.log(_PLAIN_BINDING_RATIO))
     plain = Scorer(contest.scorer.data)
-    if count * np.log(plain.loss_without_binding() / plain.fit(best.schedule, best, rounds=0).loss) < cost:
+    gain = count * np.log(plain.loss_without_binding() / plain.fit(best.schedule, best, rounds=0).loss)
+    if gain < cost and not best.schedule.is_in_gaps:
         return None
     rivals = [
         fit

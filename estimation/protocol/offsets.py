@@ -20,8 +20,9 @@ _CARRY_OVER = "carry over"
 # These are empirical. However smooth the residuals are, they count as so many independent readings.
 _FEWEST_INDEPENDENT = 8.0
 # Most samples give a small bulk jump. It needs less proof if the fit then comes within this share of the signal, and so
-# has no large misfit for the jump to take up.
+# has no large misfit for the jump to take up, and if KD moves by under so many e-folds.
 _CLOSE_FIT = 0.015
+_SMALL_SHIFT = 0.15
 _INDEPENDENT_IF_CLOSE = 40.0
 # A bulk jump must leave this share of the binding's square to be fitted. It leaves none of a square wave.
 _LEAST_BINDING = 0.06
@@ -81,7 +82,7 @@ def choose_needs(
             if not all(_is_borne_out(name, trial, fit, data) for name in names - chosen):
                 continue
             count = trial_scorer.independent_count(trial, _FEWEST_INDEPENDENT)
-            if names - chosen == {"bulk"} and np.sqrt(trial.loss) < _CLOSE_FIT * data.signal_ranges.max():
+            if names - chosen == {"bulk"} and _is_small_correction(trial, fit, data):
                 count = max(count, _INDEPENDENT_IF_CLOSE)
             gain = count * np.log(fit.loss / trial.loss) - UNKNOWN_COST * len(names - chosen)
             gains.append((gain, sorted(names), trial))
@@ -104,6 +105,12 @@ def _could_matter(name: str, data: Sensorgrams, schedule: Schedule) -> bool:
     else:
         sizes = data.duration * np.polyfit(times[at_rest], values[:, at_rest].T, 1)[0]
     return bool(np.sqrt(np.mean(sizes**2)) > _LEAST_OFFSET * data.signal_ranges.max())
+
+
+def _is_small_correction(trial: Fit, plainer: Fit, data: Sensorgrams) -> bool:
+    """Return whether a trial fits closely, with nearly the affinity of a plainer fit."""
+    shift = np.log(trial.on_rates / trial.off_rates * plainer.off_rates / plainer.on_rates)
+    return bool(np.sqrt(trial.loss) < _CLOSE_FIT * data.signal_ranges.max() and np.abs(shift).max() < _SMALL_SHIFT)
 
 
 def _is_borne_out(name: str, trial: Fit, plainer: Fit, data: Sensorgrams) -> bool:

@@ -13,6 +13,8 @@ from .corners import Corner
 from .schedule import Contacts, Schedule
 from .sensorgrams import Sensorgrams
 
+#: A switch that is placed by a gap may move by this share of its length, to a regular or a round time.
+GAP_SLACK = 0.25
 # Single injections run between so many of the sharpest corners, and cycles are laid through so many.
 _SINGLE_CORNERS = 6
 _CYCLE_CORNERS = 10
@@ -24,13 +26,11 @@ _MEETING_SHARE = 0.05
 _MEETING_BINS = 1.5
 # A corner is faint under this share of the largest vote, which is the root of its bend.
 _FAINT_VOTE = 0.35
-# Data that begin within this share of their length after time 0 may have missed the start of their injection.
-_LATE_SHARE = 0.04
 # A first start within this share of the contact time of 0 is proposed at 0.
 _NEAR_ZERO = 0.25
 # Each step of a staircase has at least this multiple of the last one's level, and this share of the usual length.
 _LEAST_STEP = 1.02
-_SHORTEST_STEP = 0.25
+_SHORTEST_STEP = 0.4
 # Uneven schedules are tried with up to so many different numbers of injections.
 _UNEVEN_COUNTS = 4
 # Where only the number of injections and their end show, each is tried as these shares of the period.
@@ -40,23 +40,21 @@ _DUTIES = (0.25, 0.5, 0.67, 0.85)
 def propose(data: Sensorgrams, corners: Sequence[Corner], count: int | None) -> list[Schedule]:
     """Return schedules with all injections at one level. `count` is their number, if the data state it."""
     sharpest = sorted(corners, key=lambda corner: -abs(corner.bend))
-    # Most files put their zero at the first injection, and some begin only after it.
-    opening = 0.0 if data.times[0] < _LATE_SHARE * data.duration and data.times[-1] > 0 else float(data.times[0])
+    opening = data.opening
     schedules = [*_from_gaps(data), *_singles(opening, sharpest), *_cycles(data, opening, sharpest, count)]
     for sign in (1, -1):
         schedules += _uneven(data, opening, sharpest, sign, count)
     if count and count > 1:
         schedules += _counted_cycles(opening, sharpest, count)
     from_zeros = [from_zero(schedule) for schedule in schedules if is_near_zero(schedule, data)]
-    schedules = from_zeros + [
-        schedule for schedule in schedules if schedule.is_in_gaps or abs(schedule.switches[0]) > data.widths[0]
-    ]
-    return [schedule for schedule in schedules if is_possible(schedule, data)]
+    others = [schedule for schedule in schedules if schedule.is_in_gaps or abs(schedule.switches[0]) > data.widths[0]]
+    return [schedule for schedule in from_zeros + others if is_possible(schedule, data)]
 
 
 def is_near_zero(schedule: Schedule, data: Sensorgrams) -> bool:
     """Return whether a schedule's first start is free, and near time 0, where most files put it."""
-    return not schedule.held[0] and abs(schedule.switches[0]) < _NEAR_ZERO * schedule.contact_time(data.times[-1])
+    is_near = abs(schedule.switches[0]) < _NEAR_ZERO * schedule.contact_time(data.times[-1])
+    return bool(is_near and not schedule.held[0] and data.opening == 0)
 
 
 def from_zero(schedule: Schedule) -> Schedule:
@@ -67,16 +65,17 @@ def from_zero(schedule: Schedule) -> Schedule:
 
 
 def is_possible(schedule: Schedule, data: Sensorgrams) -> bool:
-    """Return whether every injection of a schedule lasts some time, and has data during it or just after."""
-    switches = np.append(schedule.switches, np.inf)
-    starts, stops = switches[:-1:2], switches[1::2]
+    """Return whether a schedule lies within the data, and has no step that could only mimic a curve's shape."""
+    switches = schedule.switches
+    lengths = np.diff(switches)
     if schedule.is_staircase:
-        # Steps that do not climb, or are far shorter than the others, would only mimic a curve's shape.
-        lengths = np.diff(starts)
         climbs = not schedule.fits_levels or (schedule.levels[1:] > _LEAST_STEP * schedule.levels[:-1]).all()
-        if not climbs or lengths.min() < _SHORTEST_STEP * schedule.contact_time(data.times[-1]):
-            return False
-    return bool((stops > starts).all() and stops[0] > data.times[0] and schedule.switches[-1] < data.times[-1])
+        is_plausible = climbs and lengths[0::2].min() > _SHORTEST_STEP * np.median(lengths[0::2])
+    else:
+        washes_show = lengths[1::2] > np.interp(switches[1:-1:2], data.times, data.widths)
+        is_plausible = (lengths[0::2] > 0).all() and washes_show.all()
+    first_stop = np.append(switches, np.inf)[1]
+    return bool(is_plausible and first_stop > data.times[0] and switches[-1] < data.times[-1])
 
 
 def layouts(switches: Sequence[float] | np.ndarray) -> Iterator[Schedule]:
@@ -97,8 +96,12 @@ def _from_gaps(data: Sensorgrams) -> Iterator[Schedule]:
     if len(data.gaps) % 2:
         choices += [np.delete(data.gaps, k, axis=0) for k in range(len(data.gaps))]
     for gaps in choices:
-        for schedule in layouts(gaps.mean(axis=1)):
-            if ((schedule.switches > gaps[:, 0]) & (schedule.switches < gaps[:, 1])).all():
+        # An export cuts alike around each switch, so a gap around time 0 shows where in its gap a switch lies.
+        first, last = gaps[0]
+        share = -first / (last - first) if first < 0 < last else 0.5
+        times = gaps @ [1 - share, share]
+        for schedule in layouts(times):
+            if (np.abs(schedule.switches - times) < GAP_SLACK * (gaps[:, 1] - gaps[:, 0])).all():
                 yield replace(schedule.holding(), is_in_gaps=True)
                 break
 

@@ -16,7 +16,7 @@ from .windows import loading_end, regeneration_starts
 
 # No run of fewer samples shows an injection.
 _FEWEST_SAMPLES = 8
-# These are empirical. A stretch is left out if no protocol for the whole run comes within this share of the signal
+# These are empirical. A regeneration is left out if no protocol for the whole run comes within this share of the signal
 # that remains, and leaving it out makes the misfit so many times smaller.
 _GROSS_MISFIT = 0.04
 _WINDOW_GAIN = 3.0
@@ -67,27 +67,23 @@ def find_protocol(runs: Sequence[Run], levels: Sequence[float] = (), may_be_load
     window = (-np.inf, np.inf)
 
     first = loading_end(data, corners) if may_be_loaded and len(runs) > 2 else None
-    windows = []
     if first is not None:
-        windows.append((first, np.inf))
-        data = bin_runs(runs, windows[0])
-        corners = find_corners(data)
-    ends = regeneration_starts(data, corners)[:_MOST_WINDOWS]
-    if (
-        ends
-        and choice
-        and choice.best.schedule.is_in_gaps
-        and _misfit(choice) < _GROSS_MISFIT * data.signal_ranges.max()
-    ):
-        ends = [end for end in ends if end > choice.best.schedule.switches[-1]]
-    windows += [(-np.inf if first is None else first, end) for end in reversed(ends)]
-    for shorter in windows:
-        data = bin_runs(runs, shorter)
-        if len(data.times) < _FEWEST_SAMPLES or (choice and _misfit(choice) < _GROSS_MISFIT * data.signal_ranges.max()):
+        loaded = bin_runs(runs, (first, np.inf))
+        loaded_corners = find_corners(loaded)
+        within = choose_schedule(loaded, loaded_corners, levels)
+        if within and (choice is None or _misfit(within) < _misfit(choice)):
+            choice, window, data, corners = within, (first, np.inf), loaded, loaded_corners
+
+    for end in reversed(regeneration_starts(data, corners)[:_MOST_WINDOWS]):
+        if choice and choice.best.schedule.is_in_gaps and end < choice.best.schedule.switches[-1]:
             continue
-        within = choose_schedule(data, find_corners(data), levels)
-        if within and _is_whole(within) and (choice is None or _WINDOW_GAIN * _misfit(within) < _misfit(choice)):
-            choice, window = within, shorter
+        shorter = bin_runs(runs, (window[0], end))
+        misfit = _misfit(choice) if choice else np.inf
+        if len(shorter.times) < _FEWEST_SAMPLES or misfit < _GROSS_MISFIT * shorter.signal_ranges.max():
+            continue
+        within = choose_schedule(shorter, find_corners(shorter), levels)
+        if within and _is_whole(within) and _WINDOW_GAIN * _misfit(within) < misfit:
+            choice, window = within, (window[0], end)
     if choice is None:
         return None
     schedule = refine_times(choice.scorer.data, choice.best)

@@ -16,6 +16,8 @@ _FOCUSED_SHARE = 0.5
 # A residual starts to count as an outlier at this share of the signal's range, or at so many times the noise.
 _OUTLIER_SHARE = 0.1
 _OUTLIER_NOISES = 3.0
+# Data that begin within this share of their length after time 0 may have missed the start of their injection.
+_LATE_SHARE = 0.04
 # A gap is so many times as long as the spacing of the samples on either side of it.
 _GAP_SPACINGS = 2.5
 # For white noise, the 30th percentile of the fourth differences' sizes is this many standard deviations.
@@ -27,6 +29,7 @@ class Sensorgrams:
     """Curves that follow one protocol, on shared bins.
 
     Attributes:
+        start: The time of the first sample, in s.
         times: Each bin's mean time in s, as [bin].
         widths: The time that each bin covers in s, as [bin].
         values: The mean signals, as [curve, bin]. Where a curve has no sample, they are interpolated.
@@ -37,6 +40,7 @@ class Sensorgrams:
         gaps: The first and last time of each stretch that was cut out of most curves, as [gap, 2].
     """
 
+    start: float
     times: np.ndarray
     widths: np.ndarray
     values: np.ndarray
@@ -50,6 +54,14 @@ class Sensorgrams:
     def duration(self) -> float:
         """The time that the bins cover, in s."""
         return float(np.ptp(self.times) + self.widths[0])
+
+    @property
+    def opening(self) -> float:
+        """When an injection starts that no baseline precedes, in s.
+
+        Most files put their zero at the first injection, and some begin only a little after it.
+        """
+        return 0.0 if self.start < _LATE_SHARE * self.duration and self.times[-1] > 0 else self.start
 
     @cached_property
     def signal_ranges(self) -> np.ndarray:
@@ -102,6 +114,7 @@ def bin_runs(runs: Sequence[Run], window: tuple[float, float] = (-np.inf, np.inf
     counts = np.array([np.bincount(np.searchsorted(edges, times), minlength=len(firsts)) for times, _ in traces])
     means = np.array([np.add.reduceat(np.interp(clock, times, values), firsts) / sizes for times, values in traces])
     return Sensorgrams(
+        start=float(clock[0]),
         times=bin_times,
         widths=widths,
         values=means,

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .proposals import GAP_SLACK
 from .schedule import Schedule
 from .scoring import UNKNOWN_COST, Fit, Scorer
 from .sensorgrams import Sensorgrams
@@ -38,10 +39,13 @@ def refine_times(data: Sensorgrams, fit: Fit) -> Schedule:
         reach = max(_LARGEST_MOVE * contact_time, width) / moved.max()
         candidates = _round_times(value, reach)
         # Before the first sample, an earlier start only looks like another baseline.
-        if index == 0 and 0 < data.times[0] < contact_time and value < data.times[0] + reach:
-            candidates = [0.0, *candidates]
+        if index == 0 and data.start >= 0 and value < data.start + reach:
+            candidates = [data.opening, *candidates]
         for time in candidates:
-            rounded = careful.fit(fit.schedule.holding(index, time), fit, rounds=1)
+            held = fit.schedule.holding(index, time)
+            rounded = careful.fit(held, fit, rounds=0)
+            if rounded.loss > allowed_loss * fit.loss:
+                rounded = careful.fit(held, fit, rounds=1)
             if rounded.loss <= allowed_loss * fit.loss:
                 fit = rounded
                 break
@@ -55,12 +59,13 @@ def _round_times(value: float, reach: float) -> list[float]:
 
 
 def _rounded_within_gaps(schedule: Schedule, gaps: np.ndarray) -> Schedule:
-    """Return the schedule at the roundest times that leave each switch in its gap, where no sample can object."""
-    gaps = gaps[np.searchsorted(gaps[:, 1], schedule.switches)]
+    """Return the schedule at the roundest times that move no switch far within its gap, where no sample can object."""
+    switches = schedule.switches
+    slack = GAP_SLACK * np.median(gaps[:, 1] - gaps[:, 0])
     for index, value in enumerate(schedule.settings):
-        for time in _round_times(value, np.inf):
+        for time in _round_times(value, slack):
             rounded = schedule.holding(index, time)
-            if ((rounded.switches > gaps[:, 0]) & (rounded.switches < gaps[:, 1])).all():
+            if np.abs(rounded.switches - switches).max() <= slack:
                 schedule = rounded
                 break
     return schedule

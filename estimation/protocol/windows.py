@@ -4,7 +4,6 @@ Like all proposals, they stand only if the fit bears them out. All constants are
 """
 
 from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
 
@@ -45,14 +44,14 @@ def regeneration_starts(data: Sensorgrams, corners: Sequence[Corner]) -> list[fl
     starts = []
     changes = data.values - data.values[:, :1]
     mean_change = changes.mean(axis=0)
-    for earlier, corner in pairwise(corners):
+    for number, corner in enumerate(corners):
         last = int(np.searchsorted(data.times, corner.before.stop))
         peak = int(np.abs(mean_change[: last + 1]).argmax())
         sign = np.sign(mean_change[peak])
         clear = max(_CLEAR_SHARE * abs(mean_change[peak]), _CLEAR_NOISES * data.noise)
         soon = min(np.searchsorted(data.times, corner.after.start + _SUDDEN_SHARE * data.duration), len(data.times) - 1)
         jumps = changes[:, soon] - changes[:, last]
-        is_in_wash = earlier.time > data.times[0] and peak < last and sign * earlier.bend < 0
+        is_in_wash = peak < last and any(sign * earlier.bend < 0 for earlier in corners[:number])
         if not is_in_wash or np.median(np.abs(jumps)) < clear:
             continue
         shortfall = sign * (corner.before.value_at(data.times[soon:]) - data.values.mean(axis=0)[soon:])

@@ -37,7 +37,7 @@ _SERIES_RATIO = 2.0
 # Binding that fits so many times better than a drifting baseline is there, however many unknowns it takes.
 _PLAIN_BINDING_RATIO = 3.0
 # What few runs have, such as a last injection that never stops, costs as much as so many unknowns.
-_UNUSUAL_UNKNOWNS = 2.0
+_UNUSUAL_UNKNOWNS = 1.5
 # A baseline that shows no corner is tried as this share of the contact time.
 _BASELINE_SHARE = 0.1
 # A gap that holds no switch costs as much as so many unknowns. Beyond so many, gaps may be a logger's habit.

@@ -31,6 +31,8 @@ _NEAR_ZERO = 0.25
 # Each step of a staircase has at least this multiple of the last one's level, and this share of the usual length.
 _LEAST_STEP = 1.02
 _SHORTEST_STEP = 0.4
+# The longest injection holds at least so many bins.
+_FEWEST_BINS = 3
 # Uneven schedules are tried with up to so many different numbers of injections.
 _UNEVEN_COUNTS = 4
 # Where only the number of injections and their end show, each is tried as these shares of the period.
@@ -74,8 +76,10 @@ def is_possible(schedule: Schedule, data: Sensorgrams) -> bool:
     else:
         washes_show = lengths[1::2] > np.interp(switches[1:-1:2], data.times, data.widths)
         is_plausible = (lengths[0::2] > 0).all() and washes_show.all()
-    first_stop = np.append(switches, np.inf)[1]
-    return bool(is_plausible and first_stop > data.times[0] and switches[-1] < data.times[-1])
+    bins_before = np.searchsorted(data.times, np.append(switches, np.inf))
+    bin_counts = np.diff(bins_before)[0::2]
+    lies_within = bins_before[1] > 0 and switches[-1] < data.times[-1]
+    return bool(is_plausible and lies_within and bin_counts.max() >= _FEWEST_BINS)
 
 
 def layouts(switches: Sequence[float] | np.ndarray) -> Iterator[Schedule]:

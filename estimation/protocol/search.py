@@ -17,7 +17,7 @@ from .windows import loading_end, regeneration_starts
 # No run of fewer samples shows an injection.
 _FEWEST_SAMPLES = 8
 # These are empirical. A regeneration is left out if no protocol for the whole run comes within this share of the signal
-# that remains, and leaving it out makes the misfit so many times smaller.
+# that remains, whereas one for the rest does, with so many times less misfit.
 _GROSS_MISFIT = 0.04
 _WINDOW_GAIN = 3.0
 # So many possible regenerations are tried.
@@ -82,7 +82,8 @@ def find_protocol(runs: Sequence[Run], levels: Sequence[float] = (), may_be_load
         if len(shorter.times) < _FEWEST_SAMPLES or misfit < _GROSS_MISFIT * shorter.signal_ranges.max():
             continue
         within = choose_schedule(shorter, find_corners(shorter), levels)
-        if within and _is_whole(within) and _WINDOW_GAIN * _misfit(within) < misfit:
+        allowed = min(misfit / _WINDOW_GAIN, _GROSS_MISFIT * shorter.signal_ranges.max())
+        if within and _is_whole(within) and _misfit(within) < allowed:
             choice, window = within, (window[0], end)
     if choice is None:
         return None

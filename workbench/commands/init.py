@@ -108,7 +108,9 @@ def run(
     if json:
         show_json(result)
     else:
-        tell(f"Wrote {path}, and drew its injections in {picture}" if picture else f"Wrote {path}")
+        if picture:
+            tell(f"Drew the injections in {picture}")
+        tell(f"Wrote {path}")
 
 
 def _picture_path(case_path: Path, draft: "Draft") -> Path:

@@ -92,7 +92,7 @@ def draft_case(
         draft.notes += data.notes
         return draft
 
-    choose_reference(draft, data.curves)
+    choose_reference(draft, [curve for curve in data.curves if not curve.stated.excluded] or data.curves)
     prepare = partial(_prepare, draft, data, corrections)
     # Concentrations are the runs' if there is one for each. Otherwise they are the injections' of a single cycle.
     of_runs: Sequence[Quantity] = ()
@@ -120,6 +120,11 @@ def draft_case(
 
 def _empty_draft(data: Data, concentrations: Sequence[Quantity]) -> Draft:
     """Return a draft with only the signal's unit and the molar mass set. Refuse data that no such case describes."""
+    if not data.curves and not data.titrations:
+        raise InputError(
+            f"{data.source}: has samples and their responses, but no concentrations or times. Write the case from the "
+            "standards, and give this table to estimate."
+        )
     units = [curve.unit for curve in data.curves] + [table.unit for table in data.titrations]
     unit = next((unit for unit in units if unit), "RU")
     if unit == RATIO or is_unit_of(unit, FLUX, 1.0) or any(map(_is_named_only_by_sensor, data.curves)):

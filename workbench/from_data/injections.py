@@ -54,7 +54,7 @@ def set_injections(draft: Draft, runs: list[Run], typed: Schedule | None, given:
         draft.notes.append(f"Took the sample to flow {_describe(draft)}, as --injections says.")
     else:
         draft.notes.append(
-            f"The data state no steps. Found the sample flowing {_describe(draft)}. If not so, pass --injections."
+            f"The data state no steps. Found the sample flowing {_describe(draft)}; check that in the case."
         )
     if draft.delay:
         draft.notes.append(

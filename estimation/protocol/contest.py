@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
 
 import numpy as np
 
@@ -205,9 +204,11 @@ def _variants(schedule: Schedule, data: Sensorgrams) -> Iterator[Schedule]:
             yield variant
     if switches[0] <= data.times[0]:
         # A short baseline may show no corner, and a fit cannot move a start that no sample precedes.
-        later = switches[0] + _BASELINE_SHARE * schedule.contact_time(data.times[-1])
-        start = switches[1] - (switches[3] - switches[2]) if len(switches) > 3 else later
-        yield from islice(layouts([start, *switches[1:]]), 1)
+        starts = [switches[0] + _BASELINE_SHARE * schedule.contact_time(data.times[-1])]
+        if len(switches) > 3:
+            starts.append(switches[1] - (switches[3] - switches[2]))
+        for start in starts:
+            yield next(layouts([start, *switches[1:]]))
     if schedule.count == 1:
         return
     period = switches[2] - switches[0]

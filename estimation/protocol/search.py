@@ -78,11 +78,12 @@ def find_protocol(runs: Sequence[Run], levels: Sequence[float] = (), may_be_load
         if choice and choice.best.schedule.is_in_gaps and end < choice.best.schedule.switches[-1]:
             continue
         shorter = bin_runs(runs, (window[0], end))
-        misfit = _misfit(choice) if choice else np.inf
-        if len(shorter.times) < _FEWEST_SAMPLES or misfit < _GROSS_MISFIT * shorter.signal_ranges.max():
+        gross = _GROSS_MISFIT * shorter.signal_ranges.max()
+        # A second site can mimic the stripping of the first, so it is no part of this test.
+        if len(shorter.times) < _FEWEST_SAMPLES or (choice and _misfit(choice, has_second_site=False) < gross):
             continue
         within = choose_schedule(shorter, find_corners(shorter), levels)
-        allowed = min(misfit / _WINDOW_GAIN, _GROSS_MISFIT * shorter.signal_ranges.max())
+        allowed = min(_misfit(choice) / _WINDOW_GAIN, gross) if choice else gross
         if within and _is_whole(within) and _misfit(within) < allowed:
             choice, window = within, (window[0], end)
     if choice is None:
@@ -92,9 +93,9 @@ def find_protocol(runs: Sequence[Run], levels: Sequence[float] = (), may_be_load
     return Protocol(schedule, window, rival, _stops_by_curve(choice.scorer.data, schedule, corners))
 
 
-def _misfit(choice: Choice) -> float:
+def _misfit(choice: Choice, has_second_site: bool = True) -> float:
     """Return the root mean square of the best fit's residuals, outliers included."""
-    plain = Scorer(choice.scorer.data)
+    plain = Scorer(choice.scorer.data, has_second_site=has_second_site)
     residuals = plain.fit(choice.best.schedule.holding(), choice.best, rounds=1).residuals
     return float(np.sqrt((plain.weights * residuals**2).sum()))
 

@@ -13,8 +13,10 @@ _ROUND_STEPS = (60, 30, 10, 5, 1, 0.5, 0.1, 0.05, 0.025, 0.01, 0.001)
 # All of these are empirical.
 # Samples within this share of the contact time of a switch have no say in its rounding.
 _MASKED_SHARE = 0.01
-# Rounding moves no switch by more than this share of the contact time, unless the bins are wider.
+# Rounding moves no switch by more than this share of the contact time, or if it is more, of a bin. A jump
+# between two samples is first placed midway.
 _LARGEST_MOVE = 0.04
+_BIN_MOVE = 0.6
 
 
 def refine_times(data: Sensorgrams, fit: Fit) -> Schedule:
@@ -36,7 +38,7 @@ def refine_times(data: Sensorgrams, fit: Fit) -> Schedule:
         value = fit.schedule.settings[index]
         moved = fit.schedule.layout[:, index]
         width = float(np.interp(fit.schedule.switches[moved > 0], data.times, data.widths).max())
-        reach = max(_LARGEST_MOVE * contact_time, width) / moved.max()
+        reach = max(_LARGEST_MOVE * contact_time, _BIN_MOVE * width) / moved.max()
         candidates = _round_times(value, reach)
         # Before the first sample, an earlier start only looks like another baseline.
         if index == 0 and data.start >= 0 and value < data.start + reach:

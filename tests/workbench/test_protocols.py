@@ -123,14 +123,13 @@ def test_unequal_contact_times_get_a_warning():
 
 @slow
 def test_a_close_rival_is_offered_as_a_flag():
-    # A surface that fills at once and loses nothing does not show when its injection ends.
-    times = np.arange(-20.0, 400)
-    values = 50 * bound(times, [(0, 120, 2e-6)], 1e5, 1e-7) + np.random.default_rng(0).normal(0, 0.1, len(times))
-    table = {"time [s]": times, "2 uM [RU]": values}
+    # With 20 s of a slow wash, these noisy curves hardly show when the injection ends.
+    data = fs.read_data(path_of("many_weak_tips.csv"))
+    curves = tuple(replace(curve, times=curve.times[:160], values=curve.values[:160]) for curve in data.curves)
     with pytest.warns(fs.FlowsenseWarning, match="nearly as well") as caught:
-        chosen = fs.case_from_data(table).inlet.switches.tolist()
-    offered = fs.case_from_data(table, injections=str(caught[0].message).split("--injections ")[1].split())
-    assert offered.inlet.switches.tolist() != chosen and offered.inlet.switches[0] == chosen[0] == 0
+        chosen = fs.case_from_data(short := replace(data, curves=curves)).inlet.switches.tolist()
+    times = str(caught[0].message).split("--injections ")[1].split()
+    assert fs.case_from_data(short, injections=times).inlet.switches.tolist() == list(map(float, times)) != chosen
 
 
 def biacore(name):

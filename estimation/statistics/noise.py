@@ -261,12 +261,12 @@ class Noise:
         for k in np.flatnonzero(weights.sum(axis=(1, 2)) > _NEGLIGIBLE_WEIGHT):
             # One drift says little of how large drifts can be, but it is this one that the fit has to bear. So sizes
             # are capped at twice the likeliest, plus ten times the size that the residuals could just show.
-            largest_size = 2 * likeliest_drift_size
+            largest_sizes = np.full(white_shares[k].shape, 2 * likeliest_drift_size)
             if not wanders[k].shared:
-                largest_size = min(largest_size, largest_independent_drift / float(white_shares[likeliest]))
-            capped_drift_sizes = np.minimum(drift_sizes, largest_size + 10 / drift_kept[k])
+                largest_sizes = np.minimum(largest_sizes, largest_independent_drift / white_shares[k])
+            capped_drift_sizes = np.minimum(drift_sizes, largest_sizes + 10 / drift_kept[k])
             wander_variance = float(wander_sizes @ weighted_white[k].sum(axis=1))
-            drift_variance = float(weighted_white[k].sum(axis=0) @ capped_drift_sizes)
+            drift_variance = float(np.sum(weighted_white[k] * capped_drift_sizes))
             self._slow_parts.append(_SlowPart(wanders[k], wander_variance, drift_variance))
 
     def _variances_along(self, wanders: list[_Wander], targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

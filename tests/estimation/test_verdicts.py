@@ -207,7 +207,7 @@ def test_the_octet_trays_rates_are_its_authors_and_are_determined(dissociation, 
     data = fs.read_data(measured("octet_tray.zip"))
     wells = tuple(curve for curve in data.curves if curve.stated.probe in ("A2", "B2", "C2", "D2", "F2"))
     signal = {"unit": "nm", "gain": "0.05 nm/(nmol/m^2)"}
-    case = film_case(1e4, 1e-3, transport=1.0, signal=signal, parameters=["ka", "kd"], local=["B"])
+    case = film_case(1e4, 1e-3, transport=1.0, signal=signal, parameters=["ka", "kd"], local=["B"], mask="1 s")
     case = replace(case, inlet=replace(case.inlet, starts=(0.0, 300.0)), end=900.0)
     found = fs.calibrate(case, replace(data, curves=wells), window=(0, 300 + dissociation), split=False, starts=1)
     assert [found.parameters["ka"].value * 1e3, found.parameters["kd"].value] == pytest.approx([ka, kd], rel=0.15)

@@ -15,7 +15,7 @@ from ...model.case import Case
 from ...model.network import ANALYTE
 from ..calibration.covariance import Covariance
 from ..data.run import Run, initial_densities
-from ..statistics.misfit import misfit_share
+from ..statistics.misfit import TOLERATED_MISFIT, misfit_share
 from .refit import Minimum
 from .regime import is_square
 
@@ -76,6 +76,9 @@ def _confirmed(covariance: Covariance, concentrations: np.ndarray, index: int, f
     if not _stands_out(misses, concentrations, index, 1.0):
         return None
     if concentrations[index] > np.delete(concentrations, index).max():
+        # The others only extrapolate to this curve. If one fit suits them all, it is they that were off.
+        if misfit_share(covariance.fit, covariance.noise) <= TOLERATED_MISFIT:
+            return None
         # Square curves have no shape by which to tell a wrong size from a KD that the others do not reach.
         if is_square(others.case):
             return None

@@ -1,10 +1,10 @@
 """A stored projected model, or surrogate: a chip's transport in a few dozen states a sensor, and the cases it serves.
 
 These are plain data. `reduced.chip` makes and solves them, and `formats.stored.surrogate_file` keeps them in a file, in
-which the fields of `ValidRange` and `Reduction` are keys. So renaming one of those changes the format.
+which the fields of `ValidRange`, `Reduction` and `UserMeshRecord` are keys. So renaming one changes the format.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -102,6 +102,24 @@ class Reduction:
     unknowns: int  # how many the mesh had
 
 
+@dataclass(frozen=True)
+class UserMeshRecord:
+    """How a user's mesh was refined for a reduction, and how good the flow on it is."""
+
+    level: int  # 0 for a coarse reduction, 1 for the first fine one, and one more for each refinement
+    given_cells: int  # how many the user's mesh has
+    cells: int  # how many the solutes had
+    flow_cells: int  # how many the flow had
+    flow: list[float]  # at the fastest anchor: the pressure drop in Pa, and then each sensor's wall shear rate in 1/s
+    flow_error: list[float]  # the relative error of each of those. It is empty if they were not measured
+    shared_error: list[float]  # [sensor]: the error that the next coarser reduction may have too, and so cannot show
+
+    def report(self) -> dict[str, Any]:
+        """Return what a result says of the mesh, under the keys that FEM uses."""
+        report = {"mesh_refined": self.cells > self.given_cells, "given_cells": self.given_cells, "cells": self.cells}
+        return report | {"flow_error": max(self.flow_error)} if self.flow_error else report
+
+
 @dataclass(frozen=True, eq=False)
 class Surrogate:
     """A chamber's reduction, with a coarser one against which its error is measured.
@@ -115,7 +133,8 @@ class Surrogate:
     fine: Reduction | None = None
     coarse: Reduction | None = None
     error_share: float = 0.0  # the error of `fine` is taken to be this times its distance from `coarse`
+    user_mesh: UserMeshRecord | None = None  # that of `fine`, if the chamber is a user's mesh
 
     def with_range(self, valid_range: ValidRange) -> "Surrogate":
         """Return the same reductions, stated to serve another range."""
-        return Surrogate(self.chamber, valid_range, self.target_error, self.fine, self.coarse, self.error_share)
+        return replace(self, valid_range=valid_range)

@@ -122,19 +122,20 @@ class _SurfaceModel:
     def __init__(
         self, runs: Sequence[Run], observations: Sequence[Observations], case: Case, make_solver: SolverFactory
     ) -> None:
-        self._runs = runs
+        self._runs: list[Run] = []
         self._observations = observations
-        self._origins = np.array([run.origin or 0.0 for run in runs])
         self._memo: tuple[Case, list[np.ndarray]] | None = None
-        spanned = [
-            observed.case_until_last_sample(run.applied_to(case))
-            for run, observed in zip(runs, observations, strict=True)
-        ]
+        spanned = []
+        for run, observed in zip(runs, observations, strict=True):
+            self._runs += [*run.preceded_by, run]
+            spanned += [earlier.applied_to(case) for earlier in run.preceded_by]
+            spanned.append(observed.case_until_last_sample(run.applied_to(case)))
+        self._origins = np.array([run.origin or 0.0 for run in self._runs])
         self._solver: Solver = make_solver(self._joined(spanned))
         self._times = observations[0].times
         self._rows: Sequence[np.ndarray | slice] = [slice(None)]
-        if len(runs) > 1:
-            starts = self._origins - self._origins[0]
+        if len(self._runs) > 1:
+            starts = np.array([run.origin or 0.0 for run in runs]) - self._origins[0]
             run_times = [observed.times + start for observed, start in zip(observations, starts, strict=True)]
             self._times, rows = np.unique(np.concatenate(run_times), return_inverse=True)
             self._rows = np.split(rows, np.cumsum([len(times) for times in run_times])[:-1])

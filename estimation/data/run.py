@@ -30,6 +30,7 @@ class Run:
         capacity: The surface's capacity in this run, as a share of the case's.
         dilution: How many times the sample was diluted before this run.
         replicate: What a sample sheet calls this replicate of the sample.
+        preceded_by: The runs just before it on its surface whose curves are not fitted, though they loaded it.
     """
 
     name: str
@@ -43,6 +44,7 @@ class Run:
     capacity: float = 1.0
     dilution: float = 1.0
     replicate: str | None = None
+    preceded_by: tuple["Run", ...] = ()
 
     def thinned(self, samples: int) -> "Run":
         """Return the run with each curve cut down to about this many samples, by keeping every k-th."""

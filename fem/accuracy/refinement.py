@@ -25,6 +25,7 @@ from ..domains.domain import CellCounts, DomainMesh, MeshRequest
 from ..domains.memory import available_memory
 from ..domains.planning import mesh_from_option, piloted_forecast, plan_first_mesh, sample_times
 from ..domains.selection import domain_for
+from ..flow.regime import flow_distances, flow_measures
 from ..mesh_solver import MeshSolver
 from ..monitor import SolveMonitor
 from ..options import FemOptions
@@ -48,8 +49,6 @@ _MAX_WORK_FOR_FRAMES = 1e7
 _REFERENCE_RATIO = 4
 # Steps alone leave an error of a few target errors at most. One of over so many tolerances is therefore the mesh's.
 _MAX_EXCESS_FROM_STEPS = 10
-# A sensor in a dead end has next to no shear. It is judged against this share of the mean velocity over the height.
-_LEAST_SHEAR_SHARE = 0.3
 
 
 class _Solve(NamedTuple):
@@ -376,7 +375,7 @@ class Refinement:
         flow = self._flow(response)
         if flow is None or baseline.flow is None:
             return None, 0.0
-        distances = self._flow_distances(flow, baseline.flow)
+        distances = flow_distances(self._case.channel, flow, baseline.flow)
         if baseline.is_reference:
             return distances + baseline.flow_error, 0.0
         flow_share = self._domain.flow_error_share(share, mesh, baseline.mesh)
@@ -393,11 +392,4 @@ class Refinement:
         """Return the pressure drop and then each sensor's wall shear rate, if the domain measures their error."""
         if not self._domain.measures_flow_error:
             return None
-        return np.array([response.info["pressure_drop"], *response.info["wall_shear_rate"]])
-
-    def _flow_distances(self, flow: np.ndarray, baseline_flow: np.ndarray) -> np.ndarray:
-        """Return the relative differences between two results of `_flow`."""
-        channel = self._case.channel
-        least_shear = _LEAST_SHEAR_SHARE * channel.mean_velocity / channel.height
-        scales = np.append(flow[0], np.maximum(flow[1:], least_shear)) + 1e-300
-        return np.abs(flow - baseline_flow) / scales
+        return flow_measures(response.info)

@@ -6,10 +6,13 @@ from collections.abc import Sequence
 
 from mpi4py import MPI
 
+import numpy as np
+
 from ...model.case import Case
 from ...model.errors import InputError
 from ...model.geometry.channel import StandInChannel
 from ...model.kept_mesh import NO_MESH_TO_KEEP
+from ...model.surrogate import UserMeshRecord
 from ..options import FemOptions
 from ..output.parallel_frames import PieceRecorder
 from ..output.recorder import FrameRecorder, FrameStore
@@ -62,6 +65,15 @@ class ChipDomain[M](Domain[M]):
     def reduction_error_share(self, request: MeshRequest, ratio: float, level: int) -> float:
         """Return `error_share` for the `reduction_mesh` of this level."""
         return error_share_by_target(ratio)
+
+    def reduction_record(
+        self, request: MeshRequest, mesh: M, level: int, flow: np.ndarray, compared: UserMeshRecord | None
+    ) -> UserMeshRecord | None:
+        """Return the record of a reduction on `mesh`, or None if the chip is no user's mesh.
+
+        `flow` has its `flow_measures`, whose error shows against those of the reduction that it is `compared` with.
+        """
+        return None
 
     def check_options(self, options: FemOptions) -> None:
         """Refuse the options that are for the 2-D rectangle alone, or for a mesh that the user made."""

@@ -20,6 +20,8 @@ from ...model.errors import InputError
 from ...model.geometry.channel import StandInChannel
 from ...model.geometry.chip import UserMesh
 from ...model.geometry.mesh import Mesh
+from ...model.surrogate import UserMeshRecord
+from ..flow.regime import flow_distances
 from ..options import FemOptions
 from .chip import ChipDomain
 from .domain import KEPT_MESH_ADVICE, CellCounts, MeshRequest, error_share_by_target
@@ -205,6 +207,26 @@ class UserMeshDomain(ChipDomain[UserMeshElements]):
         if FIRST_DEGREE + level - 1 <= MAX_DEGREE and self.resolves_layers(request):
             return error_share_by_degree(self.reduction_mesh(request, level), self.reduction_mesh(request, level - 1))
         return self._share_if_cut(ratio)
+
+    def reduction_record(
+        self,
+        request: MeshRequest,
+        mesh: UserMeshElements,
+        level: int,
+        flow: np.ndarray,
+        compared: UserMeshRecord | None,
+    ) -> UserMeshRecord:
+        """Judge the flow, and what both reductions share, as a run does."""
+        flow_cells = len(mesh.flow.cells)
+        flow_error = []
+        shear_error: np.ndarray | float = 0.0
+        if compared and compared.flow_cells != flow_cells:
+            flow_error = (_FLOW_ERROR_SHARE * flow_distances(self.channel, flow, np.array(compared.flow))).tolist()
+        elif compared and compared.flow_error:
+            flow_error = compared.flow_error
+            shear_error = np.array(flow_error[1:])
+        shared_error = self.shared_error(request, mesh, shear_error).tolist()
+        return UserMeshRecord(level, *self.cell_counts(mesh), flow_cells, flow.tolist(), flow_error, shared_error)
 
     # Solving
 

@@ -20,6 +20,9 @@ _TURBULENT_REYNOLDS = 2000.0  # on a straight duct's hydraulic diameter
 _UNSTEADY_REYNOLDS = 200.0  # on the gap of any other chamber
 _SHEDDING_REYNOLDS = 47.0  # on a long obstacle's width: where a cylinder starts to shed vortices
 
+# A sensor in a dead end has next to no shear. It is judged against this share of the mean velocity over the height.
+_LEAST_SHEAR_SHARE = 0.3
+
 
 class _Limit(NamedTuple):
     """The highest credible Reynolds number on one length, with the words for its message."""
@@ -95,3 +98,15 @@ def describe_flow(channel: Channel, model: str, speed: float, drop: float, shear
         "wall_shear_rate": shear.tolist(),
         "wall_shear_stress": (shear * channel.liquid.viscosity).tolist(),
     }
+
+
+def flow_measures(report: dict[str, Any]) -> np.ndarray:
+    """Return the pressure drop and then each sensor's wall shear rate, from a result of `describe_flow`."""
+    return np.array([report["pressure_drop"], *report["wall_shear_rate"]])
+
+
+def flow_distances(channel: Channel, flow: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Return the relative differences between two results of `flow_measures` for a channel."""
+    least_shear = _LEAST_SHEAR_SHARE * channel.mean_velocity / channel.height
+    scales = np.append(flow[0], np.maximum(flow[1:], least_shear)) + 1e-300
+    return np.abs(flow - other) / scales

@@ -13,14 +13,14 @@ import numpy as np
 from ...model.case import Case, Solute
 from ...model.geometry.channel import Channel
 from ...model.protocol import Inlet, Program
-from ...model.surrogate import ValidRange
+from ...model.surrogate import UserMeshRecord, ValidRange
 from ...numerics.forecast.forecast import Forecast, film_coefficients
 from ...numerics.runtime.mpi import on_root
 from ..accuracy.diagnostics import note_refined_mesh
-from ..domains.domain import DomainMesh, MeshRequest
+from ..domains.domain import Domain, DomainMesh, MeshRequest
 from ..domains.memory import available_memory
 from ..domains.selection import chip_domain_for
-from ..flow.regime import reynolds
+from ..flow.regime import flow_measures, reynolds
 from ..options import FemOptions
 from .matrices import ReducibleChip
 
@@ -70,13 +70,27 @@ def is_held_back(case: Case, valid_range: ValidRange, target_error: float) -> bo
     return chip_domain_for(case.channel).is_held_back(_mesh_request(case, valid_range, target_error))
 
 
-def error_share(case: Case, valid_range: ValidRange, target_error: float, ratio: float, level: int) -> float:
+def has_shear_excess(case: Case, valid_range: ValidRange, rates: np.ndarray, record: UserMeshRecord | None) -> bool:
+    """Say whether the flow of a reduction, at the anchors' `rates`, calls for thinner cells than it was given."""
+    return bool(np.max(_shear_excess(chip_domain_for(_anchored_channel(case, valid_range, rates)), record)) > 1)
+
+
+def error_share(
+    case: Case,
+    valid_range: ValidRange,
+    rates: np.ndarray,
+    target_error: float,
+    ratio: float,
+    level: int,
+    compared: UserMeshRecord | None,
+) -> float:
     """Return a reduction's error over its distance from the next coarser one, which had `ratio` times its target error.
 
-    The `level` is as `discretise_chip` takes it.
+    The other arguments are as `discretise_chip` takes them.
     """
-    request = _mesh_request(case, valid_range, target_error)
-    return chip_domain_for(case.channel).reduction_error_share(request, ratio, level)
+    domain = chip_domain_for(_anchored_channel(case, valid_range, rates))
+    request = _mesh_request(case, valid_range, target_error, _shear_excess(domain, compared))
+    return domain.reduction_error_share(request, ratio, level)
 
 
 def discretise_chip(
@@ -87,20 +101,23 @@ def discretise_chip(
     level: int,
     comm: MPI.Comm,
     announce: bool,
-) -> ReducibleChip:
+    compared: UserMeshRecord | None,
+) -> tuple[ReducibleChip, UserMeshRecord | None]:
     """Mesh a case's chip for a valid range and a target error, and compute its flows at the anchors' `rates`, in m^3/s.
 
     `level` is 0 for the coarse reduction, 1 for the first fine one, and one more for each refinement. With `announce`,
     the user is told if their mesh is cut. An `InputError` says if the reduction would not fit in memory. All ranks call
     this together.
+
+    A user's mesh also gets a record. `compared` is that of the reduction against which this one's error is measured.
     """
-    channel = _with_flows(case.channel, rates, float(np.sqrt(np.prod(valid_range.diffusivities))))
+    channel = _anchored_channel(case, valid_range, rates)
     domain = chip_domain_for(channel)
     options = FemOptions()
     memory = available_memory(comm)
+    request = _mesh_request(case, valid_range, target_error, _shear_excess(domain, compared))
 
     def plan_mesh() -> DomainMesh:
-        request = _mesh_request(case, valid_range, target_error)
         mesh = domain.reduction_mesh(request, level)
         # One more anchor is for still liquid, and all are for one solute.
         one_solute = replace(request.case, solutes=())
@@ -109,12 +126,27 @@ def discretise_chip(
             note_refined_mesh(domain.cell_counts(mesh))
         return mesh
 
-    return ReducibleChip(domain.space(comm, on_root(comm, plan_mesh), target_error, options), channel)
+    mesh = on_root(comm, plan_mesh)
+    space = domain.space(comm, mesh, target_error, options)
+    flow = flow_measures(space.flow_report(channel))
+    record = comm.bcast(on_root(comm, lambda: domain.reduction_record(request, mesh, level, flow, compared)))
+    return ReducibleChip(space, channel), record
 
 
-def _mesh_request(case: Case, valid_range: ValidRange, target_error: float) -> MeshRequest:
+def _anchored_channel(case: Case, valid_range: ValidRange, rates: np.ndarray) -> Channel:
+    return _with_flows(case.channel, rates, valid_range.middle[1])
+
+
+def _shear_excess(domain: Domain[DomainMesh], compared: UserMeshRecord | None) -> np.ndarray | float:
+    """Judge by the flow of an earlier reduction. All have the same fastest anchor, and so has the domain."""
+    return domain.shear_excess(np.array(compared.flow[1:])) if compared else 1.0
+
+
+def _mesh_request(
+    case: Case, valid_range: ValidRange, target_error: float, shear_excess: np.ndarray | float = 1.0
+) -> MeshRequest:
     generic = _generic_case(case, valid_range)
-    return MeshRequest(generic, target_error, FemOptions(), _generic_forecast(generic.channel))
+    return MeshRequest(generic, target_error, FemOptions(), _generic_forecast(generic.channel), shear_excess)
 
 
 def _with_flows(channel: Channel, rates: np.ndarray, diffusivity: float) -> Channel:

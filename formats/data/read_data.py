@@ -1,5 +1,7 @@
 """Reads measured data from memory, or from files by whichever reader recognises each."""
 
+import csv
+import io
 import os
 from collections import Counter
 from collections.abc import Sequence
@@ -34,7 +36,7 @@ from .selection import choose_curves
 from .source import NoCurvesError, Source
 from .tables.curves import read_sheets, without_set_aside
 from .tables.memory import as_sheet, size_in_bytes
-from .tables.sheets import check_row_count
+from .tables.sheets import Sheet, check_row_count
 from .tables.workbooks import size_as_text
 
 #: The readers are asked in this order. The general table reader takes whatever is left, so it stays last.
@@ -94,7 +96,11 @@ def read_all(sources: Sequence[Any], options: ReadOptions | None = None) -> Data
     options = options or ReadOptions()
     budget = ReadingBudget()
     parts = [_read_source(source, options, budget) for source in sources]
-    return _merge(choose_curves(parts, options))
+    data = _merge(choose_curves(parts, options))
+    of_curves = ("time_unit", "time_zero", "sensors")
+    if not data.curves and (unused := [f"--{name.replace('_', '-')}" for name in of_curves if getattr(options, name)]):
+        return replace(data, notes=(*data.notes, f"A table without times has no use for {', '.join(unused)}."))
+    return data
 
 
 def _read_source(source: Any, options: ReadOptions, budget: ReadingBudget) -> Data:
@@ -107,7 +113,7 @@ def _read_source(source: Any, options: ReadOptions, budget: ReadingBudget) -> Da
     if not isinstance(source, str | os.PathLike):
         budget.charge_files(1, "data")
         budget.charge_bytes(size_in_bytes(source), "data")
-        return read_sheets("data", [as_sheet(source)], options)
+        return _read_from_memory(as_sheet(source), options)
 
     name = legible_path(str(source))
     budget.charge_files(1, name)
@@ -119,6 +125,20 @@ def _read_source(source: Any, options: ReadOptions, budget: ReadingBudget) -> Da
         data = _read_folder(name, files, options, budget)
     unpacking_notes = dict.fromkeys(note for file in files for note in file.notes)
     return replace(data, notes=(*data.notes, *unpacking_notes))
+
+
+def _read_from_memory(sheet: Sheet, options: ReadOptions) -> Data:
+    """Read a sheet's curves, or if it has no times, its standards or its readings as those of a file are read."""
+    try:
+        return read_sheets("data", [sheet], options)
+    except NoCurvesError:
+        text = io.StringIO()
+        csv.writer(text).writerows(row.cells for row in sheet.rows())
+        file = Source("data", Path("data.csv"), content=text.getvalue().encode())
+        for reader in (titration, readings):
+            if reader.recognises(file):
+                return reader.read(file, options)
+        raise
 
 
 def _charge_size(file: Source, budget: ReadingBudget) -> None:

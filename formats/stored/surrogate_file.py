@@ -2,7 +2,8 @@
 
 The array `header` holds the JSON: `kind`, `format` and `version`; `chamber`, from `chamber_keys`; the valid range as
 `flow_rates`, `diffusivities` and `still`; the target error as `grade`; and the error share as `share`. A chip's file
-also has the arrays `fine_NAME` and `coarse_NAME`, for each field of `Reduction`. Nothing is ever unpickled.
+also has the arrays `fine_NAME` and `coarse_NAME`, for each field of `Reduction`. The header of a user's mesh may have
+`user_mesh`, with the fields of `UserMeshRecord`. Nothing is ever unpickled.
 """
 
 import json
@@ -19,7 +20,7 @@ import numpy as np
 from ...model.case import Case
 from ...model.errors import InputError
 from ...model.geometry.chip import Layout, UserMesh
-from ...model.surrogate import Reduction, Surrogate, ValidRange
+from ...model.surrogate import Reduction, Surrogate, UserMeshRecord, ValidRange
 from ..cases.write_chip import chip_tables
 from ..files import atomic_write
 from ..version import VERSION
@@ -108,6 +109,8 @@ def write_surrogate(path: Path, surrogate: Surrogate) -> None:
         "grade": surrogate.target_error,
         "share": surrogate.error_share,
     }
+    if surrogate.user_mesh:
+        header["user_mesh"] = asdict(surrogate.user_mesh)
     arrays: dict[str, Any] = {"header": json.dumps(header)}
     if surrogate.fine:
         for prefix, reduction in (("fine", surrogate.fine), ("coarse", surrogate.coarse)):
@@ -135,11 +138,13 @@ def read_surrogate(path: Path, header_only: bool = False) -> Surrogate:
         valid_range = ValidRange((float(slowest), float(fastest)), (float(least), float(most)), bool(header["still"]))
         chamber = dict(header["chamber"])
         is_rectangle = chamber.get("chamber.dimensions") == 2
-        fine = coarse = None
+        fine = coarse = record = None
         if not (header_only or is_rectangle):
             fine = _read_reduction(arrays, "fine")
             coarse = _read_reduction(arrays, "coarse")
-        return Surrogate(chamber, valid_range, float(header["grade"]), fine, coarse, float(header["share"]))
+            if "user_mesh" in header:
+                record = _read_record(header["user_mesh"], sensor_count=int(fine.sensors.max()) + 1)
+        return Surrogate(chamber, valid_range, float(header["grade"]), fine, coarse, float(header["share"]), record)
 
 
 def is_surrogate(path: Path) -> bool:
@@ -168,6 +173,16 @@ def _open_arrays(path: Path) -> Iterator[Mapping[str, np.ndarray]]:
         raise InputError(
             f"{path}: is no stored projected model, or is damaged ({error}). Make one with 'flowsense reduce'."
         ) from None
+
+
+def _read_record(stored: dict[str, Any], sensor_count: int) -> UserMeshRecord:
+    """Read and check the header's record of a user's mesh."""
+    counts = {name: int(stored[name]) for name in ("level", "given_cells", "cells", "flow_cells")}
+    flow, flow_error, shared_error = (list(map(float, stored[name])) for name in ("flow", "flow_error", "shared_error"))
+    fits = len(flow) - 1 == len(shared_error) == sensor_count and len(flow_error) in (0, len(flow))
+    if not (fits and np.isfinite([*flow, *flow_error, *shared_error]).all()):
+        raise ValueError("its record of the mesh does not fit its sensors")
+    return UserMeshRecord(**counts, flow=flow, flow_error=flow_error, shared_error=shared_error)
 
 
 def _read_reduction(arrays: Mapping[str, np.ndarray], prefix: str) -> Reduction:

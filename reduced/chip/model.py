@@ -6,7 +6,8 @@ two more:
 - The mesh error is the distance from the same run on the surrogate's coarse reduction, times its `error_share`.
   Where training has reached least, as at the ends of the valid range, both reductions can err alike, or the coarse
   one's errors of mesh and training can cancel. So the estimate is never less than the change that comes of dropping
-  the fine reduction's weakest states, which measures the training alone.
+  the fine reduction's weakest states, which measures the training alone. On a user's mesh, what both
+  reductions are known to share is added.
 - Far past saturation, a surface fills from a part of a front so faint that no mesh resolves it. The inlet's field is
   then taken from `arrival_law`, whose error is the change that other powers in that law make.
 
@@ -81,6 +82,7 @@ class ProjectedChip:
         self._case = case
         self._channels = case.channels
         self._reduction = surrogate.fine
+        self._mesh_report = surrogate.user_mesh.report() if surrogate.user_mesh else {}
         self._rough_forecast = forecast(case, case.end)
         self.strands_front = self._rough_forecast.stranded_time > 0
 
@@ -124,6 +126,7 @@ class ProjectedChip:
             "order_error": float(choice.order_error.max()),
             "mesh_error": float(self.mesh_error.max()),
             "estimated_error": self.error.tolist(),
+            **self._mesh_report,
         }
         return as_response(case, times, signals, info)
 
@@ -173,6 +176,7 @@ class _WakeHierarchy(Hierarchy[ChipOrder]):
         self.expected = expected
         self._case = case
         self._fine, self._coarse, self._error_share = surrogate.fine, surrogate.coarse, surrogate.error_share
+        self._shared_error = np.array(surrogate.user_mesh.shared_error if surrogate.user_mesh else 0.0)
         self._power_shift = 0.0 if uses_arrival_law else None
 
     def run(self, order: ChipOrder, budget: float) -> Trace:
@@ -190,7 +194,7 @@ class _WakeHierarchy(Hierarchy[ChipOrder]):
     def mesh_error(self, order: ChipOrder, budget: float, trace: Trace) -> np.ndarray:
         coarse_trace = self._run(self._coarse, order, budget, self._power_shift)
         truncated_trace = self._run(with_leading_states(self._fine, _LEADING_STATES), order, budget, self._power_shift)
-        return np.maximum(
+        return self._shared_error + np.maximum(
             self._error_share * relative_difference(trace, coarse_trace, self.times),
             relative_difference(trace, truncated_trace, self.times),
         )

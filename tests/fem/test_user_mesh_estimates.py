@@ -83,7 +83,7 @@ def test_linear_elements_on_smaller_cells_do_not_hide_the_error_of_quadratics():
 def test_verify_counts_the_error_of_a_flow_that_both_solves_share(monkeypatch):
     case = resolving_case()
     monkeypatch.setattr(user_mesh, "shear_sensitivity", lambda *_: np.ones(1))
-    monkeypatch.setattr(refinement.Refinement, "_flow_distances", lambda *_: np.full(2, 0.02))
+    monkeypatch.setattr(refinement, "flow_distances", lambda *_: np.full(2, 0.02))
     info = fs.simulate(case, tolerance=0.1, fem=fs.FemOptions(verify=True)).info
     assert info["estimated_error"][0] > info["flow_error"] > 0.02
 
@@ -108,7 +108,7 @@ def test_a_coarse_solve_that_does_not_fit_gives_way_to_a_smaller_one(monkeypatch
 
 def test_a_tighter_tolerance_is_not_advised_for_the_flow_on_a_kept_mesh(monkeypatch):
     monkeypatch.setattr(diagnostics, "_NOTABLE_FLOW_ERROR", 0.0)
-    monkeypatch.setattr(refinement.Refinement, "_flow_distances", lambda *_: np.full(2, 0.09))
+    monkeypatch.setattr(refinement, "flow_distances", lambda *_: np.full(2, 0.09))
     with pytest.warns(fs.FlowsenseWarning, match="wall shear is off by about 12%. Your mesh is kept"):
         fs.simulate(resolving_case(), tolerance=0.1, fem=KEEP)
 

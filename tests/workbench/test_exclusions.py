@@ -116,6 +116,24 @@ def test_runs_that_carry_over_keep_their_places_when_a_blank_or_the_last_is_excl
     assert [run.origin for run in prepared.runs] == [20, 20 + 2 * 319]
 
 
+@pytest.mark.parametrize("spoilt", ["40 nM", "20 nM"])
+def test_an_excluded_standard_still_loads_a_surface_that_is_carried_over(spoilt):
+    ka, kd, times = 1e5, 1e-3, np.arange(0.0, 421, 4)
+    table, bound = {"time [s]": times}, 0.0
+    for level in (40, 20, 80):
+        rate = ka * level * 1e-9 + kd
+        plateau = 100 * (1 - kd / rate)
+        values = plateau + (bound - plateau) * np.exp(-rate * np.minimum(times, 120))
+        values *= np.exp(-kd * np.maximum(times - 120, 0))
+        bound = values[-1]
+        table[f"{level} nM [RU]"] = values + np.random.default_rng(level).normal(0, 0.05, len(times))
+    table[f"{spoilt} [RU]"] *= 3
+    case = film_case(kd=3e-3, transport=1.0, carry_over=True, parameters=["ka", "kd", "B"])
+    assert fs.calibrate(case, table, exclude=[spoilt]).derived["KD"].value == pytest.approx(10e-6, rel=0.01)
+    with pytest.raises(fs.InputError, match="loaded the surface"):
+        fs.estimate_each(case, table, exclude=[spoilt])
+
+
 def test_a_cut_takes_its_stretch_alone_and_hands_it_back_aligned():
     cuts = [("1 nM", "50", "1 min"), ("1 nM", 200, 204)]
     prepared = prepare([curve("1 nM", offset=7), curve("11 nM")], cut=cuts, align=True)

@@ -350,3 +350,10 @@ def test_the_commands_go_from_a_staircase_to_unknowns(tmp_path, monkeypatch):
     assert calibration["sensitivity"] == pytest.approx(20, rel=0.005) and calibration["standard_curve"] == "linear"
     (replicates,) = json.loads(Path("e/estimate.json").read_text())["replicates"]
     assert replicates["mean"]["concentration"] == pytest.approx(5.05, rel=0.005)
+
+
+def test_tables_may_be_in_memory_and_say_which_flags_for_times_they_pass_over():
+    standards = {"concentration [mM]": [0, 1, 2, 3], "response [nA]": [5.1, 24.9, 45.1, 64.9]}
+    case = fs.calibrate(film_case(), standards, standard_curve="linear").case
+    assert covers(fs.estimate(case, {"sample": ["a, b"], "response [nA]": [35.0]}).interval, 1.5)
+    assert "--time-unit" in fs.read_data(UNKNOWNS, fs.ReadOptions(time_unit="min")).notes[-1]

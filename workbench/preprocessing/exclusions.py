@@ -109,18 +109,29 @@ def part_excluded(
     return kept if listed else kept._replace(concentrations=concentrations), _part(runs, listed, sheet, excluded=True)
 
 
-def carry_excluded(runs: Sequence[Run], case: Case, excluded: Sequence[Run]) -> Treated:
-    """Raise InputError if an `excluded` run put analyte on a surface that one of the runs then starts from."""
-    names = {run.name for run in runs}
-    for lost in excluded:
-        if lost.origin is None or lost.concentration == 0 or lost.name in names:
+def carry_excluded(runs: Sequence[Run], case: Case, excluded: Sequence[Run], are_standards: bool) -> Treated:
+    """Give each run the `excluded` runs that put analyte on its surface just before it, if runs carry over.
+
+    Raises InputError unless all `are_standards` and the excluded one's concentration is known.
+    """
+    by_name = {run.name: run for run in runs}
+    notes = []
+    for lost in sorted(excluded, key=lambda run: run.origin or 0.0):
+        if lost.origin is None or lost.concentration == 0 or lost.name in by_name:
             continue
-        if any(run.surface == lost.surface and (run.origin or 0.0) > lost.origin for run in runs):
+        later = [run for run in by_name.values() if run.surface == lost.surface and (run.origin or 0.0) > lost.origin]
+        if not later:
+            continue
+        if not are_standards or lost.concentration is None:
             raise InputError(
-                f"'{lost.name}' is excluded, but with --carry-over it loaded the surface for the runs after it. "
-                "Keep it, by naming it in --curves if its file marks it, and leave out its faulty stretch with --cut."
+                f"'{lost.name}' is excluded, but with --carry-over it loaded the surface for the runs after it, by an "
+                "amount that is unknown. For a standard, give its concentration. Otherwise keep it, by naming it in "
+                "--curves if its file marks it, and leave out its faulty stretch with --cut."
             )
-    return Treated(runs)
+        following = min(later, key=lambda run: run.origin or 0.0)
+        by_name[following.name] = replace(following, preceded_by=(*following.preceded_by, lost))
+        notes.append(f"The injection of '{lost.name}' still loads the surface for the runs after it.")
+    return Treated(list(by_name.values()), notes)
 
 
 def _part(runs: Sequence[Run], listed: Mapping[str, str | float], sheet: SampleSheet | None, excluded: bool) -> Part:

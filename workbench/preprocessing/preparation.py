@@ -124,7 +124,7 @@ def prepare_runs(
     if are_standards:
         prepared = prepared.then(require_concentrations, data.source)
     excluded_runs = _treated_for_display(replace(timed, case=prepared.case), excluded, labelled, blanked)
-    prepared = prepared.then(carry_excluded, excluded_runs)
+    prepared = prepared.then(carry_excluded, excluded_runs, are_standards)
     return replace(
         prepared,
         raw_curves=raw_curves,

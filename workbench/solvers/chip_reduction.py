@@ -9,6 +9,7 @@ refined mesh then stands in the coarse one's place.
 """
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from ...model.case import Case
 from ...model.errors import InputError
 from ...model.kept_mesh import keeps_mesh, with_mesh_kept
 from ...model.solver import Progress
-from ...model.surrogate import Reduction, Surrogate, ValidRange
+from ...model.surrogate import Reduction, Surrogate, UserMeshRecord, ValidRange
 from ...reduced.chip.regions import reduce_regions
 from .fem_access import FEM_LOCK, needing_fem
 
@@ -80,42 +81,54 @@ def build(
     ):
         from mpi4py import MPI
 
-        from ...fem.reduction.plan import anchor_rates, discretise_chip, error_share, is_held_back
+        from ...fem.reduction.plan import anchor_rates, discretise_chip, error_share, has_shear_excess, is_held_back
 
-    def reduce_at(chip_case: Case, target_error: float, level: int, progress: Progress) -> Reduction:
-        # Anchors are the flow rates at which matrices are assembled. A coarse reduction has fewer, to show their error.
-        rates = anchor_rates(case.channel, valid_range, coarse=level == 0)
+    # Anchors are the flow rates at which matrices are assembled. A coarse reduction has fewer, to show their error.
+    fine_rates = anchor_rates(case.channel, valid_range, coarse=False)
+
+    def reduce_at(
+        chip_case: Case, target_error: float, level: int, compared: UserMeshRecord | None, progress: Progress
+    ) -> tuple[Reduction, UserMeshRecord | None]:
+        rates = fine_rates if level else anchor_rates(case.channel, valid_range, coarse=True)
         is_fine = level > 0 and chip_case is case
-        discretisation = discretise_chip(
-            chip_case, valid_range, rates, target_error, level, comm or MPI.COMM_WORLD, announce=is_fine
+        discretisation, record = discretise_chip(
+            chip_case, valid_range, rates, target_error, level, comm or MPI.COMM_WORLD, is_fine, compared
         )
         rounds = _training_rounds(target_error, valid_range)
-        truncation_tolerance = _REFERENCE_TRUNCATION * (target_error / _REFERENCE_ERROR) ** _TRUNCATION_POWER
-        return reduce_regions(discretisation, case.channel, valid_range, rates, rounds, truncation_tolerance, progress)
+        truncation = _REFERENCE_TRUNCATION * (target_error / _REFERENCE_ERROR) ** _TRUNCATION_POWER
+        return reduce_regions(discretisation, case.channel, valid_range, rates, rounds, truncation, progress), record
 
     job = "Refining the chip's reduction" if previous else "Reducing the chip once"
     logging.getLogger("flowsense").info("%s, for %s.", job, valid_range)
     with FEM_LOCK:
         if previous:
             target_error = previous.target_error / _REFINEMENT
-            level = 1 + max(1, round(np.log(tolerance / target_error) / np.log(_REFINEMENT)))
-            coarse = previous.fine
+            coarse, compared = previous.fine, previous.user_mesh
+            # Only a user's mesh depends on the level. A cached surrogate may have been made for another tolerance.
+            level = compared.level + 1 if compared else 2
             try:
-                fine = reduce_at(case, target_error, level, _progress_between(0.0, 1.0))
+                fine, record = reduce_at(case, target_error, level, compared, _progress_between(0.0, 1.0))
             except MemoryError:
                 raise InputError("The finer reduction ran out of memory.") from None
-            share = error_share(case, valid_range, target_error, _REFINEMENT, level)
+            share = error_share(case, valid_range, fine_rates, target_error, _REFINEMENT, level, compared)
         elif is_held_back(case, valid_range, tolerance):
             target_error = tolerance
-            fine = reduce_at(case, target_error, 1, _progress_between(0.0, _COARSE_SHARE))
-            coarse = reduce_at(with_mesh_kept(case, keep=False), target_error, 1, _progress_between(_COARSE_SHARE, 1.0))
+            refined_case = with_mesh_kept(case, keep=False)
+            coarse, compared = reduce_at(refined_case, target_error, 1, None, _progress_between(0.0, 1 - _COARSE_SHARE))
+            fine, record = reduce_at(case, target_error, 1, compared, _progress_between(1 - _COARSE_SHARE, 1.0))
+            assert record
+            # The refined mesh resolves the layers that the kept one misses.
+            record = replace(record, shared_error=[0.0] * case.sensor_count)
             share = _KEPT_MESH_SHARE
         else:
             target_error = tolerance
-            coarse = reduce_at(case, _COARSENING * target_error, 0, _progress_between(0.0, _COARSE_SHARE))
-            fine = reduce_at(case, target_error, 1, _progress_between(_COARSE_SHARE, 1.0))
-            share = error_share(case, valid_range, target_error, _COARSENING, 1)
-    return Surrogate(chamber_keys(case), valid_range, target_error, fine, coarse, share)
+            coarse_progress = _progress_between(0.0, _COARSE_SHARE)
+            coarse, compared = reduce_at(case, _COARSENING * tolerance, 0, None, coarse_progress)
+            if has_shear_excess(case, valid_range, fine_rates, compared):
+                coarse, compared = reduce_at(case, _COARSENING * tolerance, 0, compared, coarse_progress)
+            fine, record = reduce_at(case, target_error, 1, compared, _progress_between(_COARSE_SHARE, 1.0))
+            share = error_share(case, valid_range, fine_rates, target_error, _COARSENING, 1, compared)
+    return Surrogate(chamber_keys(case), valid_range, target_error, fine, coarse, share, record)
 
 
 def _training_rounds(target_error: float, valid_range: ValidRange) -> int:

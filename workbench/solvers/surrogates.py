@@ -41,7 +41,7 @@ _MOST_MESH_ERROR = 5
 _MOST_OTHER_ERROR = 2
 
 #: Raise this when reductions that were cached before are no longer to be used.
-_CACHE_VERSION = 4
+_CACHE_VERSION = 5
 #: The oldest cached surrogates are removed once all of them take more than this.
 _CACHE_BYTES = 4e9
 

@@ -5,7 +5,7 @@ LINKS := build/links/flowsense
 BENCHMARKS := speed commands against_release solutes scaling positivity estimator reading plates campaign chips surrogates
 KERNEL_TESTS := tests/numerics tests/reduced/test_reduced.py tests/workbench/test_solvers.py tests/estimation/test_noise.py
 
-.PHONY: install demo test lint benchmarks verify slow-tests tolerance-study interval-study switch-study mutation-study chip-study surrogate-study mesh-study wheel-test lowest-test container-test clean
+.PHONY: install demo test lint benchmarks verify slow-tests tolerance-study interval-study switch-study verdict-study mutation-study chip-study surrogate-study mesh-study wheel-test lowest-test container-test clean
 
 install: $(VENV)/installed $(LINKS)
 	@scripts/check-system $(BIN)/python
@@ -41,7 +41,7 @@ lint: install
 benchmarks: install
 	for name in $(BENCHMARKS); do OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.timing.$$name || exit; done
 
-verify: slow-tests tolerance-study interval-study switch-study mutation-study chip-study surrogate-study mesh-study
+verify: slow-tests tolerance-study interval-study switch-study verdict-study mutation-study chip-study surrogate-study mesh-study
 
 # The tests that `make test` leaves out, with kernels that check their indices. The kernels' own tests run that way too.
 slow-tests: install
@@ -51,9 +51,14 @@ slow-tests: install
 interval-study: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.intervals
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.design_spread
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.standard_curves
 
 switch-study: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.switches
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.real_switches
+
+verdict-study: install
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.verdicts
 
 chip-study: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.chip_truths

@@ -2,7 +2,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PACKAGES := model numerics formats meshes fem reduced estimation workbench
 LINKS := build/links/flowsense
-BENCHMARKS := speed commands against_release solutes scaling positivity estimator reading plates campaign chips surrogates
+BENCHMARKS := speed commands export_to_report against_release solutes scaling positivity estimator reading plates campaign chips surrogates
 KERNEL_TESTS := tests/numerics tests/reduced/test_reduced.py tests/workbench/test_solvers.py tests/estimation/test_noise.py
 
 .PHONY: install demo test lint benchmarks verify slow-tests tolerance-study interval-study switch-study verdict-study mutation-study chip-study surrogate-study mesh-study wheel-test lowest-test container-test clean

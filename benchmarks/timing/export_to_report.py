@@ -1,4 +1,4 @@
-"""`init --from` and then `calibrate` on public exports, on the last commit and on the release, in turn and on one core."""
+"""`init --from` and then `calibrate` on public exports, by the last commit and the release in turn, on one core."""
 
 import argparse
 import gzip

@@ -92,18 +92,15 @@ def _measured_and_fitted(fits: Sequence[Calibration] | Sequence[Estimate]) -> li
 
 
 def _rounded_cells(parameter: Parameter | None) -> list[float | None]:
-    """Return a value and its interval's ends, rounded as in the report but as numbers.
-
-    What is missing is None, and so is a value that the data only bound.
-    """
+    """Return a value and its interval's ends, rounded as in the report but as numbers. What is missing is None."""
     if parameter is None:
         return [None, None, None]
-    value, lower, upper = (None if text is None else float(text) for text in summaries.round_parameter(parameter))
-    return [None if None in parameter.interval else value, lower, upper]
+    return [None if text is None else float(text) for text in summaries.round_parameter(parameter)]
 
 
 def _constants_table(calibrations: Sequence[Calibration]) -> summaries.Table:
-    units, samples = in_common_units(calibrations)
+    # Programs read this table, and count on a number for each constant that was fitted.
+    units, samples = in_common_units(calibrations, with_failed=True)
     signal_unit = next(calibration.unit for calibration in calibrations if calibration.parameters)
     header = ["sample", "curves"]
     for name, unit in units.items():
@@ -119,9 +116,10 @@ def _constants_table(calibrations: Sequence[Calibration]) -> summaries.Table:
         cells = [cell for name in units for cell in _rounded_cells(constants.get(name))]
         for misfit in (calibration.rms_residual, calibration.chi_square, calibration.reduced_chi_square):
             cells.append(float(f"{misfit:.3g}") if misfit else misfit)
-        curve_count = len(calibration.measured) if calibration.parameters else None
         verdict = [calibration.quality, " ".join(calibration.reasons), calibration.chemistry]
-        rows.append([calibration.name, curve_count, *cells, " ".join(calibration.warnings), *verdict, *figures])
+        rows.append(
+            [calibration.name, len(calibration.measured), *cells, " ".join(calibration.warnings), *verdict, *figures]
+        )
     return header, rows
 
 

@@ -27,10 +27,13 @@ from .summaries import (
 _MAX_COLUMNS = 6
 
 
-def in_common_units(calibrations: Sequence[Calibration]) -> tuple[dict[str, str], list[dict[str, Parameter]]]:
+def in_common_units(
+    calibrations: Sequence[Calibration], with_failed: bool = False
+) -> tuple[dict[str, str], list[dict[str, Parameter]]]:
     """Return one unit for each constant of a plate, and each sample's constants in those units.
 
-    A sample that failed or does not bind has no constants. A concentration takes the unit of the median sample.
+    A sample that does not bind has no constants, and one that failed has them only `with_failed`. A concentration
+    takes the unit of the median sample.
     """
     # Failed fits name their constants too, so that a table's columns do not depend on the verdicts.
     samples = [
@@ -49,7 +52,8 @@ def in_common_units(calibrations: Sequence[Calibration]) -> tuple[dict[str, str]
             column.sort(key=lambda constant: constant.value * (conversion_factor(constant.unit, CONCENTRATION) or 1.0))
         units[name] = column[len(column) // 2].unit
     converted = [
-        {name: _in_unit(parameter, units[name]) for name, parameter in constants.items()} for constants in usable
+        {name: _in_unit(parameter, units[name]) for name, parameter in constants.items()}
+        for constants in (samples if with_failed else usable)
     ]
     return units, converted
 

@@ -13,7 +13,7 @@ import flowsense as fs
 from benchmarks.studies.standard_curves import staircase_case
 from flowsense.formats.cases.write_case import case_document
 
-FILES = Path(__file__).parents[1] / "files" / "standard_curves"
+FILES = Path(__file__).parents[2] / "files" / "standard_curves"
 EXPORTS = FILES.parent / "exports"
 UNKNOWNS = EXPORTS / "unknown_responses.csv"
 MICROMOLAR = 1e-3

@@ -86,9 +86,10 @@ def calibrate_standards(case: Case, standards: Standards, unit: SignalUnit | Non
         return calibration.with_warning(NO_RESPONSE.warning, quality=NO_RESPONSE.quality)
     misfit = misfit_finding(curve)
     of_range = range_finding(curve, constants, limits)
-    if misfit and of_range:
-        # A curve that does not fit says nothing of which standards are missing.
-        misfit = misfit._replace(quality="fail") if of_range.quality == "fail" else misfit
+    # A curve that does not fit says nothing of which standards are missing. So a misfit's warning is the one that is
+    # given, but with the worse of the two verdicts.
+    if misfit and of_range and of_range.quality == "fail":
+        misfit = misfit._replace(quality="fail")
     finding = misfit or of_range
     return calibration.with_warning(finding.warning, quality=finding.quality) if finding else calibration
 
@@ -106,6 +107,7 @@ def _as_one_to_one(calibration: StandardCalibration, unit: SignalUnit | None) ->
         baseline=curve.baseline,
     )
     calibration = replace(calibration, derived={"KD": isotherm.KD, "Rmax": isotherm.Rmax}, steady_state=isotherm)
+    # By `_ORDER`, the correlation matrix has KD, then Rmax, and then any baseline.
     correlation = float(calibration.correlation[0, 1] * np.sign(isotherm.Rmax.value))
     one_to_one = with_isotherm(calibration.case, isotherm, correlation, unit, calibration.level) if unit else None
     if not one_to_one:

@@ -100,8 +100,9 @@ class FittedCurve:
     def error_along(self, gradient: np.ndarray) -> tuple[np.ndarray, float, float]:
         """Return three variances of a quantity that has this gradient by the constants.
 
-        They are that from the standards' scatter, as [law]; that from the drift; and that which the fit's weights
-        imply. The first two add up, and the sum of squares rises by 1 at the root of the last.
+        The first comes from the standards' scatter, as [law], and the second from the error of a removed drift. Their
+        sum is the quantity's variance. The third is what it would be if each weighted response had a variance of 1:
+        moving the quantity by d raises the weighted sum of squares by d^2 over that.
         """
         by_weighted_response = gradient @ self._influences
         by_response = by_weighted_response * self.points.weights
@@ -126,17 +127,18 @@ class FittedCurve:
         units = {"midpoint": CONCENTRATION, "slope": "1", "sensitivity": f"({unit})*m^3/mol"}
         ends = {name: self._ends(name, level) for name in self.constants}
         # Where the midpoint can leave the standards, so can the level that the curve has on that side of it.
-        far_side = int(self.equation.amplitude(self.constants) > 0)
+        # For a rising signal that opens the top's upper end or the baseline's lower, and for a falling one the others.
+        top_end, baseline_end = (1, 0) if self.equation.amplitude(self.constants) > 0 else (0, 1)
         low_midpoint, high_midpoint = ends.get("midpoint", (0.0, 0.0))
         if high_midpoint is None:
-            ends[self.equation.amplitude_name][far_side] = None
+            ends[self.equation.amplitude_name][top_end] = None
         if low_midpoint is None and self.equation.baseline and 0 not in self.standards.concentrations:
-            ends["baseline"][1 - far_side] = None
+            ends["baseline"][baseline_end] = None
 
         parameters = {}
         for name, value in self.constants.items():
             low, high = ends[name]
-            if name in self.equation.bounds:
+            if name in self.equation.bounds:  # it was fitted as a logarithm
                 value = float(np.exp(value))
                 low, high = (None if end is None else float(np.exp(end)) for end in (low, high))
             parameters[name] = Parameter(value, units.get(name, unit), (low, high))
@@ -202,6 +204,7 @@ def fit_curve(standards: Standards, nonspecific: bool = False) -> FittedCurve:
         fitted = equation.response(constants, concentrations)
         gradients = equation.gradients(constants, concentrations)
         scatter = learn_scatter(fitted, responses - fitted, gradients, constants.get("baseline", 0.0))
+        # Only the reweighted fits have a start.
         return FittedCurve(standards, equation, points, constants, squares, scatter, weighted=start is not None)
 
     fit = fit_with(np.ones(len(responses)), None)

@@ -13,7 +13,8 @@ from .curve import FittedCurve, fit_curve
 from .least_squares import least_squares
 from .limits import WORKING_CV, Limits
 
-# Residuals over this share of the responses' range always get a warning, and under the second never. Both empirical.
+# An rms residual, as a share of the responses' range, always gets a warning if it is gross, and never if it is
+# negligible. Both are empirical.
 _GROSS_MISFIT = 0.08
 _NEGLIGIBLE_MISFIT = 0.005
 # Between those, chance must explain a misfit less often than this. Several are looked for, and a good curve has none.
@@ -44,7 +45,7 @@ def improves(richer: FittedCurve, simpler: FittedCurve, chance: float = _MISFIT_
 
 
 def _chance_of(gain: float, gain_freedom: int, squares: float, freedom: int) -> float:
-    """Return how often noise alone gives so large a `gain` in the sum of squares, beside the `squares` that remain."""
+    """Return the p-value of an F test, for a fall of `gain` in the sum of squares that leaves `squares`."""
     if gain <= 0 or gain_freedom < 1 or freedom < 1:
         return 1.0
     return float(special.fdtrc(gain_freedom, freedom, gain * freedom / (squares * gain_freedom))) if squares else 0.0
@@ -166,10 +167,11 @@ def _stray_standard(curve: FittedCurve) -> _Stray | None:
         return None
     rest = fit_curve(others)
     expected = rest.response(np.array([concentration]))
-    learnt, _, _ = rest.error_along(rest.equation.gradients(rest.constants, np.array([concentration]))[0])
-    learnt = learnt + rest.scatter.variances(expected)[:, 0]
+    from_curve, _, _ = rest.error_along(rest.equation.gradients(rest.constants, np.array([concentration]))[0])
+    miss_variances = from_curve + rest.scatter.variances(expected)[:, 0]
     miss = abs(response - float(expected[0]))
-    if miss < rest.scatter.half_width(learnt, 0.0, 1 - _MISFIT_CHANCE / len(standards.responses)):
+    # The worst of all the standards was picked, so the chance is divided among them (Bonferroni).
+    if miss < rest.scatter.half_width(miss_variances, 0.0, 1 - _MISFIT_CHANCE / len(standards.responses)):
         return None
     return _Stray(concentration, miss, rest.rms_residual)
 

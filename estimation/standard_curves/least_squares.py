@@ -134,7 +134,7 @@ class Equation:
         return np.column_stack([columns[name] for name in constants])
 
     def rise_per_fold(self, constants: Mapping[str, float], concentrations: np.ndarray) -> np.ndarray:
-        """Return the response's derivative by the logarithm of the concentration."""
+        """Return the response's derivative by the natural logarithm of the concentration."""
         share = self.terms(constants, concentrations)[self.amplitude_name]
         if self.curve == "linear":
             return self.amplitude(constants) * share
@@ -183,6 +183,7 @@ def _solve_linear(equation: Equation, points: Points, known: Constants) -> tuple
     """Return all the constants, of which those that are not `known` are linear, and the weighted residuals."""
     terms = equation.terms(known, points.concentrations)
     if equation.baseline:
+        # A change from rest is the response less one baseline.
         terms["baseline"] = terms["baseline"] - points.from_rest
     target = points.responses
     for name in terms.keys() & known.keys():

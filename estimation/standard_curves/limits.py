@@ -33,8 +33,9 @@ def curve_limits(curve: FittedCurve) -> Limits:
     """Return the sensitivity, the limits and the working range of a fitted curve."""
     equation, constants = curve.equation, curve.constants
     amplitude = equation.amplitude(constants)
-    sensitivity = amplitude / np.exp(constants.get("midpoint", 0.0))
+    sensitivity = amplitude if equation.curve == "linear" else amplitude / np.exp(constants["midpoint"])
     if equation.curve == "hill":
+        # The derivative of C^n / (K^n + C^n) at C = K is n / (4 K).
         sensitivity *= np.exp(constants["slope"]) / 4
     blank_noise = float(curve.noise(np.array([curve.baseline]))[0])
 

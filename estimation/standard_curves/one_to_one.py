@@ -55,7 +55,7 @@ class StoredIsotherm(NamedTuple):
 
 def one_to_one_reaction(case: Case) -> Reaction | None:
     """Return the case's reaction, if its signal at equilibrium is a hyperbola through zero."""
-    reaction = binding_reactions(case).get("")
+    reaction = binding_reactions(case).get("")  # only a lone binding has no suffix to its name
     if not reaction or case.network.rate or case.resting_signal or not binding_weight(case, reaction):
         return None
     return reaction
@@ -131,6 +131,7 @@ def stored_isotherm(case: Case, unit: SignalUnit) -> StoredIsotherm:
     affinity = constants[str(reaction.reverse)] / constants[reaction.forward]
     gain = unit.gain_and_offset(case)[0] or 0.0
     capacity = gain * binding_weight(case, reaction) * case.network.density(binding_site(reaction))
+    # From the logarithms of ka, kd and the amplitude to those of KD and Rmax.
     from_rates = np.array([[-1.0, 1.0, 0.0], [0.0, 0.0, 1.0]])
     covariance = from_rates @ np.array(case.uncertainty.log_covariance) @ from_rates.T
     if not (affinity and capacity) or np.diag(covariance).max() > (_UNKNOWN_DEVIATION / 2) ** 2:
@@ -152,13 +153,13 @@ def read_off_isotherm(isotherm: StoredIsotherm, unknown: Unknown, level: float) 
         gradient = isotherm.Rmax * occupancy * np.array([occupancy - 1, 1.0])
         return noise**2 + float(gradient @ isotherm.log_covariance @ gradient)
 
-    def rise(log_concentration: float, response: float) -> float:
+    def misfit(log_concentration: float, response: float) -> float:
         occupancy = float(special.expit(log_concentration - centre))
         miss = response - isotherm.Rmax * occupancy
         return miss**2 / variance_at(occupancy) / squared_quantile(level, None)
 
     share = float(np.clip(unknown.response / isotherm.Rmax, *special.expit([-SEARCH_FOLDS, SEARCH_FOLDS])))
-    folds = float(np.sqrt(variance_at(share))) / abs(isotherm.Rmax * share * (1 - share))
+    relative_error = float(np.sqrt(variance_at(share))) / abs(isotherm.Rmax * share * (1 - share))
     edges = centre - SEARCH_FOLDS, centre + SEARCH_FOLDS
-    profile = Profile(rise, isotherm.KD * share / (1 - share), isotherm.Rmax * share, folds, edges)
+    profile = Profile(misfit, isotherm.KD * share / (1 - share), isotherm.Rmax * share, relative_error, edges)
     return estimate_from_profile(profile, replace(unknown, noise=noise), isotherm.unit, level)

@@ -107,7 +107,7 @@ def read_steps(curve: Curve, case: Case) -> Steps:
     steps = _steps(curve, case)
     lengths = [step.stop - step.start for step in steps if not step.is_rest and len(step.rows)]
     typical_length = float(np.median(lengths)) if lengths else 0.0
-    read = []
+    readable = []  # each step up to its plateau's end, and the plateau's rows
     missed = []
     for step in steps:
         length = min(step.stop - step.start, typical_length)
@@ -118,11 +118,11 @@ def read_steps(curve: Curve, case: Case) -> Steps:
             first, last = len(step.rows) - 1, len(step.rows)
         rows = step.rows[first:last]
         if len(rows) and not (step.is_cut_short and length < _LEAST_SHARE * typical_length):
-            read.append((step._replace(rows=step.rows[:last]), rows))
+            readable.append((step._replace(rows=step.rows[:last]), rows))
         elif not step.is_rest:
             missed.append(step.concentration)
 
-    remainders = [_remainder(curve, step) for step, _ in read if len(_later_rows(curve, step)) >= _FEWEST_SAMPLES]
+    remainders = [_remainder(curve, step) for step, _ in readable if len(_later_rows(curve, step)) >= _FEWEST_SAMPLES]
     drift, drift_deviation = None, 0.0
     if remainders and (len(lengths) >= STAIRCASE_STEPS or "drift" in case.fit.offsets):
         drift, drift_deviation = _common_slope(remainders)
@@ -130,9 +130,10 @@ def read_steps(curve: Curve, case: Case) -> Steps:
 
     rest = None
     plateaus = []
-    for step, rows in read:
+    for step, rows in readable:
         samples = replace(curve, times=curve.times[rows], values=curve.values[rows])
-        elapsed = float(samples.times.mean() - curve.times[read[0][1]].mean())
+        _, first_plateau_rows = readable[0]
+        elapsed = float(samples.times.mean() - curve.times[first_plateau_rows].mean())
         response = float(samples.values.mean()) - (drift or 0.0) * elapsed
         settled = step.is_rest or _has_settled(steady, step, rows)
         plateau = Plateau(step.concentration, samples, response, drift_deviation * elapsed, settled)
@@ -198,6 +199,7 @@ def _remainder(curve: Curve, step: _Step) -> _Remainder:
 
 
 def _without_approach(curve: Curve, step: _Step, rows: np.ndarray) -> _Remainder:
+    """Return the remainder of these rows for whichever of the time constants leaves the least residual."""
     times, values = _centred(curve.times[rows]), _centred(curve.values[rows])
     trials = (_Remainder(_without(times, decay), _without(values, decay)) for decay in _centred(_decays(times, step)))
     return min(trials, key=lambda trial: float(np.sum(trial.residuals**2)))

@@ -77,6 +77,7 @@ class Scatter:
 
 def learn_scatter(fitted: np.ndarray, residuals: np.ndarray, gradients: np.ndarray, baseline: float) -> Scatter:
     """Weigh the laws of the noise, from a fit's values, its residuals and its `gradients` as [point, constant]."""
+    # The laws are even noise, then each growth counted from the baseline, and then each counted from zero.
     origins = np.array([0.0, *np.repeat([baseline, 0.0], len(_GROWTHS))])
     largest_signals = np.abs(fitted - origins[:, None]).max(axis=1)
     growths = np.array([0.0, *_GROWTHS, *_GROWTHS]) / np.where(largest_signals > 0, largest_signals, np.inf)
@@ -91,6 +92,7 @@ def learn_scatter(fitted: np.ndarray, residuals: np.ndarray, gradients: np.ndarr
     least_variance = _ROUNDING_VARIANCE * float(np.mean((fitted + residuals) ** 2))
     floors = np.maximum((left_over**2).sum(axis=1) / freedom, least_variance)
 
+    # The restricted log-likelihood of each law at its best floor, less a constant that all share.
     log_determinants = np.log(np.abs(np.diagonal(triangles, axis1=1, axis2=2))).sum(axis=1)
     log_likelihoods = np.log(weights).sum(axis=1) - log_determinants - freedom / 2 * np.log(floors)
     return Scatter(floors, origins, growths, special.softmax(log_likelihoods + np.log(priors)), freedom)

@@ -45,17 +45,17 @@ class Profile(NamedTuple):
     """How well each concentration explains a reading.
 
     Attributes:
-        rise: The misfit at the logarithm of a concentration and a response, scaled so that an interval ends at 1.
+        misfit: The misfit at the logarithm of a concentration and a response, scaled so that an interval ends at 1.
         concentration: The best one, in mol/m^3. It is at an edge if the curve never has the reading's response.
         response: The curve's response there.
-        folds: That concentration's relative standard error.
+        relative_error: That concentration's relative standard error.
         edges: The least and the greatest logarithm to try. An end that lies beyond is open.
     """
 
-    rise: Callable[[float, float], float]
+    misfit: Callable[[float, float], float]
     concentration: float
     response: float
-    folds: float
+    relative_error: float
     edges: tuple[float, float]
 
 
@@ -69,8 +69,8 @@ def read_off(curve: FittedCurve, unknown: Unknown, level: float) -> CurveEstimat
 
     # A change from rest has the noise of two readings, and none of the baseline's error.
     levels_read = curve.baseline + np.array([change, 0.0] if from_rest else [change])
-    gradients = equation.gradients(constants, np.array([concentration, 0.0]))
-    learnt, known, implied = curve.error_along(gradients[0] - from_rest * gradients[1])
+    at_sample, at_zero = equation.gradients(constants, np.array([concentration, 0.0]))
+    learnt, known, implied = curve.error_along(at_sample - at_zero if from_rest else at_sample)
     known += unknown.drift_error**2
     if unknown.noise is None:
         noises = curve.noise(levels_read)
@@ -83,17 +83,18 @@ def read_off(curve: FittedCurve, unknown: Unknown, level: float) -> CurveEstimat
     unit_variance = 1.0 if curve.weighted else float(curve.scatter.floors[0])
     reading_variance = float(noises @ noises) + unknown.drift_error**2
     weight = float(np.sqrt(unit_variance / reading_variance))
+    # How far the sum of squares rises if the reading misses the curve by that half-width.
     allowance = half_width**2 / (implied + weight**-2)
 
-    def rise(log_concentration: float, response: float) -> float:
+    def misfit(log_concentration: float, response: float) -> float:
         added = response - curve.baseline if from_rest else response
         points = curve.points.with_point(float(np.exp(log_concentration)), added, weight, from_rest)
         return (least_squares(equation, points, constants).squares - curve.squares) / allowance
 
     slope = abs(float(equation.rise_per_fold(constants, np.array([concentration]))[0]))
     deviation = np.sqrt(implied * unit_variance + reading_variance)
-    folds = float(deviation / slope) if slope else np.inf
-    profile = Profile(rise, concentration, float(curve.response(np.array([concentration]))[0]), folds, edges)
+    relative_error = float(deviation / slope) if slope else np.inf
+    profile = Profile(misfit, concentration, float(curve.response(np.array([concentration]))[0]), relative_error, edges)
     reading = replace(unknown, response=curve.baseline + change, noise=float(noises[0]))
     estimate = estimate_from_profile(profile, reading, curve.standards.unit, level)
     outside = None
@@ -107,23 +108,23 @@ def estimate_from_profile(profile: Profile, unknown: Unknown, unit: str, level: 
 
     A reading beyond the curve's end gets the bound of one at that end, since it cannot tell more than that one does.
     """
-    rise, concentration, response, folds, edges = profile
+    misfit, concentration, response, relative_error, edges = profile
     best = float(np.log(concentration))
 
     def excess(log_concentration: float) -> float:
-        return float(np.sqrt(max(rise(log_concentration, response), 0.0))) - 1
+        return float(np.sqrt(max(misfit(log_concentration, response), 0.0))) - 1
 
-    ends = [interval_end(excess, best, min(2 * folds, 1.0), edge) for edge in edges]
+    ends = [interval_end(excess, best, min(2 * relative_error, 1.0), edge) for edge in edges]
     low, high = (None if end is None else float(np.exp(end)) for end in ends)
     if low and high:
         status = "measured"
-        solution = Solution(concentration, concentration * folds, (low, high))
+        solution = Solution(concentration, concentration * relative_error, (low, high))
     else:
         status = "blank" if high else "saturated" if low else "undetermined"
         solution = Solution(None, None, (low, high))
 
     warnings = []
-    if rise(best, unknown.response) > _OFF_THE_CURVE**2:
+    if misfit(best, unknown.response) > _OFF_THE_CURVE**2:
         side = "a blank's" if best < np.mean(edges) else "that of a saturated sensor"
         warnings.append(
             f"The response lies beyond {side} by more than the noise explains, so no concentration fits it. "

@@ -1,5 +1,8 @@
 """Measuring a solve's error against a coarse solve, and refining until it is under the tolerance.
 
+The tolerance is the error that the user allows. The target error is what one solve's cells and steps are sized for.
+An error share is the factor that turns the distance between two solves into the error of the finer one.
+
 docs/methods.md describes the procedure, under "The estimated error".
 """
 
@@ -181,9 +184,11 @@ class Refinement:
         fixed_mesh = comm.bcast(bool(mesh or options.mesh or options.scheme == "positive" or options.refine < 1))
         self._domain.check_options(options)
         from_option = on_root(comm, lambda: mesh_from_option(case, options))
+        # The other ranks get None, and so a placeholder until the broadcast.
         target_error, mesh = on_root(comm, lambda: self._starting_point(mesh or from_option)) or (0.0, None)
         target_error = comm.bcast(target_error)
         self._forecast = self._from_root(lambda: piloted_forecast(case, case.end))
+        # A mesh is held back if its cells miss a depleted layer and may not be cut.
         is_held_back = self._from_root(lambda: self._domain.is_held_back(self._request(target_error)))
         if fixed_mesh or is_held_back:
             measured = self._solve_on_fixed_mesh(target_error, mesh, compare_flows=is_held_back)
@@ -230,6 +235,7 @@ class Refinement:
         mesh = attempt_mesh(self._comm, lambda: self._if_affordable(self._domain.finer_mesh(request, last.solver.mesh)))
         if isinstance(mesh, Setback):
             return replace(last, setback=mesh)
+        # Two solves that agree by chance must not claim a larger gain than a refinement can give.
         least_error = (last.error - last.shared_error) / _BEST_GAIN if self._domain.solves_may_agree_by_chance else 0.0
         baseline = reference or _Baseline(
             last.trace,

@@ -2,6 +2,9 @@
 
 Cells that resolve the depleted layers serve as they are, and refinement first raises the elements' degree. Any others
 are cut from the first solve on, since a higher degree would not show their error.
+
+To cut a cell is to divide it into smaller ones. A depleted layer is the fluid next to a sensor that has lost analyte to
+it. The flow and the solutes each have their own cells, and the solutes' are cut from the flow's.
 """
 
 from collections.abc import Callable, Mapping
@@ -31,7 +34,7 @@ from .user_mesh_space import UserMeshElements, UserMeshSpace
 _COARSE_DEGREE = 1
 FIRST_DEGREE = 2
 MAX_DEGREE = 3
-# A sensor's edge lets errors fall as the cells' size over the square of the degree. This power of that is counted on.
+# At a sensor's edge, errors fall as size / degree^2 of the cells. The estimate assumes only this power of that ratio.
 _CONVERGENCE_POWER = 0.8
 # Up to this factor over the stand-in rectangle's shear, a depleted layer is within 26% of that rectangle's.
 _HARMLESS_SHEAR_EXCESS = 2.0

@@ -121,7 +121,7 @@ def _find_table(source: Source) -> _Table:
         if table := _table_by_headings(_Table(sheet, line, headings, []), header, numeric):
             return table
         unnamed = [column for column in numeric if not headings or not _is_no_reading(headings[column])]
-        if len(unnamed) == len(("reference", "difference")):
+        if len(unnamed) == 2:  # the reference, and then the difference
             plain_tables.append(_Table(sheet, line, headings, [(unnamed[0], unnamed[1])]))
     if not plain_tables:
         raise InputError(f"does not show which columns hold the reference cell and the difference. {_ADVICE}")
@@ -138,6 +138,7 @@ def _plotted_points(sheet: Sheet) -> _Table | None:
 
 def _header_above(rows: list[Row], start: int, numeric: list[int]) -> tuple[list[str], int, list[Heading]]:
     """Return the cells, the last line and the headings of the header over the row `start`, which may have none."""
+    # The header is two rows up if a row of units follows it, and otherwise one.
     for index in range(max(start - 2, 0), start):
         cells = rows[index].cells + [""] * (numeric[-1] + 1 - len(rows[index].cells))
         if sum(not is_missing(cells[column]) for column in numeric) < 2:

@@ -113,6 +113,7 @@ def calibrate(
         InputError: If the data or an option cannot be read, or allow no sample to be fitted.
         SolveError: If the model cannot be solved, and no sample was fitted.
     """
+    # The arguments as they were passed, for the warnings of unused options. So this must stay the first statement.
     arguments = dict(locals())
     check_level(level)
     _check_standard_curve(standard_curve, chemistry)
@@ -132,7 +133,7 @@ def calibrate(
         case = _with_fitted_parameters(case, as_names(fit))
     sources = data if isinstance(data, list) else [data]
     measurements = read_all(sources) if sources else None
-    if not measurements or sum(map(bool, (measurements.curves, measurements.titrations, measurements.readings))) > 1:
+    if not measurements or _mixes_kinds(measurements):
         raise InputError("Give either curves of standards, or tables of concentration against response.")
     # Whatever is calibrated now replaces a standard curve that the case had.
     case = replace(case, standards=None)
@@ -194,6 +195,11 @@ def _fit_each_sample(
     return fit_samples(prepared.case, fits, [*prepared.notes, *split_notes], list(prepared.warnings), progress)
 
 
+def _mixes_kinds(data: Data) -> bool:
+    """Return whether the data have more than one of curves, tables of standards and tables of readings."""
+    return sum(map(bool, (data.curves, data.titrations, data.readings))) > 1
+
+
 def _check_standard_curve(name: str | None, chemistry: str | None) -> None:
     if name is not None and name not in STANDARD_CURVES:
         raise InputError(f"There is no standard curve '{name}'; {suggest(name, STANDARD_CURVES)}")
@@ -202,7 +208,7 @@ def _check_standard_curve(name: str | None, chemistry: str | None) -> None:
 
 
 def _wants_baseline(case: Case, offsets_are_given: bool) -> bool | None:
-    """Return whether the user asks for a standard curve's baseline, or by "none" against it, or else None."""
+    """Return True if the offsets name a baseline, False if the call gives them as "none", and otherwise None."""
     if "baseline" in case.fit.offsets:
         return True
     return False if offsets_are_given and not case.fit.offsets else None

@@ -57,7 +57,8 @@ def curve_reader(case: Case, level: float, noise_is_known: bool) -> CurveReader:
             f"Used the standard curve of {len(case.standards.responses)} standards, from {molar(lowest)} to "
             f"{molar(highest)}. Each interval holds the uncertainty of that curve and of the reading."
         )
-        if finding := misfit_finding(curve) if shows_response(curve) else NO_RESPONSE:
+        finding = misfit_finding(curve) if shows_response(curve) else NO_RESPONSE
+        if finding:
             warnings.append(f"The standard curve is in doubt. {first_sentence(finding.warning)} See its calibration.")
         return CurveReader(partial(read_off, curve, level=level), case.standards.unit, notes, warnings)
 
@@ -183,6 +184,7 @@ def estimate_plateaus(prepared: Prepared, *, noise: float | None, level: float, 
 def _estimate_run(run: Run, prepared: Prepared, reader: CurveReader, noise: float | None) -> Estimate:
     # Any concentration above zero serves to rank the steps.
     steps = steps_of(replace(run, concentration=1.0), prepared.case)
+    # Of several equally high steps, the last is taken.
     plateau = max(reversed(steps.plateaus), key=lambda plateau: plateau.concentration)
     factor = signal_factor(prepared.unit.name, reader.unit, prepared.case, run.name)
     rest = factor * steps.rest.response if steps.rest else None

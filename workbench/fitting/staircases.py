@@ -71,7 +71,8 @@ def read_plateaus(runs: Sequence[Run], case: Case, unit: str) -> RunPlateaus:
         shift = common_rest - steps.rest.response if has_rest and steps.rest else 0.0
         if steps.drift is not None:
             errors = np.zeros(count)
-            errors[len(responses) :][: len(steps.plateaus)] = [plateau.drift_error for plateau in steps.plateaus]
+            first = len(responses)
+            errors[first : first + len(steps.plateaus)] = [plateau.drift_error for plateau in steps.plateaus]
             drift_errors.append(tuple(errors.tolist()))
         concentrations += [plateau.concentration for plateau in steps.plateaus]
         responses += [plateau.response + shift for plateau in steps.plateaus]
@@ -142,7 +143,8 @@ def with_line_if_unsaturated(calibration: Calibration, runs: Sequence[Run], case
     """
     reach = _BEYOND_REACH * max(run.concentration or 0.0 for run in runs)
     affinities = [constant for name, constant in calibration.derived.items() if name.startswith("KD")]
-    if not affinities or case.fit.align or any(found.interval[1] and found.value < reach for found in affinities):
+    shows_affinity = any(affinity.interval[1] and affinity.value < reach for affinity in affinities)
+    if not affinities or case.fit.align or shows_affinity:
         return calibration
     if any(np.count_nonzero(run.applied_to(case).inlet.fractions) < STAIRCASE_STEPS for run in runs):
         return calibration

@@ -15,6 +15,7 @@ _DIAGONAL_COLOUR, _DIAGONAL_TEXT_COLOUR, _ARROW_COLOUR = "#9aa3ae", "#667080", "
 # A full disc and an open diamond differ in print too. Sizes are in pixels.
 _DISC = Mark(tuple((3.4 * math.cos(angle), 3.4 * math.sin(angle)) for angle in np.linspace(0, 2 * np.pi, 13)), _BLUE)
 _DIAMOND = Mark(((0, -5), (5, 0), (0, 5), (-5, 0), (0, -5)), "white")
+# Each arrow is one stroke: the shaft, out to one barb and back, and out to the other. The short one is the legend's.
 _RIGHT_ARROW = np.array([(0, 0), (17, 0), (13, -3), (17, 0), (13, 3)], float)
 _SHORT_ARROW = Mark(((-7, 0), (7, 0), (3, -3), (7, 0), (3, 3)))
 _WIDTH, _HEIGHT, _LEGEND_WIDTH = 820, 400, 130
@@ -130,7 +131,7 @@ def _intervals(
 
 def _arrows(points: Sequence[Rates]) -> list[Line]:
     """Return an arrow toward each open end of an interval, and if there are any, their entry in the legend."""
-    upward_arrow = _RIGHT_ARROW[:, ::-1] * [1, -1]
+    upward_arrow = _RIGHT_ARROW[:, ::-1] * [1, -1]  # a mark's y runs down the page
     lines = []
     for point in points:
         for constant, rising_arrow in ((point.kd, _RIGHT_ARROW), (point.ka, upward_arrow)):

@@ -110,7 +110,7 @@ def _anchor(number: int) -> str:
 def _on_two_lines(table: summaries.Table) -> Rows:
     """Return a table with each interval or CV under its value, so that it fits the page."""
     header, rows = table
-    has_numbers = ["[" in name for name in header]
+    has_numbers = ["[" in name for name in header]  # their headings have a unit in brackets
     two_line_rows = [
         [cell.replace(" (", "\n(") if is_number else cell for cell, is_number in zip(row, has_numbers, strict=True)]
         for row in rows

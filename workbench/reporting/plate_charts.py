@@ -32,7 +32,7 @@ def plate_map(calibrations: Sequence[Calibration]) -> tuple[Chart | None, str]:
     """
     points = []
     missing: dict[str, list[str]] = {}
-    has_steps = False
+    has_numbered_bindings = False
     for number, calibration in enumerate(calibrations, 1):
         label = str(number)
         if len(calibrations) <= _FEW_SAMPLES:
@@ -40,7 +40,7 @@ def plate_map(calibrations: Sequence[Calibration]) -> tuple[Chart | None, str]:
         rates = [] if why_no_constants(calibration) else _rates(calibration, label)
         if not rates:
             missing.setdefault(why_no_constants(calibration) or "no rates", []).append(str(number))
-        has_steps |= any(point.label != label for point in rates)
+        has_numbered_bindings |= any(point.label != label for point in rates)
         points += rates
     if not points:
         return None, ""
@@ -48,7 +48,7 @@ def plate_map(calibrations: Sequence[Calibration]) -> tuple[Chart | None, str]:
     caption = f"On the map, tighter binding lies up and to the left, and bars are {level * 100:g}% intervals."
     if len(calibrations) > _FEW_SAMPLES:
         caption += " Marks have their samples' numbers where there is room."
-    if has_steps:
+    if has_numbered_bindings:
         caption += " In a model of several reactions, each binding of the analyte has its number in brackets."
     if missing:
         absent = "; ".join(f"no. {', '.join(numbers)} ({why})" for why, numbers in missing.items())

@@ -20,7 +20,7 @@ def constants_tables(plate: Plate, narrow: bool) -> list[Table]:
     """Return tables with a row for each replicated sample, and the constants that the plate's own tables show."""
     averaged = {name for sample in plate.replicates for name in sample.mean}
     names = [name for name in shown_names(in_common_units(plate.results)[0], narrow) if name in averaged]
-    parts = in_parts(names) or [()]
+    parts = in_parts(names) or [()]  # with no constants, one table still counts the replicates
     return [_table(plate.replicates, part, _fitted_case(plate)) for part in parts] if plate.replicates else []
 
 

@@ -176,7 +176,7 @@ def reading_charts(estimates: Sequence[CurveEstimate]) -> list[Chart]:
     """
     curve = estimates[0].curve
     measured = [estimate for estimate in estimates if estimate.concentration]
-    # Each row is a concentration, the ends of its interval, and a gap that parts its bar from the next.
+    # Each row is a concentration and then the three points of its bar: the ends of its interval, and a gap to the next.
     levels = np.array([[found.concentration, *found.interval, np.nan] for found in measured], float).reshape(-1, 4)
     levels /= np.array([found.dilution for found in measured])[:, None]
     responses = np.array([found.response for found in measured])

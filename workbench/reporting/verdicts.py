@@ -58,7 +58,8 @@ def counts_text(calibrations: Sequence[Calibration]) -> str:
 def shared_reasons(plate: Plate, advice: bool = False) -> list[str]:
     """Return the reasons that all of several fitted samples have, and which a plate therefore gives once.
 
-    Each has any advice from the plate's warnings, and if `advice` is asked for, that from the samples'.
+    A reason is replaced by any warning of the plate that contains it, and which goes on to say what to do. With
+    `advice`, the samples' own warnings serve for that too.
     """
     fitted = [_reasons(plate, calibration, advice) for calibration in plate.results if calibration.parameters]
     return shared_messages(fitted) if len(fitted) > 1 else []

@@ -97,7 +97,10 @@ def _find_points(sheet: Sheet) -> PlottedPoints:
 
 
 def _by_sample(indices: list[int], statements: list[Stated], molarities: np.ndarray) -> dict[str, list[int]]:
-    """Group the points by sample and ligand. If no group is a series, the standards have a name each, and are one."""
+    """Group the points by sample and ligand, if two or more such groups are series of concentrations.
+
+    Otherwise all the points make one group, since the standards of one series may each have a name of their own.
+    """
     groups: dict[str, list[int]] = {}
     for index in indices:
         stated = statements[index]
@@ -110,6 +113,7 @@ def _concentration(molarity: float, stated: Stated, row: Row) -> str:
     """Return a point's concentration as text: its X, unless the point's name shows that X is not in M."""
     # The software keeps concentrations in single precision, which has seven digits.
     text = f"{molarity:.7g} M"
+    # A concentration by mass cannot be compared without a molar mass.
     if not stated.concentration or "g/" in stated.concentration:
         return text
     place = f"line {row.line}"

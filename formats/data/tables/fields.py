@@ -99,5 +99,6 @@ def _stated_in_name(name: str) -> Stated:
             stated = replace(stated, cycle=int(match[1]))
             cycle_index = index
         elif index - 1 == cycle_index and not _SURFACE.fullmatch(field) and not marks_exclusion(field):
+            # The sample's field has no keyword, and is known by following the cycle's.
             stated = replace(stated, sample=field or None)
     return stated

@@ -31,6 +31,7 @@ def filled_share(
     """
     rates = on_rates + off_rates[..., None]
     equilibria = on_rates / rates
+    # With x = f - equilibrium, the equation becomes dx/dt = -rate x / (1 + feedback x).
     feedback = None
     if damkohler is not None:
         slowing = 1 + damkohler[:, None, None] * (1 - equilibria)
@@ -47,11 +48,27 @@ def filled_share(
 
     steps = step_at(times, edges)
     ages = times - np.take_along_axis(edges, steps, axis=1)
-    places = steps[:, None] + np.arange(0, rates.size, rates.shape[2]).reshape(*rates.shape[:2], 1)
-    left = _decayed(
-        excess.take(places), rates.take(places) * ages[:, None], None if feedback is None else feedback.take(places)
-    )
-    return equilibria.take(places) + left
+    # The index of each time's step in the flattened [trial, curve, step] arrays.
+    flat_steps = steps[:, None] + np.arange(0, rates.size, rates.shape[2]).reshape(*rates.shape[:2], 1)
+    feedback_then = None if feedback is None else feedback.take(flat_steps)
+    left = _decayed(excess.take(flat_steps), rates.take(flat_steps) * ages[:, None], feedback_then)
+    return equilibria.take(flat_steps) + left
+
+
+def inherited_share(edges: np.ndarray, on_rates: np.ndarray, off_rates: np.ndarray, waits: np.ndarray) -> np.ndarray:
+    """Return the filled share that each curve inherits from the one before it, as [trial, curve].
+
+    `waits` are the times between the curves' starts, in s, and the rest is as for `filled_share`. Transport is
+    neglected, so a curve's last share is linear in its first.
+    """
+    earlier = np.arange(len(waits))
+    ends = edges[0, 0] + waits
+    from_empty = filled_share(ends, edges, on_rates, off_rates)[:, earlier, earlier]
+    from_full = filled_share(ends, edges, on_rates, off_rates, initial=1.0)[:, earlier, earlier]
+    initial = np.zeros(off_rates.shape)
+    for k in earlier:
+        initial[:, k + 1] = from_empty[:, k] + initial[:, k] * (from_full[:, k] - from_empty[:, k])
+    return initial
 
 
 def step_at(times: np.ndarray, edges: np.ndarray) -> np.ndarray:

@@ -1,4 +1,8 @@
-"""Choosing among the proposed schedules by their fits."""
+"""Choosing among the proposed schedules by their fits.
+
+All proposals are screened on a grid of rates, and the best few are fitted. Variants of the winner then enter in the
+same way, until none beats it. The lowest score wins.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -18,7 +22,7 @@ from .whitening import scorer_for_choosing
 _SCREENED_CURVES = 3
 _FITTED_CURVES = 6
 _FITTED_PROPOSALS = 4
-# For each of those, so many are screened on finer grids.
+# For each proposal that will be fitted, so many are first screened on finer grids.
 _SHARPENED_PER_FIT = 5
 # The winner's variants are tried up to so many times over, and so many of them are fitted each time.
 _VARIATION_ROUNDS = 4
@@ -39,9 +43,10 @@ _PLAIN_BINDING_RATIO = 3.0
 _UNUSUAL_UNKNOWNS = 1.5
 # A baseline that shows no corner is tried as this share of the contact time.
 _BASELINE_SHARE = 0.1
-# A gap that holds no switch costs as much as so many unknowns. Beyond so many, gaps may be a logger's habit.
+# A gap that holds no switch costs as much as so many unknowns.
 _GAP_UNKNOWNS = 2.0
-_MOST_TELLING_GAPS = 3
+# No more than so many such gaps are counted, since a logger may leave gaps of its own.
+_MOST_COUNTED_GAPS = 3
 # Two schedules are one protocol if their switches agree to this share of the contact time.
 _SAME_SWITCH = 0.15
 
@@ -68,13 +73,13 @@ class _Contest:
         schedule = fit.schedule
         gaps = self.scorer.data.gaps
         has_switch = ((schedule.switches >= gaps[:, :1]) & (schedule.switches <= gaps[:, 1:])).any(axis=1)
-        unexplained_count = _GAP_UNKNOWNS * min(int((~has_switch).sum()), _MOST_TELLING_GAPS)
+        gap_unknowns = _GAP_UNKNOWNS * min(int((~has_switch).sum()), _MOST_COUNTED_GAPS)
         loss = fit.loss
         if self.levels and schedule.count != len(self.levels):
             loss *= _MISCOUNT_RATIO
         elif not self.levels and schedule.count > 1 and self.is_series:
             loss *= _SERIES_RATIO
-        return independent_count * float(np.log(loss)) + UNKNOWN_COST * (self.unknowns(schedule) + unexplained_count)
+        return independent_count * float(np.log(loss)) + UNKNOWN_COST * (self.unknowns(schedule) + gap_unknowns)
 
     @cached_property
     def is_series(self) -> bool:
@@ -148,6 +153,7 @@ class _Contest:
                 yield schedule.at_levels(steps, fitted=True)
 
     def _is_repeat(self, schedule: Schedule, other: Schedule) -> bool:
+        """Return whether two schedules are one protocol, with as many unknowns."""
         is_same_kind = schedule.unknown_count == other.unknown_count
         return is_same_kind and is_same_protocol(schedule, other, self.scorer.data)
 
@@ -206,14 +212,21 @@ def _variants(schedule: Schedule, data: Sensorgrams) -> Iterator[Schedule]:
         # A short baseline may show no corner, and a fit cannot move a start that no sample precedes.
         starts = [switches[0] + _BASELINE_SHARE * schedule.contact_time(data.times[-1])]
         if len(switches) > 3:
+            # The first injection may last as long as the second.
             starts.append(switches[1] - (switches[3] - switches[2]))
         for start in starts:
             yield next(layouts([start, *switches[1:]]))
     if schedule.count == 1:
         return
     period = switches[2] - switches[0]
-    changed = [switches[2:], np.append(switches[:2] - period, switches), switches[: 2 * schedule.count - 2]]
-    changed += [switches - period, switches + period, np.append(switches, switches[-2:] + period)]
+    changed = [
+        switches[2:],  # without the first injection
+        np.append(switches[:2] - period, switches),  # with one before it
+        switches[: 2 * schedule.count - 2],  # without the last
+        switches - period,
+        switches + period,
+        np.append(switches, switches[-2:] + period),  # with one after the last
+    ]
     for times in changed:
         # Only the simplest layout that has these switches.
         yield from [variant for variant in layouts(times) if np.allclose(variant.switches, times)][:1]

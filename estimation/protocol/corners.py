@@ -57,7 +57,11 @@ class Corner:
 
     @property
     def bend(self) -> float:
-        """How far the later segment ends up above where the earlier one was heading."""
+        """How far the later segment ends up above where the earlier one was heading, in the signal's unit.
+
+        They are compared as long after the corner as the earlier one lasted, but within the later one's last two
+        thirds. The sharpest corners are those with the largest bends of either sign.
+        """
         length = self.after.stop - self.after.start
         time = self.after.start + min(length, max(self.before.stop - self.before.start, length / 3))
         return float(self.after.value_at(time) - self.before.value_at(time))

@@ -1,7 +1,8 @@
 """What a calibration must allow for beside one-to-one binding, once the injections are known.
 
-Each allowance is tried in the model that the calibration will fit. One that only takes up a part of a smooth misfit
-would bias the constants, so it must take away most of it, or else stand out from noise that is nearly white.
+An allowance is one of the `OFFSETS`, or the carry-over of bound analyte from one run to the next. Each is tried in the
+model that the calibration will fit. One that only takes up a part of a smooth misfit would bias the constants, so it
+must take away most of the misfit, or else stand out from noise that is nearly white. "At rest" is before any injection.
 """
 
 from collections.abc import Sequence
@@ -23,6 +24,7 @@ _FEWEST_INDEPENDENT = 8.0
 # has no large misfit for the jump to take up, and if KD moves by under so many e-folds.
 _CLOSE_FIT = 0.015
 _SMALL_SHIFT = 0.15
+# The residuals then count as at least so many independent readings.
 _INDEPENDENT_IF_CLOSE = 40.0
 # A bulk jump must leave this share of the binding's square to be fitted. It leaves none of a square wave.
 _LEAST_BINDING = 0.06
@@ -63,7 +65,8 @@ def choose_needs(
 
     def scorer_with(names: set[str]) -> Scorer:
         offsets = tuple(name for name in OFFSETS if name in names)
-        return Scorer(data, offsets, False, shares_capacity, waits if _CARRY_OVER in names else None)
+        used_waits = waits if _CARRY_OVER in names else None
+        return Scorer(data, offsets, has_second_site=False, shares_capacity=shares_capacity, waits=used_waits)
 
     chosen = set(required)
     fit = scorer_with(chosen).fit(schedule)
@@ -78,7 +81,7 @@ def choose_needs(
         gains = []
         for names in {frozenset(chosen | addition) for addition in additions} - {frozenset(chosen)}:
             trial_scorer = scorer_with(set(names))
-            trial = trial_scorer.fit(schedule, fit, 1, trial_scorer.robust_weights(fit))
+            trial = trial_scorer.fit(schedule, fit, rounds=1, weights=trial_scorer.robust_weights(fit))
             if not all(_is_borne_out(name, trial, fit, data) for name in names - chosen):
                 continue
             count = trial_scorer.independent_count(trial, _FEWEST_INDEPENDENT)
@@ -98,7 +101,10 @@ def _could_matter(name: str, data: Sensorgrams, schedule: Schedule) -> bool:
     at_rest = times < schedule.switches[0]
     if name == _CARRY_OVER:
         sizes = values[:-1, -_FEWEST_RESTING_BINS:].mean(axis=1) - values[:-1, :_FEWEST_RESTING_BINS].mean(axis=1)
-    elif name == "bulk" or at_rest.sum() < _FEWEST_RESTING_BINS:
+    elif name == "bulk":
+        return True
+    elif at_rest.sum() < _FEWEST_RESTING_BINS:
+        # With too little rest to judge by, a baseline is tried and a drift is not.
         return name != "drift"
     elif name == "baseline":
         sizes = values[:, at_rest].mean(axis=1)

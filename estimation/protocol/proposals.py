@@ -24,7 +24,7 @@ _MOST_INJECTIONS = 40
 # A switch meets a corner within this share of the period, or within so many bins.
 _MEETING_SHARE = 0.05
 _MEETING_BINS = 1.5
-# A corner is faint under this share of the largest vote, which is the root of its bend.
+# A corner votes for a cycle with the square root of its bend. It is faint under this share of the largest vote.
 _FAINT_VOTE = 0.35
 # A first start within this share of the contact time of 0 is proposed at 0.
 _NEAR_ZERO = 0.25
@@ -49,6 +49,7 @@ def propose(data: Sensorgrams, corners: Sequence[Corner], count: int | None) -> 
     if count and count > 1:
         schedules += _counted_cycles(opening, sharpest, count)
     from_zeros = [from_zero(schedule) for schedule in schedules if is_near_zero(schedule, data)]
+    # A free start within a bin of 0 is left to its twin that is held there.
     others = [schedule for schedule in schedules if schedule.is_in_gaps or abs(schedule.switches[0]) > data.widths[0]]
     return [schedule for schedule in from_zeros + others if is_possible(schedule, data)]
 
@@ -111,6 +112,7 @@ def _from_gaps(data: Sensorgrams) -> Iterator[Schedule]:
 
 
 def _singles(opening: float, sharpest: Sequence[Corner]) -> Iterator[Schedule]:
+    """Yield single injections from the opening or a sharp corner, to a later corner or with no stop."""
     times = sorted({opening, *(corner.time for corner in sharpest[:_SINGLE_CORNERS])})
     for span in (*combinations(times, 1), *combinations(times, 2)):
         yield Schedule.through(span)
@@ -121,16 +123,18 @@ def _cycles(data: Sensorgrams, opening: float, sharpest: Sequence[Corner], count
     if len(sharpest) < 2:
         return []
     times = np.array([opening, *(corner.time for corner in sharpest)])
+    # The opening has no bend, and votes as the faintest corner does.
     votes = np.sqrt(np.abs([sharpest[-1].bend, *(corner.bend for corner in sharpest)]))
     reach = _MEETING_BINS * np.interp(times, data.times, data.widths)
     anchors = np.unique(times[: _CYCLE_CORNERS + 1])
     # A start, its stop and the next start. In a staircase the last two are one.
     patterns = [*combinations(anchors, 3), *((start, stop, stop) for start, stop in combinations(anchors, 2))]
 
-    ranked: dict[bytes, tuple[float, np.ndarray, Contacts]] = {}
+    candidates: dict[bytes, tuple[float, np.ndarray, Contacts]] = {}
     for start, stop, next_start in patterns:
         period = next_start - start
         phases = np.array([start] if stop == next_start else [start, stop])
+        # As [time, phase]: the number of the nearest cycle, and the distance from that cycle's start or stop.
         cycles = np.round((times[:, None] - phases) / period)
         misses = np.abs(times[:, None] - phases - cycles * period)
         nearest = np.arange(len(times)), misses.argmin(axis=1)
@@ -140,12 +144,13 @@ def _cycles(data: Sensorgrams, opening: float, sharpest: Sequence[Corner], count
         first, last = met_cycles.min(), met_cycles[votes[meets] >= _FAINT_VOTE * votes[meets].max()].max()
         if not 1 <= last - first < _MOST_INJECTIONS:
             continue
-        # Each switch that meets no corner takes a vote away.
+        # The votes count only by the share of the switches that meet a corner.
         switch_count = len(phases) * (last - first + 1)
         met_count = len(set(zip(met_cycles, is_stop, strict=True)))
         vote = votes[meets].sum() * met_count / switch_count
+        # Patterns that pair the same corners with the same switches are one proposal.
         key = np.array([*meets, *(met_cycles - first), *is_stop]).tobytes()
-        if key in ranked:
+        if key in candidates:
             continue
         columns = np.column_stack((np.ones(len(is_stop)), met_cycles, is_stop))
         start, period, contact_time = np.linalg.lstsq(columns, times[meets])[0]
@@ -156,16 +161,16 @@ def _cycles(data: Sensorgrams, opening: float, sharpest: Sequence[Corner], count
             last = first + count - 1
         starts = start + period * np.arange(first, last + 1)
         if len(phases) == 1:
-            ranked[key] = vote, starts.repeat(2)[1:], "stairs"
+            candidates[key] = vote, starts.repeat(2)[1:], "stairs"
         else:
-            ranked[key] = vote, np.add.outer(starts, [0, contact_time]).ravel(), "equal"
-    by_vote = sorted(ranked.values(), key=lambda entry: -entry[0])
+            candidates[key] = vote, np.add.outer(starts, [0, contact_time]).ravel(), "equal"
+    by_vote = sorted(candidates.values(), key=lambda entry: -entry[0])
     schedules = (Schedule.through(switches, True, contacts) for _, switches, contacts in by_vote)
     return list(islice((schedule for schedule in schedules if is_possible(schedule, data)), _CYCLE_COUNT))
 
 
 def _counted_cycles(opening: float, sharpest: Sequence[Corner], count: int) -> Iterator[Schedule]:
-    """Yield cycles of `count` injections from the opening to one of the sharpest corners, for curves with few."""
+    """Yield cycles of `count` injections from the opening to one of the two sharpest corners, in case few show."""
     for corner, duty in product(sharpest[:2], _DUTIES):
         period = (corner.time - opening) / (count - 1 + duty)
         switches = opening + period * np.add.outer(np.arange(count), [0, duty]).ravel()
@@ -181,6 +186,7 @@ def _uneven(
     # The likeliest numbers of injections are those after which the corners are much weaker.
     bends = np.abs([corner.bend for corner in rises])
     numbers = [len(rises), *(1 + np.argsort(bends[1:] / bends[:-1]))][:_UNEVEN_COUNTS]
+    # One rise fewer than the stated count is tried too, since the opening may be the first start.
     choices = [sorted(corner.time for corner in rises[:number]) for number in {*numbers, count or 0, (count or 1) - 1}]
     for starts in choices:
         if starts and any(opening < corner.time < starts[0] for corner in falls):

@@ -40,6 +40,7 @@ class Schedule:
         """Return the schedule of this kind that is nearest to the switches, with all injections at one level.
 
         `switches` are each injection's start and stop in turn, in s. If their number is odd, the last goes on.
+        With `periodic`, the starts are evenly spaced. `contacts` says how the injections' lengths are tied.
         """
         count = (len(switches) + 1) // 2
         is_open = len(switches) % 2 == 1
@@ -51,6 +52,7 @@ class Schedule:
         if contacts == "stairs":
             layout[1:-1:2] = layout[2::2]
         layout = layout[: len(switches)]
+        # Drop the settings that no switch depends on.
         layout = layout[:, layout.any(axis=0)]
         settings = np.linalg.lstsq(layout, np.asarray(switches, float))[0]
         return cls(settings, layout, is_open, np.zeros(len(settings), bool), np.ones(count))
@@ -68,6 +70,7 @@ class Schedule:
     @property
     def spans(self) -> list[tuple[float, float | None]]:
         """Each injection's start and stop, in s. The stop is None if it goes on."""
+        # Adding zero turns -0.0 into 0.0.
         times = [round(float(time), 6) + 0.0 for time in self.switches]
         return list(zip(times[0::2], [*times[1::2], None], strict=False))
 
@@ -82,7 +85,7 @@ class Schedule:
         return int((~self.held).sum()) + (self.count - 1 if self.fits_levels else 0)
 
     def switches_for(self, settings: np.ndarray) -> np.ndarray:
-        """Return the switches for other settings, along the last axis. None comes after the one that follows it."""
+        """Return the switches for other settings, along the last axis. One that would pass the next stops at it."""
         return np.minimum.accumulate((settings @ self.layout.T)[..., ::-1], axis=-1)[..., ::-1]
 
     def contact_time(self, end: float) -> float:

@@ -1,7 +1,7 @@
 """The kinetic fit that scores a schedule: one-to-one binding with transport, over all curves at once.
 
-Capacities and offsets enter linearly, and are projected out. The loss is Cauchy's, so that a spike, a bubble or one
-bad curve counts for little.
+This module searches over the rates, times and levels, and `linear_terms` solves for the capacities and offsets at each
+trial. The loss is Cauchy's, so that a spike, a bubble or one bad curve counts for little.
 """
 
 from collections.abc import Sequence
@@ -12,12 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .binding import filled_share
+from .binding import filled_share, inherited_share
+from .linear_terms import ALL_OFFSETS, Solution, offset_shapes, solve_linear_terms, without_offsets
 from .schedule import Schedule
 from .sensorgrams import Sensorgrams
-
-#: What a real curve may show beside its binding. A shift is a jump of the baseline at the first injection.
-ALL_OFFSETS = ("baseline", "drift", "bulk", "shift")
 
 # All of these are empirical.
 # Fits start from the best of these values of kd, and of ka C at the highest level, times the contact time.
@@ -25,16 +23,17 @@ _OFF_RATES = (0.02, 0.1, 0.3, 1.0, 3.0, 15.0)
 _ON_RATES = (0.3, 1.5, 6.0, 30.0, 200.0)
 # Finer grids then step by so many e-folds.
 _SHARPENING_STEPS = (0.8, 0.4)
-_FIRST_DAMKOHLER = 0.3
+_STARTING_DAMKOHLER = 0.3
 # The second site's ka and kd as multiples of the first's: where they start, and their limits.
-_FIRST_SECOND_SITE = (0.15, 0.3)
+_STARTING_SECOND_SITE = (0.15, 0.3)
 _SECOND_SITE_LIMITS = (1e-4, 1e3)
 # The limits of the rates times the run's length, of the Damkohler number, and of a level's share.
 _RATE_LIMITS = (1e-4, 1e6)
 _DAMKOHLER_LIMITS = (1e-3, 30.0)
 _LEVEL_LIMITS = (1e-6, 1e6)
-# A descent counts times in units of so many bins, and all else in e-folds. Its differences are of this size.
+# A descent is one run of least squares. It counts times in units of so many bins, and all else in e-folds.
 _TIME_UNIT_BINS = 3.0
+# In those units: the step of its finite differences, and the largest step in e-folds, which keeps exp finite.
 _DIFFERENCE_STEP = 1e-3
 _LARGEST_STEP = 50.0
 # It stops at this relative gain, or after so many evaluations.
@@ -42,8 +41,6 @@ _TOLERANCE = 5e-3
 _MOST_EVALUATIONS = 10
 # No further round is needed once no weight changes by more than this share.
 _WEIGHT_CHANGE = 0.5
-# This share of a column's square keeps the linear terms from cancelling each other at huge sizes.
-_RIDGE = 1e-5
 # No fit is trusted to better than this share of the size of an outlier.
 _MODEL_ERROR = 0.005
 # However smooth its residuals are, a run counts as so many independent readings.
@@ -65,18 +62,6 @@ class Trial(NamedTuple):
     second_site: np.ndarray | None
     levels: np.ndarray
     settings: np.ndarray
-
-
-class Solution(NamedTuple):
-    """The linear part of several trials' fits.
-
-    `residuals` and `binding`, which is the part of the fit that no offset could stand in for, are as
-    [trial, curve, bin]. `capacities` are as [trial, curve].
-    """
-
-    residuals: np.ndarray
-    binding: np.ndarray
-    capacities: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +129,7 @@ class Scorer:
         return counts / counts.sum()
 
     @cached_property
-    def _shares(self) -> np.ndarray:
+    def _relative_concentrations(self) -> np.ndarray:
         """Each curve's concentration, as a share of the highest in its series."""
         concentrations = np.nan_to_num(self.data.concentrations, nan=1.0)
         return concentrations / np.array([concentrations[self.series == k].max() for k in self.series])
@@ -197,7 +182,7 @@ class Scorer:
 
         The rates begin at those of a `start`, which is a fit of the same curves, or else at the best of a grid. Each of
         the `rounds` is a descent, and each after the first gives less weight to the outliers of the last. The first
-        takes any `weights`, as [curve, bin].
+        takes any `weights`, as [curve, bin]. With no rounds, only the capacities and offsets are fitted.
         """
         fit = replace(start or self.screen(schedule), schedule=schedule)
         weights = self.weights if weights is None else weights
@@ -217,7 +202,8 @@ class Scorer:
     def loss(self, residuals: np.ndarray) -> np.ndarray:
         """Return the mean robust square of each trial's residuals, which are as [trial, curve, bin].
 
-        The curve that fits worst counts for no more than the strongest other one would, at its size.
+        Among three curves or more, the loss of the one that fits worst is capped at that of the strongest other one.
+        If the worst has the larger signal, the cap grows by the squared ratio of their ranges.
         """
         by_curve = (self.weights * np.log1p((residuals / self._outlier_size) ** 2)).sum(axis=2)
         if by_curve.shape[1] > 2:
@@ -232,7 +218,8 @@ class Scorer:
     def loss_without_binding(self) -> float:
         """Return the loss that is left if each curve is only a drifting baseline."""
         lines = np.array([np.ones(len(self.data.times)), self.data.times - self.data.times.mean()])[None]
-        return float(self.loss(_without(self._whitened(lines), self.weights, self._values[None])[0])[0])
+        (residuals,) = without_offsets(self._whitened(lines), self.weights, self._values[None])
+        return float(self.loss(residuals)[0])
 
     def independent_count(self, fit: Fit, fewest: float = _FEWEST_INDEPENDENT) -> float:
         """Return how many independent readings a fit's residuals are worth, and at least `fewest`.
@@ -256,6 +243,7 @@ class Scorer:
             return (scale * solution.residuals).reshape(len(steps), -1)
 
         def jacobian(step: np.ndarray) -> np.ndarray:
+            # The first trial is the step itself, and each later one moves one variable.
             moved = residuals(step + _DIFFERENCE_STEP * np.eye(count + 1, count, -1))
             return (moved[1:] - moved[0]).T / _DIFFERENCE_STEP
 
@@ -274,9 +262,9 @@ class Scorer:
         return 2 if self.has_second_site else 0
 
     def _variable_count(self, fit: Fit) -> int:
-        return (
-            int(self.series.max() + self.data.samples.max()) + 3 + self._second_site_count + fit.schedule.unknown_count
-        )
+        """Count a descent's variables: on rates, off rates, the Damkohler number, second site, levels and times."""
+        in_series, in_sample = self._first_curves
+        return len(in_series) + len(in_sample) + 1 + self._second_site_count + fit.schedule.unknown_count
 
     def _trials(self, fit: Fit, steps: np.ndarray | None = None) -> Trial:
         """Return the trials that lie these steps from a fit, given as [trial, variable], or else the fit's own."""
@@ -284,6 +272,7 @@ class Scorer:
             steps = np.zeros((1, self._variable_count(fit)))
         schedule = fit.schedule
         in_series, in_sample = self._first_curves
+        # The last level is not varied, since the on rates already set the levels' scale.
         level_count = schedule.count - 1 if schedule.fits_levels else 0
         on, off, transport, second_site, level_steps, time_steps = np.split(
             steps, np.cumsum([len(in_series), len(in_sample), 1, self._second_site_count, level_count]), axis=1
@@ -294,7 +283,7 @@ class Scorer:
         settings = np.tile(schedule.settings, (len(steps), 1))
         settings[:, ~schedule.held] += _TIME_UNIT_BINS * self._typical_width * time_steps
         return Trial(
-            _moved((fit.on_rates / self._shares)[in_series], on, rate_limits),
+            _moved((fit.on_rates / self._relative_concentrations)[in_series], on, rate_limits),
             _moved(fit.off_rates[in_sample], off, rate_limits),
             _moved(np.array(fit.damkohler), transport[:, 0], _DAMKOHLER_LIMITS),
             _moved(fit.second_site, second_site, _SECOND_SITE_LIMITS) if self.has_second_site else None,
@@ -312,16 +301,18 @@ class Scorer:
         return float(np.median(self.data.widths))
 
     def _best_of(self, schedule: Schedule, trials: Trial, weights: np.ndarray) -> Fit:
+        """Return the fit of the trial with the least loss."""
         solution = self._solve(schedule, trials, weights)
         losses = self.loss(solution.residuals)
         best = int(losses.argmin())
+        # Levels and settings may have a single row, which all trials share.
         levels = trials.levels[best % len(trials.levels)]
         return Fit(
             replace(schedule, settings=trials.settings[best % len(trials.settings)], levels=levels / levels.max()),
-            on_rates=trials.on_rates[best, self.series] * self._shares * levels.max(),
+            on_rates=trials.on_rates[best, self.series] * self._relative_concentrations * levels.max(),
             off_rates=trials.off_rates[best, self.data.samples],
-            damkohler=_FIRST_DAMKOHLER if trials.damkohler is None else float(trials.damkohler[best]),
-            second_site=np.array(_FIRST_SECOND_SITE) if trials.second_site is None else trials.second_site[best],
+            damkohler=_STARTING_DAMKOHLER if trials.damkohler is None else float(trials.damkohler[best]),
+            second_site=np.array(_STARTING_SECOND_SITE) if trials.second_site is None else trials.second_site[best],
             capacities=solution.capacities[best],
             residuals=solution.residuals[best],
             binding=solution.binding[best],
@@ -336,34 +327,16 @@ class Scorer:
         edges = np.column_stack((np.minimum(switches[:, 0], times[0]), switches))
         levels = np.zeros(edges.shape)
         levels[:, 1::2] = trials.levels
-        on_rates = (trials.on_rates[:, self.series] * self._shares)[..., None] * levels[:, None]
+        on_rates = (trials.on_rates[:, self.series] * self._relative_concentrations)[..., None] * levels[:, None]
         off_rates = trials.off_rates[:, self.data.samples]
-        initial = 0.0 if self.waits is None else _carried_over(edges, on_rates, off_rates, self.waits)
+        initial = 0.0 if self.waits is None else inherited_share(edges, on_rates, off_rates, self.waits)
         sites = [filled_share(times, edges, on_rates, off_rates, trials.damkohler, initial)]
         if trials.second_site is not None:
             on_ratios, off_ratios = trials.second_site.T[..., None]
             sites.append(filled_share(times, edges, on_rates * on_ratios[..., None], off_rates * off_ratios))
         sites = [self._whitened(site) for site in sites]
-        ridges = [_RIDGE * _dot(weights * site, site) + 1e-300 for site in sites]
-
-        values = self._values[None]
-        if self.offsets:
-            shapes = self._whitened(_offset_shapes(self.offsets, self.data, edges, levels))
-            values, *sites = _without(shapes, weights, values, *sites)
-        binding = sites[0]
-        if trials.second_site is not None:
-            weighted = weights * sites[1]
-            weighted /= _dot(weighted, sites[1]) + ridges[1]
-            values = values - _dot(weighted, values) * sites[1]
-            binding = binding - _dot(weighted, binding) * sites[1]
-        weighted = weights * binding
-        products, squares = _dot(weighted, values), _dot(weighted, binding) + ridges[0]
-        if self.shares_capacity:
-            products = np.broadcast_to(products.sum(axis=1, keepdims=True), products.shape)
-            squares = squares.sum(axis=1, keepdims=True)
-        capacities = products / squares
-        binding = capacities * binding
-        return Solution(values - binding, binding, capacities[..., 0])
+        shapes = self._whitened(offset_shapes(self.offsets, self.data, edges, levels)) if self.offsets else None
+        return solve_linear_terms(self._values[None], sites, shapes, weights, self.shares_capacity)
 
     def _whitened(self, array: np.ndarray) -> np.ndarray:
         if self.whitening is None:
@@ -371,54 +344,6 @@ class Scorer:
         return (array.reshape(-1, array.shape[-1]) @ self.whitening.T).reshape(array.shape)
 
 
-def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return the sums of products over the bins, as [trial, curve, 1]."""
-    return np.einsum("...n,...n->...", first, second)[..., None]
-
-
 def _moved(values: np.ndarray, steps: np.ndarray, limits: Sequence[float] | np.ndarray) -> np.ndarray:
     """Return the values after these steps in e-folds, within two limits."""
     return np.minimum(np.maximum(values * np.exp(np.minimum(steps, _LARGEST_STEP)), limits[0]), limits[1])
-
-
-def _offset_shapes(names: Sequence[str], data: Sensorgrams, edges: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Return the offsets' shapes as [trial, offset, bin], for steps whose `edges` and `levels` are as [trial, step]."""
-    shapes = np.empty((len(edges), len(names), len(data.times)))
-    # A bin that a switch cuts has a part of the jump, so that the fit changes smoothly with the switch's time.
-    shares_after = np.clip((data.times - edges[:, 1:, None]) / data.widths + 0.5, 0.0, 1.0)
-    bulk = (np.diff(levels)[:, None] @ shares_after)[:, 0]
-    for k, name in enumerate(names):
-        if name == "baseline":
-            shapes[:, k] = 1.0
-        elif name == "drift":
-            shapes[:, k] = (data.times - (data.times.mean() if "baseline" in names else 0.0)) / data.duration
-        elif name == "bulk":
-            shapes[:, k] = bulk
-        else:
-            shapes[:, k] = shares_after[:, 0]
-    return shapes
-
-
-def _without(shapes: np.ndarray, weights: np.ndarray, *signals: np.ndarray) -> list[np.ndarray]:
-    """Return what is left of each signal, as [trial, curve, bin], once each curve's offsets are fitted to it."""
-    count = shapes.shape[1]
-    products = (shapes[:, :, None] * shapes[:, None]).reshape(len(shapes), count**2, -1)
-    gram = (weights @ products.swapaxes(1, 2)).reshape(len(shapes), len(weights), count, count)
-    inverse = np.linalg.inv(gram + np.eye(count) * (1e-10 * gram + 1e-30))
-    remainders = []
-    for signal in signals:
-        sizes = inverse @ ((weights * signal) @ shapes.swapaxes(1, 2))[..., None]
-        remainders.append(signal - sizes[..., 0] @ shapes)
-    return remainders
-
-
-def _carried_over(edges: np.ndarray, on_rates: np.ndarray, off_rates: np.ndarray, waits: np.ndarray) -> np.ndarray:
-    """Return the filled share that each curve inherits, as [trial, curve]. Transport is neglected in it."""
-    earlier = np.arange(len(waits))
-    ends = edges[0, 0] + waits
-    from_empty = filled_share(ends, edges, on_rates, off_rates)[:, earlier, earlier]
-    from_full = filled_share(ends, edges, on_rates, off_rates, initial=1.0)[:, earlier, earlier]
-    initial = np.zeros(off_rates.shape)
-    for k in earlier:
-        initial[:, k + 1] = from_empty[:, k] + initial[:, k] * (from_full[:, k] - from_empty[:, k])
-    return initial

@@ -16,9 +16,10 @@ from .windows import loading_end, regeneration_starts
 
 # No run of fewer samples shows an injection.
 _FEWEST_SAMPLES = 8
-# These are empirical. A regeneration is left out if no protocol for the whole run comes within this share of the signal
-# that remains, whereas one for the rest does, with so many times less misfit.
+# These are empirical. A regeneration is left out only if the misfit of the whole run is over this share of the signal
+# before the regeneration, and that of the shortened run is under it.
 _GROSS_MISFIT = 0.04
+# The shortened run's misfit must also be so many times smaller than the whole run's.
 _WINDOW_GAIN = 3.0
 # So many possible regenerations are tried.
 _MOST_WINDOWS = 2
@@ -66,6 +67,7 @@ def find_protocol(runs: Sequence[Run], levels: Sequence[float] = (), may_be_load
     choice = choose_schedule(data, corners, levels)
     window = (-np.inf, np.inf)
 
+    # Try the run without a loading at its start, and then without a regeneration at its end.
     first = loading_end(data, corners) if may_be_loaded and len(runs) > 2 else None
     if first is not None:
         loaded = bin_runs(runs, (first, np.inf))
@@ -84,7 +86,7 @@ def find_protocol(runs: Sequence[Run], levels: Sequence[float] = (), may_be_load
             continue
         within = choose_schedule(shorter, find_corners(shorter), levels)
         allowed = min(_misfit(choice) / _WINDOW_GAIN, gross) if choice else gross
-        if within and _is_whole(within) and _misfit(within) < allowed:
+        if within and _ends_in_wash(within) and _misfit(within) < allowed:
             choice, window = within, (window[0], end)
     if choice is None:
         return None
@@ -100,7 +102,7 @@ def _misfit(choice: Choice, has_second_site: bool = True) -> float:
     return float(np.sqrt((plain.weights * residuals**2).sum()))
 
 
-def _is_whole(choice: Choice) -> bool:
+def _ends_in_wash(choice: Choice) -> bool:
     """Return whether the curves in a window go on past time 0, and well into the wash after their last injection."""
     schedule, end = choice.best.schedule, choice.scorer.data.times[-1]
     wash = end - schedule.switches[-1]

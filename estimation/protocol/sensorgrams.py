@@ -35,7 +35,8 @@ class Sensorgrams:
         values: The mean signals, as [curve, bin]. Where a curve has no sample, they are interpolated.
         counts: The number of samples in each mean, as [curve, bin].
         concentrations: Each curve's highest concentration in mol/m^3, or NaN if it is unknown.
-        samples: For each curve, the number of its sample. Curves of one sample share their rate constants.
+        samples: For each curve, the index of the sample (the analyte) that was injected. Curves of one sample share
+            their rate constants.
         noise: The standard deviation of one reading.
         gaps: The first and last time of each stretch that was cut out of most curves, as [gap, 2].
     """
@@ -90,7 +91,10 @@ class Sensorgrams:
 
 
 def bin_runs(runs: Sequence[Run], window: tuple[float, float] = (-np.inf, np.inf)) -> Sensorgrams:
-    """Average the first curve of each run into shared bins, over the times in the `window`, in s."""
+    """Average the first curve of each run into shared bins, over the times in the `window`, in s.
+
+    A curve with no time in the window is taken whole.
+    """
     traces = []
     for run in runs:
         curve = run.curves[0]
@@ -103,11 +107,13 @@ def bin_runs(runs: Sequence[Run], window: tuple[float, float] = (-np.inf, np.inf
     gaps = _shared_gaps([times for times, _ in traces])
 
     mean_curve = np.mean([np.interp(clock, times, values) for times, values in traces], axis=0)
+    # The index of each bin's first sample. A new bin starts after each gap, so that none spans one.
     firsts = np.union1d(_bin_starts(mean_curve), np.searchsorted(clock, gaps.mean(axis=1)))
     firsts = firsts[firsts < len(clock)]
     sizes = np.diff(firsts, append=len(clock))
     bin_times = np.add.reduceat(clock, firsts) / sizes
     spacings = np.diff(clock, prepend=-np.inf, append=np.inf)
+    # A sample covers the shorter of its two spacings, so that a gap adds to no bin's width.
     widths = np.add.reduceat(np.minimum(spacings[:-1], spacings[1:]), firsts) if len(clock) > 1 else np.ones(1)
 
     edges = (clock[firsts[1:] - 1] + clock[firsts[1:]]) / 2
@@ -163,6 +169,7 @@ def _shared_gaps(clocks: Sequence[np.ndarray]) -> np.ndarray:
     """Return the gaps that most curves have, as [gap, 2]. An export may leave out the samples around each switch."""
     gaps_by_curve = [_gaps(times) for times in clocks]
     shared = []
+    # The candidates are those of the curve with the median number of gaps.
     for gap in sorted(gaps_by_curve, key=len)[len(clocks) // 2]:
         overlaps = [((others[:, 0] < gap[1]) & (others[:, 1] > gap[0])).any() for others in gaps_by_curve]
         if 2 * sum(overlaps) > len(clocks):

@@ -13,8 +13,8 @@ _ROUND_STEPS = (60, 30, 10, 5, 1, 0.5, 0.1, 0.05, 0.025, 0.01, 0.001)
 # All of these are empirical.
 # Samples within this share of the contact time of a switch have no say in its rounding.
 _MASKED_SHARE = 0.01
-# Rounding moves no switch by more than this share of the contact time, or if it is more, of a bin. A jump
-# between two samples is first placed midway.
+# Rounding may move a switch by the first share of the contact time, or by the second of a bin, whichever is more.
+# The second is over a half, since a jump between two samples is first placed midway.
 _LARGEST_MOVE = 0.04
 _BIN_MOVE = 0.6
 
@@ -31,11 +31,13 @@ def refine_times(data: Sensorgrams, fit: Fit) -> Schedule:
     spacings = data.widths / np.maximum(data.counts.max(axis=0), 1.0)
     distances = np.abs(data.times - fit.schedule.switches[:, None]).min(axis=0)
     is_masked = distances < data.widths / 2 + np.maximum(spacings / 2, _MASKED_SHARE * contact_time)
-    careful = scorer_for_timing(data, residuals, is_masked)
-    fit = careful.fit(fit.schedule, fit, rounds=0)
-    allowed_loss = np.exp(UNKNOWN_COST / careful.independent_count(fit))
+    masked_scorer = scorer_for_timing(data, residuals, is_masked)
+    fit = masked_scorer.fit(fit.schedule, fit, rounds=0)
+    # A round time saves an unknown, so the loss may grow by the ratio that an unknown costs in a score.
+    allowed_ratio = np.exp(UNKNOWN_COST / masked_scorer.independent_count(fit))
     for index in np.flatnonzero(~schedule.held).tolist():
         value = fit.schedule.settings[index]
+        # How far each switch moves for each second that this setting does.
         moved = fit.schedule.layout[:, index]
         width = float(np.interp(fit.schedule.switches[moved > 0], data.times, data.widths).max())
         reach = max(_LARGEST_MOVE * contact_time, _BIN_MOVE * width) / moved.max()
@@ -45,10 +47,10 @@ def refine_times(data: Sensorgrams, fit: Fit) -> Schedule:
             candidates = [data.opening, *candidates]
         for time in candidates:
             held = fit.schedule.holding(index, time)
-            rounded = careful.fit(held, fit, rounds=0)
-            if rounded.loss > allowed_loss * fit.loss:
-                rounded = careful.fit(held, fit, rounds=1)
-            if rounded.loss <= allowed_loss * fit.loss:
+            rounded = masked_scorer.fit(held, fit, rounds=0)
+            if rounded.loss > allowed_ratio * fit.loss:
+                rounded = masked_scorer.fit(held, fit, rounds=1)
+            if rounded.loss <= allowed_ratio * fit.loss:
                 fit = rounded
                 break
     return fit.schedule.holding()

@@ -16,7 +16,7 @@ _BIN_ERROR = 0.005
 # After one, it is tried with these variances over a typical bin, as multiples of the white noise's there.
 _WALK_RATIOS = (0.0, 0.01, 0.1, 1.0, 10.0)
 # A whitened residual starts to count as an outlier at so many standard deviations.
-_OUTLIER_SIZE = 5.0
+_OUTLIER_DEVIATIONS = 5.0
 # A masked bin has so many times the variance of a typical one.
 _MASKED_VARIANCE = 1e8
 
@@ -28,7 +28,7 @@ def scorer_for_choosing(data: Sensorgrams) -> Scorer:
     white = noise**2 * _white_variances(data) + (_BIN_ERROR * signal_range) ** 2
     progress = np.linspace(0, 1, len(data.times))
     covariance = np.diag(white) + (_WALK_SHARE * signal_range) ** 2 * np.minimum.outer(progress, progress)
-    return Scorer(data, whitening=_inverse(np.linalg.cholesky(covariance)), outlier_size=_OUTLIER_SIZE)
+    return Scorer(data, whitening=_inverse(np.linalg.cholesky(covariance)), outlier_size=_OUTLIER_DEVIATIONS)
 
 
 def scorer_for_timing(data: Sensorgrams, residuals: np.ndarray, is_masked: np.ndarray) -> Scorer:
@@ -47,8 +47,9 @@ def scorer_for_timing(data: Sensorgrams, residuals: np.ndarray, is_masked: np.nd
         return float(np.sqrt(np.mean(solve_triangular(factor, residuals.T, lower=True) ** 2))) + 1e-300
 
     factors = [np.linalg.cholesky(white + ratio * walk) for ratio in _WALK_RATIOS]
+    # The key is the negative log-likelihood for each bin, with the noise's scale at its best value.
     factor = min(factors, key=lambda factor: np.log(deviation(factor)) + np.log(np.diag(factor)).mean())
-    outlier_size = _OUTLIER_SIZE * max(deviation(factor), _BIN_ERROR**2 * data.signal_ranges.max())
+    outlier_size = _OUTLIER_DEVIATIONS * max(deviation(factor), _BIN_ERROR**2 * data.signal_ranges.max())
     return Scorer(data, whitening=_inverse(factor), outlier_size=outlier_size)
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from .corners import Corner
 from .sensorgrams import Sensorgrams
 
-# Curves are alike if their quartiles lie within this share of the largest. The quartiles leave out a reference sensor.
+# Curves' changes are alike if their interquartile range is under this share of the largest change. The quartiles
+# leave out a reference sensor.
 _ALIKE_SPREAD = 0.1
 # A change is clear at this share of the signal before it, if that is also so many times the noise.
 _CLEAR_SHARE = 0.15
@@ -55,9 +56,8 @@ def regeneration_starts(data: Sensorgrams, corners: Sequence[Corner]) -> list[fl
         if not is_in_wash or np.median(np.abs(jumps)) < clear:
             continue
         shortfall = sign * (corner.before.value_at(data.times[soon:]) - data.values.mean(axis=0)[soon:])
-        if max(shortfall[0], np.median(shortfall[-_END_BINS:])) > clear or (
-            _are_alike(jumps) and not _are_alike(changes[:, peak])
-        ):
+        falls_under_dissociation = max(shortfall[0], np.median(shortfall[-_END_BINS:])) > clear
+        if falls_under_dissociation or (_are_alike(jumps) and not _are_alike(changes[:, peak])):
             starts.append(float(data.times[max(last - 1, 0)]))
     return starts
 

@@ -120,7 +120,7 @@ class Draft:
             mass=f"{self.molar_mass:g}",
             mass_remark=_STAND_IN_MASS_REMARK if self.molar_mass == UNKNOWN_MASS else _GUESSED_MASS_REMARK,
             steps=self._inlet_text(),
-            ka=f"{self.ka * 1e3:.2g}",
+            ka=f"{self.ka * 1e3:.2g}",  # in 1/(M s)
             kd=f"{self.kd:.2g}",
             sites=self._sites_text(),
             signal=signal,

@@ -67,6 +67,7 @@ def choose_fit_options(draft: Draft, runs: list[Run], needs: Needs) -> None:
         leading["local"] = FitEntry(["B"], "each tip has its own capacity")
     if draft.is_tip and is_dense and draft.kd < _FASTEST_ALIGNED_KD:
         leading["align"] = FitEntry(True, "zero before the injection, and no jump when the tip changes wells")
+        # Aligning sets the zero, in place of the baseline that `set_constants` requires of every tip.
         offsets.remove("baseline")
     draft.fit = leading | draft.fit
 
@@ -92,7 +93,7 @@ def _fitted_parameters(draft: Draft) -> list[str]:
     parameters = ["ka", "kd"]
     # An unknown gain is fitted in place of the density, since only their product shows.
     if draft.signal_per_density:
-        parameters.append("B")
+        parameters.append("B")  # the density of the sites
     if not draft.is_tip:
         parameters.append("transport_coefficient")
     return parameters

@@ -149,6 +149,7 @@ def _is_named_only_by_sensor(curve: Curve) -> bool:
 def _prepare(
     draft: Draft, data: Data, corrections: Corrections | None, concentrations: Sequence[Quantity], samples: Path | None
 ) -> Prepared:
+    """Prepare the runs under the draft's case as it now stands, and so with any reference or blank chosen so far."""
     return prepare_runs(draft.case, data, ("reference",), concentrations, samples, corrections=corrections)
 
 

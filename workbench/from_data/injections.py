@@ -49,6 +49,7 @@ def set_injections(draft: Draft, runs: list[Run], typed: Schedule | None, given:
     levels = levels or stated_levels(first_run, draft.molar_mass)
     schedule = _checked_against_data(typed, draft) if typed else _found_schedule(draft, levels if any(levels) else [])
     draft.delay = min(schedule.spans[0][0], 0.0)
+    # The messages need the inlet's times. It is set again below, once the levels are known.
     draft.inlet = _inlet(schedule, draft)
     if typed:
         draft.notes.append(f"Took the sample to flow {_describe(draft)}, as --injections says.")
@@ -80,7 +81,10 @@ def set_injections(draft: Draft, runs: list[Run], typed: Schedule | None, given:
 
 
 def _checked_against_data(typed: Schedule, draft: Draft) -> Schedule:
-    """Return a typed schedule, whose last injection goes on if it lasts to the end of the data."""
+    """Return a typed schedule, whose last injection goes on if it lasts to the end of the data.
+
+    Raises InputError if that injection lies outside the data.
+    """
     times = np.concatenate([run.curves[0].times for run in draft.measured])
     switches = typed.switches
     if switches[-2] >= times.max() or switches[-1] <= times.min():
@@ -136,7 +140,8 @@ def _with_likeliest_levels(draft: Draft, schedule: Schedule) -> Schedule:
     series = {f"each have {ratio:.3g} times the concentration of the last": ratio**steps for ratio in _DILUTIONS}
     if schedule.count > 2:
         series["rise in equal steps"] = steps
-    if (np.diff(schedule.switches)[1::2] > 0).all():
+    has_washes = (np.diff(schedule.switches)[1::2] > 0).all()
+    if has_washes:
         series["are all at one concentration"] = np.ones(schedule.count)
     data = bin_runs(draft.measured, draft.window).strongest(_DILUTION_CURVES)
     guess, levels = list(series.items())[likeliest_levels(data, schedule, list(series.values()))]

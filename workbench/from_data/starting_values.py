@@ -12,8 +12,9 @@ from ..preprocessing.samples import named_series, split_by_sample
 from .draft import Draft
 
 # All of these are empirical.
-# The strongest samples are taken until they have so many runs, and of those no more than so many.
+# Samples are taken, the strongest first, until they have so many runs between them.
 _FEWEST_RUNS = 4
+# Of those runs, no more than so many are kept.
 _MOST_RUNS = 32
 # A calibration starts with a Damkohler number in this range, where the transport coefficient has a slope to follow.
 _DAMKOHLER_RANGE = (0.03, 10.0)
@@ -77,13 +78,14 @@ def set_constants(draft: Draft, schedule: Schedule) -> Needs:
     strongest = int(data.signal_ranges.argmax())
     spacing = float((data.widths / np.maximum(data.counts[strongest], 1.0)).min())
     draft.kd = min(float(fit.off_rates[strongest]), _FASTEST_KD / spacing)
+    # If kd was capped, the on rate falls with it, so that KD stays.
     on_rate = float(fit.on_rates[strongest] * draft.kd / fit.off_rates[strongest])
     draft.ka = on_rate / (runs[strongest].concentration or draft.inlet.concentration)
     capacity = float(fit.capacities[strongest])
     draft.signal_falls = capacity < 0
     draft.capacity = min(abs(capacity), _LARGEST_CAPACITY * float(np.ptp(data.values[strongest]))) or 1.0
     if capacity:
-        # Far from saturation, only the product of the two shows.
+        # If the capacity was capped, ka makes up for it: far from saturation, only their product shows.
         draft.ka *= abs(capacity) / draft.capacity
     density = draft.capacity / draft.signal_per_density if draft.signal_per_density else _UNKNOWN_DENSITY
     draft.transport = draft.ka * density / float(np.clip(fit.damkohler, *_DAMKOHLER_RANGE))

@@ -41,9 +41,8 @@ def draw_injections(draft: Draft, path: Path) -> None:
     curves = [run.curves[0] for run in runs]
     concentrations = [run.concentration for run in runs]
     styles = curve_styles(curves, concentrations, by_name=None in concentrations)
-    chart = fit_charts(
-        curves, [_at_times_of(*pair) for pair in zip(curves, draft.fitted, strict=True)], styles, "", ()
-    )[0]
+    fits = [_at_times_of(curve, fit) for curve, fit in zip(curves, draft.fitted, strict=True)]
+    chart = fit_charts(curves, fits, styles, "", ())[0]
     count = len(draft.injections)
     title = f"{count} injections" if count > 1 else "One injection"
     if runs[0].sample:
@@ -68,7 +67,7 @@ def draw_injections(draft: Draft, path: Path) -> None:
 
 
 def _at_times_of(curve: Curve, fit: Curve) -> Curve:
-    """Return a binned fit at a curve's times. It has no value outside the window."""
+    """Return a binned fit at a curve's times. It is level before its first bin, and NaN after its last."""
     return replace(curve, values=np.interp(curve.times, fit.times, fit.values, right=np.nan))
 
 
@@ -79,6 +78,7 @@ def _shaded(chart: Chart, bands: list[tuple[float, float, str]]) -> Chart:
     pixels_per_second = (layout.right - layout.left) / (x_axis.high - x_axis.low)
     half_height = (layout.bottom - layout.top) / 2
     middle = np.array([(y_axis.low + y_axis.high) / 2])
+    # Each band is a line of one point, whose mark is a rectangle of the band's size in pixels.
     lines = []
     for *ends, colour in bands:
         first, last = np.clip(ends, x_axis.low, x_axis.high)

@@ -1,7 +1,8 @@
 """Leaves out the stretches of curves that `--cut` names.
 
 They are cut once references and blanks are subtracted, so that a report can draw them on the axes of the fit. A
-difference is spoilt wherever either side is, so a stretch of a reference or a blank is cut from all that it serves.
+difference is spoilt wherever either side is, so a stretch of a reference or a blank is cut from every curve that
+it was subtracted from.
 """
 
 from collections.abc import Mapping, Sequence
@@ -68,6 +69,7 @@ def spread_stretches(
 
     `references` gives what was subtracted from each curve, by the curve's name, and `blanks` that for each run.
     """
+    # By each curve's name, all that went into it: itself, its blanks, and the references of either.
     sources = {}
     for run in runs:
         for curve in run.curves:

@@ -106,13 +106,16 @@ def part_excluded(
         raise InputError("Every curve is excluded, or has an excluded reference. Name fewer after --exclude.")
     listed = _listed_with_excluded(runs, case, concentrations)
     kept = _part(runs, listed, sheet, excluded=False)
-    return kept if listed else kept._replace(concentrations=concentrations), _part(runs, listed, sheet, excluded=True)
+    if not listed:
+        # The list does not count the excluded runs, so all of it is for those that are kept.
+        kept = kept._replace(concentrations=concentrations)
+    return kept, _part(runs, listed, sheet, excluded=True)
 
 
 def carry_excluded(runs: Sequence[Run], case: Case, excluded: Sequence[Run], are_standards: bool) -> Treated:
     """Give each run the `excluded` runs that put analyte on its surface just before it, if runs carry over.
 
-    Raises InputError unless all `are_standards` and the excluded one's concentration is known.
+    Raises InputError if such a run's load is unknown: the runs are not standards, or it has no concentration.
     """
     by_name = {run.name: run for run in runs}
     notes = []
@@ -135,6 +138,7 @@ def carry_excluded(runs: Sequence[Run], case: Case, excluded: Sequence[Run], are
 
 
 def _part(runs: Sequence[Run], listed: Mapping[str, str | float], sheet: SampleSheet | None, excluded: bool) -> Part:
+    """Return the runs with only their excluded curves, or only their kept ones. A run with none such is dropped."""
     curves = [tuple(curve for curve in run.curves if curve.stated.excluded == excluded) for run in runs]
     indices = [index for index in range(len(runs)) if curves[index]]
     return Part(

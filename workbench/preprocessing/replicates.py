@@ -10,7 +10,10 @@ from .treatment import Treated
 
 
 def set_replicates(runs: Sequence[Run], case: Case, sheet: SampleSheet | None, are_standards: bool) -> Treated:
-    """Give each run the replicate and the dilution that the sheet states. A standard's dilution gets a warning."""
+    """Give each run the replicate and the dilution that the sheet states.
+
+    A dilution gets a warning if it is a standard's, or is under 1.
+    """
     if sheet is None:
         return Treated(runs)
     labelled = [

@@ -37,7 +37,7 @@ _EXTREME_PERCENTILES = (2, 98)
 def correct_solvent(
     runs: Sequence[Run], case: Case, path: Path | None, references: Mapping[str, Sequence[Run]]
 ) -> Treated:
-    """Take from each curve what solvent standards show as a difference, at each moment's response of its reference.
+    """Subtract from each curve the error that the solvent standards give for its reference's response at each time.
 
     Each run must hold a single curve, from which `references` says what was subtracted, by the run's name. `path` is
     the table of standards, or None for no correction. Raises InputError if no reference was subtracted, or if the

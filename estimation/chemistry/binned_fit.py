@@ -27,7 +27,8 @@ _PRIOR_FOLDS = 3.0
 _FALL_TOLERANCE = 3e-3
 _STEP_TOLERANCE = 1e-3
 _MOST_EVALUATIONS = 25
-# The steps of finite differences. That of the concentration is wide, to serve for a bad curve's large error too.
+# The steps of finite differences in a parameter, the concentration and the delay. That of the concentration is wide, to
+# serve for a bad curve's large error too.
 _DIFFERENCE_STEP = 2e-3  # in e-folds
 _CONCENTRATION_STEP = 0.3  # in e-folds
 _DELAY_STEP = 0.1  # s
@@ -130,9 +131,10 @@ class BinnedFit:
         start = {name: parameter_value(case, name) for name in centre}
         from_centre = np.log([start[name] / centre[name] for name in centre])
 
-        # SciPy sizes its first step by the start's distance from zero, so its points have the start at 1.
+        # SciPy sizes its first step by the start's distance from zero. So a point is 1 plus the e-folds from the start.
         @lru_cache(maxsize=1)
         def whitened(*point: float) -> np.ndarray:
+            """Return the residuals of the bins, of each curve's size, and of the prior, each of unit variance."""
             folds = np.array(point) - 1
             try:
                 signal = self.signal(_scaled(case, start, folds))

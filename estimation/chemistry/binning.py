@@ -39,8 +39,8 @@ def binned(case: Case, curve: Curve) -> BinnedCurve:
     """
     is_usable = usable(case, curve.times)
     times, values = curve.times[is_usable], curve.values[is_usable]
-    rows = [np.searchsorted(times, edges) for edges in _bin_edges(case.switches + case.fit.delay, times)]
-    bins = [(start, stop) for edges in rows for start, stop in pairwise(edges) if stop > start]
+    edge_indices = [np.searchsorted(times, edges) for edges in _bin_edges(case.switches + case.fit.delay, times)]
+    bins = [(start, stop) for edges in edge_indices for start, stop in pairwise(edges) if stop > start]
     medians = np.array([(_median(times[start:stop]), _median(values[start:stop])) for start, stop in bins])
     counts = np.array([stop - start for start, stop in bins])
     # Second differences see the noise, at six times its variance, but hardly the signal.
@@ -66,5 +66,5 @@ def _bin_edges(switches: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
         settling = min(_SETTLING_TIME, _SETTLING_SHARE * (stop - start))
         # Edges that are even in the root of the time since the switch give bins that widen steadily.
         edges.append(start + np.linspace(np.sqrt(settling), np.sqrt(stop - start), count + 1) ** 2)
-        edges[-1][-1] = stop
+        edges[-1][-1] = stop  # exactly, whatever the root and the square have rounded
     return edges

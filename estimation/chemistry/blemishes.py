@@ -3,6 +3,9 @@
 Each blemish is a shape with a random size: a drift, a jump at each switch, a late injection, an error in the curve's
 size or concentration. White noise and slow noise come on top. A residual that one of these explains costs little
 likelihood, so it cannot pay for a larger chemistry. Signals here are shares of the largest curve's range.
+
+Each curve is taken to be either ordinary or bad, whichever is likelier. A bad one may be far off in its size and its
+concentration, at a fixed cost in deviance.
 """
 
 from dataclasses import dataclass, replace
@@ -18,11 +21,11 @@ from ..data.observations import offset_shapes
 _OFFSET_SIZES = {"baseline": 0.02, "drift": 0.02, "bulk": 0.02, "steps": 0.01}
 _USUAL_SIZES = _OFFSET_SIZES | {"settling": 0.005, "size": 0.02, "concentration": 0.05, "timing": 1.0}
 # A baseline that settles does so over about this share of the run.
-_SETTLING_TIME = 0.3
-# A run's own blemishes are measured under deviations that are this many times as wide.
+_SETTLING_SHARE = 0.3
+# To measure a run's own blemishes, a first pass allows this many times the usual deviations.
 _WIDENING = 6.0
 # The deviation of what the case fits freely for each curve, and of a bad curve's size and concentration.
-_FREE = 0.5
+_FREE_DEVIATION = 0.5
 # The deviance of the odds that a curve is bad, which are taken as 1 in 30.
 _BAD_CURVE_COST = 2 * np.log(30)
 # The least error of a bin, which covers that of the solvers and of binning.
@@ -36,7 +39,7 @@ _SHAPE_ERROR_PER_WALK = 4.0
 _USUAL_SHAPE_ERROR = 0.01
 _SHAPE_BINS = 4.0
 # One curve may be noisier than the rest, as Student's distribution with this many degrees of freedom allows.
-_FREEDOM = 8.0
+_STUDENT_FREEDOM = 8.0
 # A bin is an outlier, such as a bubble, if the others predict it no better than to this many deviations.
 _OUTLIER_DEVIATIONS = 4.0
 _MOST_OUTLIERS_SHARE = 0.1
@@ -60,6 +63,7 @@ class CurveNoise:
     @classmethod
     def of(cls, case: Case, times: np.ndarray, white_variances: np.ndarray, has_free_size: bool) -> Self:
         """Return the noise of a curve that is binned at `times`, in a run that `case` describes."""
+        # The time as a share of the curve's length.
         clock = (times - times[0]) / (np.ptp(times) or 1.0)
         rises = np.array(case.inlet.starts)[np.diff(case.inlet.fractions, prepend=0.0) > 0]
         injection = np.searchsorted(rises + case.fit.delay, times)
@@ -67,7 +71,7 @@ class CurveNoise:
         return cls(
             white=white_variances + _LEAST_ERROR**2,
             walk=np.minimum.outer(clock, clock),
-            offsets=offsets | {"settling": np.expm1(-clock / _SETTLING_TIME)[:, None]},
+            offsets=offsets | {"settling": np.expm1(-clock / _SETTLING_SHARE)[:, None]},
             injections=injection[:, None] == np.unique(injection),
             free=(*case.fit.offsets, "size") if has_free_size else case.fit.offsets,
         )
@@ -138,11 +142,12 @@ def _weigh_under(
     """Find the size of the slow noise, and which curves are bad, given the deviation of each kind of blemish."""
     from scipy.linalg import solve_triangular
 
-    sizes = sizes | dict.fromkeys(noises[0].free, _FREE)
-    size_errors = np.array([sizes["size"], _FREE])
+    sizes = sizes | dict.fromkeys(noises[0].free, _FREE_DEVIATION)
+    size_errors = np.array([sizes["size"], _FREE_DEVIATION])
     # Arrays are [curve, size of the walk, ordinary or bad, ...].
     covariances = [_covariances(sizes, noise, curve_shapes) for noise, curve_shapes in zip(noises, shapes, strict=True)]
-    deviances, inflations = np.zeros((2, len(noises), len(_WALK_SIZES), 2))
+    deviances = np.zeros((len(noises), len(_WALK_SIZES), 2))
+    inflations = np.zeros_like(deviances)
     for k, (curve_shapes, curve_residuals) in enumerate(zip(shapes, residuals, strict=True)):
         of_size = size_errors[:, None, None] ** 2 * np.outer(curve_shapes.signal, curve_shapes.signal)
         deviances[k], inflations[k] = _deviances(covariances[k] + of_size, curve_residuals)
@@ -169,7 +174,9 @@ def _covariances(sizes: dict[str, float], noise: CurveNoise, shapes: CurveShapes
     blemishes = _blemish_shapes(noise, shapes)
     errors = np.hstack([sizes[name] * columns for name, columns in blemishes.items() if name != "size"])
     ordinary = np.diag(noise.white) + errors @ errors.T
-    errors_if_bad = np.column_stack((_FREE * blemishes["concentration"], _FREE**2 * shapes.by_concentration_twice))
+    errors_if_bad = np.column_stack(
+        (_FREE_DEVIATION * blemishes["concentration"], _FREE_DEVIATION**2 * shapes.by_concentration_twice)
+    )
     bad = ordinary + errors_if_bad @ errors_if_bad.T + _USUAL_SHAPE_ERROR**2 * of_shape
     return slow[:, None] + np.array([ordinary, bad])
 
@@ -186,8 +193,10 @@ def _deviances(covariances: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarr
     squares = (factors[..., -1, :-1] ** 2).sum(axis=-1)
     log_determinants = 2 * np.log(np.diagonal(factors, axis1=-2, axis2=-1)[..., :-1]).sum(axis=-1)
     # A curve that is quieter than the rest gains nothing by it.
-    inflations = np.maximum((_FREEDOM + squares) / (_FREEDOM + count), 1.0)
-    return log_determinants + (_FREEDOM + count) * np.log(inflations) + (_FREEDOM + squares) / inflations, inflations
+    inflations = np.maximum((_STUDENT_FREEDOM + squares) / (_STUDENT_FREEDOM + count), 1.0)
+    return log_determinants + (_STUDENT_FREEDOM + count) * np.log(inflations) + (
+        _STUDENT_FREEDOM + squares
+    ) / inflations, inflations
 
 
 def without_outliers(noise: CurveNoise, weights: CurveWeights, values: np.ndarray, signal: np.ndarray) -> CurveNoise:
@@ -196,7 +205,8 @@ def without_outliers(noise: CurveNoise, weights: CurveWeights, values: np.ndarra
     The misfit of a wrong chemistry is too smooth to be taken for such bins.
     """
     precision = weights.whitener.T @ weights.whitener
-    residuals = values - signal * (1 + weights.size_error * weights.residuals(values, signal)[-1])
+    likeliest_size = 1 + weights.size_error * weights.residuals(values, signal)[-1]
+    residuals = values - signal * likeliest_size
     is_outlier = np.zeros(len(values), bool)
     for _ in range(int(_MOST_OUTLIERS_SHARE * len(values))):
         deviations = np.abs(precision @ residuals) / np.sqrt(np.where(is_outlier, np.inf, np.diag(precision)))
@@ -204,5 +214,7 @@ def without_outliers(noise: CurveNoise, weights: CurveWeights, values: np.ndarra
         if deviations[worst] < _OUTLIER_DEVIATIONS:
             break
         is_outlier[worst] = True
+        # This is the precision of the other bins, once the worst is left out.
         precision = precision - np.outer(precision[worst], precision[worst]) / precision[worst, worst]
+    # An outlier gains a variance of 1, which is the square of the signal's whole range.
     return replace(noise, white=noise.white + is_outlier)

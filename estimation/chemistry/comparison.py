@@ -2,7 +2,8 @@
 
 The score is the deviance under the covariance of an instrument's blemishes, plus a price for a second process. Curves
 of one instrument share much of their error, so they count as fewer than they are: the deviance is divided by the
-design effect, as that of a survey's clusters is. One-to-one binding scores 0, and lower is better.
+design effect, 1 + correlation * (curves - 1), as in a survey of clusters. One-to-one binding scores 0, and lower is
+better.
 """
 
 from collections.abc import Mapping, Sequence
@@ -73,19 +74,20 @@ def compare(
     weighting = binned.weigh(case)
     case = _with_visible_rates(case)
     (simplest_start,) = starts_of(ONE_TO_ONE, case)
-    one_to_one, simplest = _fit(binned, case, [simplest_start], weighting)
+    one_to_one, simplest_weighting = _fit(binned, case, [simplest_start], weighting)
     trials = [Trial(ONE_TO_ONE, one_to_one, 0.0)]
     one_to_one = _with_visible_rates(one_to_one)
     # The best fit so far knows most about the noise, so the next chemistry starts under its weights.
-    best = simplest
+    best_weighting = simplest_weighting
     for name, network in networks.items():
         starts = starts_of(name, one_to_one)
         start_case = with_parameters(replace(one_to_one, network=network), starts[0])
         with suppress(SolveError):
-            fitted, weighting = _fit(binned.for_case(start_case), start_case, starts, best)
+            fitted, weighting = _fit(binned.for_case(start_case), start_case, starts, best_weighting)
             price = _PROCESS_PRICE + _PARAMETER_PRICE * (len(starts[0]) - len(simplest_start))
-            trials.append(Trial(name, fitted, (weighting.deviance - simplest.deviance) / design_effect + price))
-            best = min(best, weighting, key=lambda each: each.deviance)
+            score = (weighting.deviance - simplest_weighting.deviance) / design_effect + price
+            trials.append(Trial(name, fitted, score))
+            best_weighting = min(best_weighting, weighting, key=lambda each: each.deviance)
     return sorted(trials, key=lambda trial: trial.score)
 
 

@@ -29,15 +29,16 @@ def starting_values(chemistry: str, fit: OneToOne) -> list[dict[str, float]]:
     kd = max(fit.kd, 0.1 / fit.cycle_time)
     fast, slow = 4 * kd + 2 / fit.cycle_time, kd / 3
     if chemistry == "two_site":
-        halves = {"B1": 0.6 * sites, "B2": 0.6 * sites}
+        densities = {"B1": 0.6 * sites, "B2": 0.6 * sites}
         return [
-            {"ka1": ratio * ka, "kd1": slow, "ka2": ka / ratio, "kd2": fast, **halves} for ratio in (1.0, 3.0, 1 / 3)
+            {"ka1": ratio * ka, "kd1": slow, "ka2": ka / ratio, "kd2": fast, **densities} for ratio in (1.0, 3.0, 1 / 3)
         ]
     if chemistry == "two_state":
         return [
             {"ka1": ka, "kd1": fast, "ka2": 2 / fit.cycle_time, "kd2": slow, "B": sites},
             {"ka1": ka, "kd1": 3 * fast, "ka2": fast, "kd2": kd, "B": sites},
         ]
+    # The bivalent analyte.
     return [
         {"ka1": ka / 1.5, "kd1": fast, "ka2": fast / sites, "kd2": kd, "B": 1.5 * sites},
         {"ka1": ka / 1.5, "kd1": fast, "ka2": 0.2 * fast / sites, "kd2": slow, "B": 1.5 * sites},

@@ -43,7 +43,7 @@ def alternative_signals(objective: Objective, case: Case, fit: LinearisedFit) ->
     def transport_limit(coefficient: float, velocity: float) -> np.ndarray:
         slower = 1 / (1 / coefficient + _ADDED_TRANSPORT_RESISTANCE / velocity)
         change = change_with("transport_coefficient", slower)
-        # If transport hardly slows binding yet, it can only slow it further.
+        # A negative coefficient asks for faster transport, which cannot help where transport is already negligible.
         if fit.coefficient(change) > 0 or velocity > _NEGLIGIBLE_DAMKOHLER * coefficient:
             return change
         return np.zeros_like(change)
@@ -68,6 +68,7 @@ def _may_carry_over(objective: Objective) -> bool:
     curves = [run.run.curves[0] for run in objective.runs]
     if len(curves) < 2 or options.carry_over or options.local:
         return False
+    # Each run had a probe of its own.
     if len({curve.stated.probe for curve in curves}) == len(curves):
         return False
     if options.window is None:

@@ -24,8 +24,8 @@ from .uncertainty import TOLERATED_ERROR, half_width, linear_half_width
 
 # Each odd curve costs a refit. If more than this disagree, the fault is not theirs.
 _MOST_ODD_CURVES = 3
-# Curves that leave KD vaguer than this many e-folds, a factor of 3, cannot say what another should look like.
-_VAGUEST_JUDGE = float(np.log(3))
+# A curve is blamed only if the others fix each KD to within this many e-folds, a factor of 3.
+_WIDEST_INTERVAL_OF_OTHERS = float(np.log(3))
 # Bad data account for a misfit, or for a wide interval, if it falls to this share without them.
 _ACCOUNTED_FOR = 0.7
 
@@ -61,7 +61,10 @@ def find_bad_data(calibration: Calibration, covariance: Covariance, products: Ma
             if odd is None:
                 break
             others = Covariance(odd.others.objective, odd.others.logs, None)
-            if any(linear_half_width(others, products[name]) > _VAGUEST_JUDGE for name in affinities(calibration)):
+            if any(
+                linear_half_width(others, products[name]) > _WIDEST_INTERVAL_OF_OTHERS
+                for name in affinities(calibration)
+            ):
                 break
             rest = others
             # A name that starts with a hyphen would be taken for a flag.
@@ -89,7 +92,7 @@ def report_bad_data(calibration: Calibration, bad: BadData, products: Mapping[st
     )
     misfit_left = misfit_share(bad.rest.fit, bad.rest.noise)
     spoils_fit = calibration.misfit > TOLERATED_MISFIT and misfit_left < _ACCOUNTED_FOR * calibration.misfit
-    # Intervals take an abrupt stretch for noise that wanders fast, and may widen far more than it moves the constants.
+    # The noise model takes a bubble for correlated noise, so a bubble can widen an interval and hardly move KD.
     widens = any(
         half_width(calibration.derived[name], calibration.level)
         > max(TOLERATED_ERROR, linear_half_width(bad.rest, products[name]) / _ACCOUNTED_FOR)

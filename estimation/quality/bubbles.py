@@ -17,25 +17,29 @@ from ..calibration.variables import shortest_step
 from ..statistics.misfit import TOLERATED_MISFIT
 
 # The values below are empirical, and trade missed bubbles against false ones.
-# The running median spans this share of a curve, so a bubble may last for half as long. It is taken on so many samples.
+# The running median spans this share of a curve, so a bubble may last for half as long.
 _MEDIAN_SPAN = 0.25
+# For that median, a long curve is thinned to about this many samples.
 _MEDIAN_SAMPLES = 240
+# A curve with fewer samples is not searched.
 _FEWEST_SAMPLES = 30
 # A bubble's height exceeds this many robust deviations, and this share of the signal's range.
 _LEAST_DEVIATIONS = 6.0
 _LEAST_HEIGHT = 0.03
 # It holds this share of its curve's squared residuals, or makes a misfit by itself. A lesser one, such as a valve's
 # click, cannot matter.
-_LEAST_SQUARES = 0.1
+_LEAST_SHARE_OF_SQUARES = 0.1
 # It lasts while it exceeds this many robust deviations and this share of its height, with pauses of up to two samples.
 _EDGE_DEVIATIONS = 2.5
 _EDGE_HEIGHT = 0.05
 _LONGEST_PAUSE = 2
-# An abrupt edge is this many times as far from any switch as it takes, and this share of the protocol's shortest step.
+# An edge is abrupt if its time from the nearest switch exceeds both this many times its own duration, and this share
+# of the protocol's shortest step.
 _ABRUPTNESS = 4.0
 _SWITCH_MARGIN = 0.05
 # Another curve shares a stretch if it departs there by this share of its height.
 _SHARED_HEIGHT = 0.25
+# At most this many peaks of a curve are examined.
 _MOST_PER_CURVE = 4
 # A normal distribution's deviation is this many times its median absolute value.
 _DEVIATIONS_PER_MEDIAN = 1.4826
@@ -67,7 +71,7 @@ class _Departures:
         """Yield the stretches that stand out from the rest of the curve, the highest first."""
         sizes = np.abs(self.values)
         least_squares = len(sizes) * min(
-            _LEAST_SQUARES * np.mean(self.residuals**2), (TOLERATED_MISFIT * signal_range) ** 2
+            _LEAST_SHARE_OF_SQUARES * np.mean(self.residuals**2), (TOLERATED_MISFIT * signal_range) ** 2
         )
         for _ in range(_MOST_PER_CURVE):
             peak = int(sizes.argmax())
@@ -108,6 +112,7 @@ def find_bubbles(
 def _abrupt_edge_count(curve: _Departures, rows: slice, case: Case) -> int:
     """Return how many of a stretch's two edges are too quick for their distance from a switch."""
     sizes = np.abs(curve.values[rows])
+    # An edge lasts from a quarter to three quarters of the stretch's height.
     low, high = (rows.start + np.flatnonzero(sizes >= share * sizes.max()) for share in (0.25, 0.75))
     times = curve.times
     # A curve's own start and end are no edges.

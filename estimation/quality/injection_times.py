@@ -64,6 +64,7 @@ def better_injections(minimum: Minimum) -> Retimed | None:
     few_runs = representative_runs(strong_runs, _RUNS, _SAMPLES_PER_SWITCH * 2 * len(injections.starts))
 
     def changes(is_period: bool, share: float) -> tuple[float, float]:
+        """Return the seconds that a trial adds to the contact time, and to the period."""
         # A change of the period moves the last injection by that share of the contact time.
         return (0.0, share * contact_time / intervals) if is_period else (share * contact_time, 0.0)
 
@@ -89,6 +90,7 @@ def better_injections(minimum: Minimum) -> Retimed | None:
 
     from scipy import optimize
 
+    # Refine the best first trial between its two neighbours.
     grid = sorted((*_SEARCHED_CHANGES, *_FIRST_CHANGES, 0.0))
     place = grid.index(share)
     found = optimize.minimize_scalar(
@@ -112,6 +114,7 @@ def better_injections(minimum: Minimum) -> Retimed | None:
 
 def _injections(inlet: Inlet) -> _Injections:
     """Return the stretches in which sample flows. One that never stops is not among them."""
+    # This is 1 where the sample starts to flow, and -1 where it stops.
     changes = np.diff((np.array(inlet.fractions) > 0).astype(int), prepend=0)
     starts, stops = (np.array(inlet.starts)[changes == change] for change in (1, -1))
     return _Injections(starts[: len(stops)], stops)

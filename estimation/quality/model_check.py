@@ -44,7 +44,7 @@ _PROMISING_SHARE = 0.35
 # No other cause is sought once one removes the first share of a misfit. One that removes the second is beyond doubt.
 _CLEAR_SHARE = 0.75
 _CERTAIN_SHARE = 0.95
-# Other times of injection count against KD once they remove this share.
+# If other injection times remove this share of a misfit, the shift that they give KD is added to its possible error.
 _TELLING_SHARE = 0.1
 
 
@@ -69,6 +69,7 @@ def check_model(
     def shift(remedy: Remedy, names: Sequence[str] | None = None) -> float:
         return largest_shift(calibration, values_in(remedy.case, calibration, products), names)
 
+    # A misfit over the usual size matters if it is large, if KD could be off, or if the protocol's times are wrong.
     remedy = None
     matters = False
     if window or misfit > TOLERATED_MISFIT:
@@ -83,6 +84,7 @@ def check_model(
     if window and not (remedy and remedy.cause.share > _CLEAR_SHARE):
         remedy = _better(remedy, try_window(covariance, window))
 
+    # Seek the other causes. Even a small misfit matters if its cause is beyond doubt and moves a constant.
     if remedy is None or remedy.cause.share < _CLEAR_SHARE:
         causes = ranked_causes(case, fit, noise, alternative_signals(covariance.objective, case, fit))
         if is_square(case):

@@ -27,7 +27,7 @@ _LEAST_MISS = 0.03
 _LEAST_RATIO = 3.5
 # A refit is tried if the linearised fit shows this share of both.
 _SCREENING_SHARE = 0.6
-# Over this misfit, so many curves are refitted without that screening.
+# Over this misfit the screening is skipped, and this many of the most influential curves are each left out in turn.
 _BENDING_MISFIT = 0.04
 _SUSPECTS_IF_BENT = 2
 # Of many neighbours, this quantile counts, so that a second odd curve does not hide the first.
@@ -91,15 +91,15 @@ def _confirmed(covariance: Covariance, concentrations: np.ndarray, index: int, f
 def _most_influential(covariance: Covariance) -> list[tuple[int, np.ndarray]]:
     """Return each curve's index and the linearised fit's step without it, in order of how much better that fits."""
     residuals, slopes = covariance.fit.residuals, covariance.fit.slopes
-    normal_matrix, downhill = slopes.T @ slopes, residuals @ slopes
+    normal_matrix, descent_direction = slopes.T @ slopes, residuals @ slopes
     falls = []
     steps = []
     for rows in covariance.fit.rows:
-        downhill_of_others = downhill - residuals[rows] @ slopes[rows]
-        step = np.linalg.lstsq(normal_matrix - slopes[rows].T @ slopes[rows], downhill_of_others)[0]
+        direction_of_others = descent_direction - residuals[rows] @ slopes[rows]
+        step = np.linalg.lstsq(normal_matrix - slopes[rows].T @ slopes[rows], direction_of_others)[0]
         # A longer curve has more noise to lose, which says nothing against it.
         chance = covariance.noise.white_variance * (rows.stop - rows.start)
-        falls.append(residuals[rows] @ residuals[rows] + step @ downhill_of_others - chance)
+        falls.append(residuals[rows] @ residuals[rows] + step @ direction_of_others - chance)
         steps.append(step)
     return [(int(index), steps[index]) for index in np.argsort(falls)[::-1]]
 
@@ -119,6 +119,7 @@ def _misses(covariance: Covariance, residuals: np.ndarray) -> np.ndarray:
 
 
 def _stands_out(misses: np.ndarray, concentrations: np.ndarray, index: int, strictness: float) -> bool:
+    """Return whether a curve is missed far more than its neighbours. `strictness` scales both thresholds."""
     usual = np.quantile(misses[_neighbours(concentrations, index)], _NEIGHBOUR_QUANTILE, method="higher")
     return bool(misses[index] > strictness * max(_LEAST_MISS, _LEAST_RATIO * usual))
 

@@ -19,12 +19,13 @@ from .regime import damkohler_number
 
 #: A change of a constant by under this many e-folds, or 5%, is less than repeats of a run differ by.
 NEGLIGIBLE_SHIFT = float(np.log(1.05))
-#: A KD that a correction moves by this many e-folds, or by half, should not be used.
+#: A KD that a correction moves by this many e-folds, a factor of 1.5, should not be used.
 RUINOUS_SHIFT = float(np.log(1.5))
 # The relative fall in the sum of squares at which a refit stops. Its constants are shown to three digits.
 _TOLERANCE = 1e-4
-# Transport that is too fast to matter has no slope to come back by, so a refit starts it at this Damkohler number.
-_FELT_DAMKOHLER = 0.02
+# Where transport is too fast to matter, the fit has no gradient in its coefficient. So a refit starts from at least
+# this Damkohler number.
+_LEAST_START_DAMKOHLER = 0.02
 # A refit is doubted if its residuals exceed this share of the signal's range. Empirical.
 _DOUBTFUL_RESIDUAL = 0.015
 _LITRES_PER_CUBIC_METRE = 1e3
@@ -63,9 +64,9 @@ class Minimum:
         """
         if (
             "transport_coefficient" in case.fit.parameters
-            and 0 < (damkohler := damkohler_number(case)) < _FELT_DAMKOHLER
+            and 0 < (damkohler := damkohler_number(case)) < _LEAST_START_DAMKOHLER
         ):
-            coefficient = parameter_value(case, "transport_coefficient") * damkohler / _FELT_DAMKOHLER
+            coefficient = parameter_value(case, "transport_coefficient") * damkohler / _LEAST_START_DAMKOHLER
             case = with_parameters(case, {"transport_coefficient": coefficient})
         # The solvers' warnings concern a fit that is not reported.
         with recording_warnings(repeat=False):
@@ -80,8 +81,8 @@ class Minimum:
     def refit_on(self, runs: Sequence[Run], first_case: Case) -> "Minimum":
         """Return the minimum on these runs, which are part of this fit's data. The errors are those of `refit`.
 
-        The data that are left out may have led this fit into a false valley. So if it misses by much, the values that
-        it started from, in `first_case`, are tried too.
+        The data that are left out may have led this fit into a false valley. So if the refit misses by much, the
+        first fit's starting values, in `first_case`, are tried too.
         """
         refitted = self.refit(self.case, runs)
         if refitted.variance < (_DOUBTFUL_RESIDUAL * refitted.objective.signal_range) ** 2:

@@ -28,9 +28,13 @@ def damkohler_number(case: Case) -> float:
 
 
 def is_square(case: Case) -> bool:
-    """Return whether a case has one binding that settles almost at once. No fit can tell that from a jump."""
+    """Return whether a case has one binding that settles almost at once, so that its curves are square pulses.
+
+    No fit can tell such binding from a jump at the switches.
+    """
     binding = binding_reactions(case).get("")
     if binding is None:
         return False
     kd = case.network.constants[str(binding.reverse)]
+    # The curves settle in about (1 + Da) / kd. Both sides are multiplied by kd, which may be zero.
     return 1 + damkohler_number(case) < _SQUARE_SETTLING * shortest_step(case) * kd

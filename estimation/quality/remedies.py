@@ -74,6 +74,7 @@ def _removed_share(covariance: Covariance, refitted: Minimum) -> float:
 
 
 def _allowing_for(name: str, minimum: Minimum, covariance: Covariance) -> Minimum:
+    """Return the refit that follows the advice for the named cause."""
     case, runs = minimum.case, minimum.runs
     if name in OFFSETS:
         return minimum.refit(_with_offset(case, name), runs)
@@ -85,10 +86,12 @@ def _allowing_for(name: str, minimum: Minimum, covariance: Covariance) -> Minimu
         case = _with_offset(case, "baseline")
         return minimum.refit(replace(case, fit=replace(case.fit, carry_over=True)), with_origins(runs))
     if name in (DELAY, GRADUAL_ARRIVAL):
-        # Masks and sharp jumps stay where a fit starts, so it starts from the linearised delay, and is made twice.
+        # Masks and sharp jumps are placed by a fit's starting delay, and do not move with the fitted one. So start from
+        # the linearised delay, and fit a second time to place them anew.
         case = with_parameters(case, {"delay": case.fit.delay - covariance.fit.coefficient(covariance.fit.rate)})
         first = minimum.refit(_also_fitting(case, ["delay"] if name == DELAY else ["delay", "rise_time"]), runs)
         return first.refit(first.case, runs) if case.fit.mask or case.fit.offsets else first
+    # The only cause left is a limit by transport.
     coefficient = min(parameter_value(case, "transport_coefficient"), _FIRST_COEFFICIENT)
     case = with_parameters(case, {"transport_coefficient": coefficient})
     return minimum.refit(_also_fitting(case, ["transport_coefficient"]), runs)

@@ -16,7 +16,10 @@ from .uncertainty import TOLERATED_ERROR, half_width
 
 
 class _OneSidedBound(NamedTuple):
-    """Which end of an interval good data may well close alone, 0 for the lower, and the note that says why."""
+    """A parameter that even good data may bound on one side only.
+
+    `closed_end` is that side's index in the interval, 0 for the lower, and `note` explains it to the user.
+    """
 
     closed_end: int
     note: str
@@ -33,11 +36,14 @@ _ONE_SIDED_BOUNDS = {
 _VAGUE_RATE = float(np.log(2))
 # A KD is of no use past this many: a factor of 10.
 _USELESS_ERROR = float(np.log(10))
-# Each limit has a share under which it always needs a check, since a slight drift or a slight error of dilution then
-# passes for kinetics, and one under which it is blamed for a vague constant. The 5% is that of Katsamba and others,
-# Anal. Biochem. 352, 208 (2006). The others are empirical.
-_DISSOCIATED_SHARES = (0.05, 0.2)
-_SATURATED_SHARES = (0.15, 0.5)
+# A run needs a check if less of its complex dissociates, or fewer of its sites fill, than these shares. A slight drift
+# or a slight error of dilution then passes for kinetics. The 5% is that of Katsamba and others, Anal. Biochem. 352, 208
+# (2006). The others are empirical.
+_LEAST_DISSOCIATED = 0.05
+_LEAST_SATURATED = 0.15
+# Under these higher shares, the same two limits are blamed for a constant that is vague.
+_LEAST_DISSOCIATED_IF_VAGUE = 0.2
+_LEAST_SATURATED_IF_VAGUE = 0.5
 # Over this Damkohler number, transport is slower than binding.
 _LIMITING_DAMKOHLER = 1.0
 # Instruments take about this long, in s, to change the liquid over a sensor. Their makers state a kd of up to 1 /s.
@@ -63,7 +69,7 @@ def check_limits(
         if bound and calibration.parameters[name].interval[bound.closed_end]:
             calibration = replace(calibration, notes=(*calibration.notes, bound.note.format(name)))
         elif not (bound and errors):
-            # Beside a KD, transport and timing count only through what they do to the constants.
+            # If there is a KD, open transport or timing is not listed: any harm shows in the constants' intervals.
             undetermined.append(name)
 
     if explain and "KD" in errors:
@@ -121,6 +127,7 @@ def _is_too_fast(case: Case, covariance: Covariance, rates_are_vague: bool) -> b
         return False
     kd = case.network.constants[str(binding_reactions(case)[""].reverse)]
     spacing = float(np.median(np.diff(covariance.fit.times[covariance.fit.rows[0]])))
+    # The time after a switch, in s, that the fit cannot see.
     unseen = max(case.fit.mask, spacing, _EXCHANGE_TIME if isinstance(case.transport, Film) else 0.0)
     return rates_are_vague or kd * unseen > 1
 
@@ -132,7 +139,7 @@ def _limits(case: Case, covariance: Covariance, is_vague: bool) -> list[str]:
     warnings = []
     if binding.reverse in objective.names:
         dissociated = -np.expm1(-case.network.constants[str(binding.reverse)] * _longest_wash(covariance))
-        if 0 < dissociated < _DISSOCIATED_SHARES[is_vague]:
+        if 0 < dissociated < (_LEAST_DISSOCIATED_IF_VAGUE if is_vague else _LEAST_DISSOCIATED):
             warnings.append(
                 f"Too little dissociation: {100 * dissociated:.2g}% of the complex comes off. A slight drift would "
                 "pass for that, so record a longer dissociation."
@@ -141,7 +148,7 @@ def _limits(case: Case, covariance: Covariance, is_vague: bool) -> list[str]:
     capacity_is_fitted = {binding_site(binding), "gain"} & {*objective.names, *objective.local_names}
     if capacity_is_fitted and not case.network.rate and binding_weight(case, binding):
         saturated = _highest_occupancy(covariance)
-        if saturated < _SATURATED_SHARES[is_vague]:
+        if saturated < (_LEAST_SATURATED_IF_VAGUE if is_vague else _LEAST_SATURATED):
             highest = max(run.run.concentration or 0.0 for run in objective.runs)
             warnings.append(
                 f"Too little saturation: {100 * saturated:.2g}% of the sites fill. The capacity, and with it KD, is "

@@ -20,7 +20,7 @@ _LINEAR_REACH = 2.0
 
 
 def half_width(constant: Parameter, level: float) -> float:
-    """Return the e-folds that a constant's interval at this level would reach at 95%, on its wider side."""
+    """Return the wider side of a constant's interval in e-folds, rescaled from its confidence `level` to 95%."""
     if not all(constant.interval):
         return np.inf
     folds = np.abs(np.log(np.array(constant.interval) / constant.value)).max()
@@ -34,10 +34,10 @@ def linear_half_width(covariance: Covariance, product: Product) -> float:
 
 
 def shift_by_nuisances(covariance: Covariance, products: Sequence[Product]) -> float:
-    """Return the most e-folds by which any of the products moves, if each curve gets one more freedom.
+    """Return the most e-folds by which any of the products moves, if one more nuisance is fitted to each curve.
 
-    Those are a baseline, a drift, jumps at the switches, and a size. Each shift is scaled by the root of the share of
-    the misfit that its freedom removes, since the data give no cause to fear one that removes none.
+    The nuisances, tried one at a time, are a baseline, a drift, jumps at the switches, and a size. Each shift is scaled
+    by the root of the share of the misfit that its nuisance removes, so one that removes none does not count.
     """
     fit = replace(covariance.fit, slopes=covariance.jacobian)
     noise, objective = covariance.noise, covariance.objective

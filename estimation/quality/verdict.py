@@ -12,7 +12,7 @@ from ..calibration.constants import Product, binding_reactions
 from ..calibration.covariance import Covariance
 from ..calibration.result import Calibration
 from ..calibration.summary import gain_changed_sign, shows_binding
-from ..statistics.misfit import is_correlated, window_before_regeneration
+from ..statistics.misfit import JUMPS, is_correlated, window_before_regeneration
 from .bad_data import BadData, find_bad_data, report_bad_data
 from .model_check import LARGE_MISFIT, check_model
 from .refit import affinities
@@ -87,7 +87,7 @@ def _possible_errors(
 
 def _no_binding_warning(calibration: Calibration) -> str:
     warning = "These curves show no binding, so the parameters are not identifiable and their values mean nothing."
-    if {"bulk", "steps"} & set(calibration.case.fit.offsets):
+    if set(JUMPS) & set(calibration.case.fit.offsets):
         warning += " A binding that is over at once would be taken for the jumps that --offsets fits."
     return warning
 

@@ -36,13 +36,14 @@ _NEARLY_ALL = 0.85
 # transport, can mimic much of any misfit, so they have to halve it.
 _GOOD_SHARE = 0.5
 _GOOD_SHARE_OF_MIMICS = 0.75
-# An offset follows the binding if the curves' heights account for this share of what it removes. That can be told
-# from so many curves on.
+# An offset follows the binding if the curves' heights account for this share of what it removes. Telling that takes
+# at least this many curves.
 _FOLLOWING_SHARE = 0.8
 _FEWEST_COMPARED_CURVES = 3
-# Noise that forgets within this share of the run is an instrument's filter, and no misfit.
+# Noise whose correlation dies out within this share of the run comes from an instrument's filter, and is no misfit.
 _FILTER_MEMORY = 0.02
-# Such noise is about normal: its squares have a median of 0.45 of their mean. Under this, a few stretches hold them.
+# Such noise is about normal, so its squares have a median of 0.45 of their mean. A ratio under this means that the
+# residuals are large in a few stretches only, which is a misfit.
 _LEAST_MEDIAN_SQUARE = 0.25
 # A cause's fall in the sum of squares is divided by its number of columns to this power.
 _COMPLEXITY_EXPONENT = 0.08
@@ -277,7 +278,10 @@ def correlation_note(misfit: float) -> str:
 
 
 def per_curve_shapes(case: Case, fit: LinearisedFit) -> dict[str, np.ndarray]:
-    """Return by cause the columns of what each curve may have by itself, if the fit lacks it and the instrument can."""
+    """Return the columns of each cause that takes a coefficient per curve, by its name.
+
+    Causes that the fit already allows for, or that the instrument cannot have, are left out.
+    """
     impossible = _FLOW_CELLS_ONLY if is_dipped(case) else ()
     shapes = {name: fit.offset_shapes([name]) for name in OFFSETS if name not in (*case.fit.offsets, *impossible)}
     if not {"gain", *case.network.densities} & set(case.fit.local):
@@ -302,7 +306,7 @@ def ranked_causes(
     improvements = {}
     for name, shapes in per_curve_shapes(case, fit).items():
         improvement = fit.improvement(shapes, per_curve=True)
-        # A bulk jump does grow with the concentration.
+        # A bulk jump and an error of size rightly grow with the signal, so they are spared this test.
         if name in ("bulk", SIZE) or not _follows_binding(fit, shapes, improvement.fall):
             improvements[name] = improvement
     if squares_with_free_sizes:
@@ -335,15 +339,17 @@ def ranked_causes(
 def _follows_binding(fit: LinearisedFit, shapes: np.ndarray, fall: float) -> bool:
     """Return whether offsets that lower the sum of squares by `fall` do so by growing with each curve's signal.
 
-    An instrument's drift or jump knows nothing of what has bound. One that does is the binding's own shape.
+    An instrument's drift or jump does not depend on how much has bound. An offset that does is standing in for a wrong
+    model of the binding.
     """
     if len(fit.rows) < _FEWEST_COMPARED_CURVES:
         return False
     heights = np.concatenate([np.full(rows.stop - rows.start, np.abs(fit.signal[rows]).max()) for rows in fit.rows])
-    # Two curves more than powers keep chance from accounting for unrelated offsets.
+    # Try the heights and their squares, but keep two more curves than powers, or unrelated offsets would fit by chance.
     powers = range(1, min(len(fit.rows) - 2, 2) + 1)
     scaled = np.column_stack([shapes * heights[:, None] ** power for power in powers])
     with_heights = fit.improvement(scaled, per_curve=False).fall
+    # An offset that is the same on all curves must not do as well.
     return with_heights > _FOLLOWING_SHARE * fall > fit.improvement(shapes, per_curve=False).fall
 
 
@@ -363,6 +369,7 @@ def regeneration_text(window: tuple[float, float]) -> str:
 
 def _regeneration_time(fit: LinearisedFit) -> float | None:
     """Return the last time before most curves leap for good, after the last injection. None if they do not."""
+    # The shape of a bulk jump is the inlet's level.
     inlet_fractions = fit.offset_shapes(["bulk"])[:, 0]
     by_curve = [_leap_time(fit, rows, inlet_fractions[rows]) for rows in fit.rows]
     leap_times = [time for time in by_curve if time is not None]

@@ -86,7 +86,7 @@ class SampleFitter:
             trials = {trial.name: trial for trial in self._compare(one_to_one, [chemistry])}
             if chemistry not in trials:
                 raise SolveError(f"{chemistry} cannot be solved near the one-to-one fit. Check that fit first.")
-            calibration = self._finished(one_to_one, trials[chemistry])
+            calibration = self._calibrate_trial(one_to_one, trials[chemistry])
         return calibration.with_earlier_warnings(warnings)
 
     def _best_preset(self, one_to_one: Calibration) -> Calibration:
@@ -94,7 +94,7 @@ class SampleFitter:
             calibration = with_note(one_to_one, "With no binding to explain, no larger chemistry was tried.")
             return replace(calibration, chemistry=ONE_TO_ONE, candidates=(_candidate(ONE_TO_ONE, 0.0, one_to_one),))
         ranked = self._compare(one_to_one, LARGER_PRESETS)
-        calibration = one_to_one if ranked[0].name == ONE_TO_ONE else self._finished(one_to_one, ranked[0])
+        calibration = one_to_one if ranked[0].name == ONE_TO_ONE else self._calibrate_trial(one_to_one, ranked[0])
         in_full = {ONE_TO_ONE: one_to_one, ranked[0].name: calibration}
         with recording_warnings(repeat=False):
             candidates = [
@@ -119,6 +119,7 @@ class SampleFitter:
         case = _one_to_one_case(one_to_one)
         capacities = _local_capacities(one_to_one)
         runs = representative_runs(self.runs, most_runs, _COMPARED_READINGS)
+        # The comparison fits one density of sites, so each run keeps its own as a fixed multiple of that.
         for k, run in enumerate(runs):
             if found := [capacities[curve.name] for curve in run.curves if curve.name in capacities]:
                 runs[k] = replace(run, capacity=run.capacity * float(np.mean(found)) / case.network.density("B"))
@@ -127,7 +128,7 @@ class SampleFitter:
         with recording_warnings(repeat=False):
             return compare(case, networks, runs, self.unit, self._solver_for, most_starts)
 
-    def _finished(self, one_to_one: Calibration, trial: Trial) -> Calibration:
+    def _calibrate_trial(self, one_to_one: Calibration, trial: Trial) -> Calibration:
         """Calibrate a larger preset in full. Its trial has tried several starts, and leaves one descent to do."""
         calibration = self._calibrate(_start_of(one_to_one, trial), starts=1)
         if trial.name == "two_site":
@@ -214,6 +215,7 @@ def _with_local_capacities(calibration: Calibration, unit: SignalUnit) -> Calibr
 
 
 def _start_of(one_to_one: Calibration, trial: Trial) -> Case:
+    """Return the case from which a least-squares fit of a trial's preset starts."""
     fitted = with_tighter_site_first(trial.case) if trial.name == "two_site" else trial.case
     return as_larger_preset(_one_to_one_case(one_to_one), fitted)
 

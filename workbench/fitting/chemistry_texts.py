@@ -23,7 +23,8 @@ _EXPERIMENTS = {
     "bivalent": "repeat the run with far less ligand: a bivalent analyte then dissociates faster",
     "two_site": "add a sample ten times as strong, and a longer dissociation: a second site then shows in both",
 }
-_MISFIT = "The model does not fit"
+# How the text of `misfit_warning` starts, by which that warning is found.
+_MISFIT_OPENING = "The model does not fit"
 
 
 def with_choice_explained(calibration: Calibration, ranked: Sequence[Trial]) -> Calibration:
@@ -74,10 +75,10 @@ def with_chemistry_advised(calibration: Calibration, ranked: Sequence[Trial], rm
     )
     if ranked[1].score - best.score < CLOSE_SCORES:
         advice += f" The fit with {_MEANINGS[ranked[1].name]} is about as good, and --chemistry auto compares them."
-    if not any(warning.startswith(_MISFIT) for warning in calibration.warnings):
+    if not any(warning.startswith(_MISFIT_OPENING) for warning in calibration.warnings):
         return calibration.with_warning(f"One-to-one binding misses these curves. {advice}")
     warnings = (
-        f"{first_sentence(warning)} {advice}" if warning.startswith(_MISFIT) else warning
+        f"{first_sentence(warning)} {advice}" if warning.startswith(_MISFIT_OPENING) else warning
         for warning in calibration.warnings
     )
     return replace(calibration, warnings=tuple(warnings))

@@ -120,6 +120,7 @@ def as_one_to_one(case: Case) -> Case:
     rates = {name for each in (case.network, *presets) for name in each.constants}
 
     def renamed(names: tuple[str, ...]) -> tuple[str, ...]:
+        """Drop the rate constants, and call every density B."""
         return tuple(dict.fromkeys("B" if name in densities else name for name in names if name not in rates))
 
     others = renamed(case.fit.parameters)
@@ -131,11 +132,11 @@ def as_one_to_one(case: Case) -> Case:
 
 
 def as_larger_preset(one_to_one: Case, trial: Case) -> Case:
-    """Return the calibrated case `one_to_one` with the network of a `trial`, set to fit its counterparts.
+    """Return the calibrated case `one_to_one` with the network of a `trial`, set to fit that network's constants.
 
-    The capacity is fitted even if it was held, since that of one chemistry is not that of another. Where the gain
-    stands for the capacity, it goes on doing so, and the first site is held. A tip's own capacity is taken for its own
-    gain under two sites, since the share of each kind is then common to all tips, as their ligand is.
+    The densities of sites are fitted even if B was held, since one chemistry's capacity is not another's. If the gain
+    was fitted in place of B, it still is, and the first site's density is held. Under two sites, dipped tips that each
+    had their own B get their own gain instead: they carry the same ligand, so they share the ratio of the two sites.
     """
     network, fit = trial.network, one_to_one.fit
     sites = tuple(name for name, density in network.densities.items() if density)
@@ -159,6 +160,7 @@ def _with_capacity_in_gain(case: Case, capacity: float) -> Case:
     factor = capacity / float(network.initial.sum())
     values = {name: factor * network.density(name) for name in network.species}
     for name, value in network.constants.items():
+        # Each rate has to scale as the densities do, so a constant between two surface species changes.
         surface_order = sum(molecule != ANALYTE for molecule in network.used_by(name))
         values[name] = value / factor ** (surface_order - 1)
     return with_parameters(case, values | {"gain": (case.readout.gain or 0.0) / factor})

@@ -13,6 +13,8 @@ FIELDS = "fields"
 # The default of `linear_solver` reads as "direct", but can be told from a "direct" that the user asked for.
 _DIRECT_UNLESS_3D: Any = UnstatedName("direct")
 _CHOICES = {"scheme": ("supg", "positive", "galerkin"), "linear_solver": ("auto", "direct", "iterative")}
+#: Ends a warning that a mesh which the user asked to keep has missed the tolerance.
+KEPT_MESH_ADVICE = "Your mesh is kept as it is. Make it finer at the sensors, or drop --keep-mesh or chamber.keep_mesh."
 
 
 @dataclass(frozen=True, kw_only=True)

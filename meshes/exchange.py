@@ -103,7 +103,10 @@ def _tagged_facets(file: MeshFile, sensor_count: int) -> tuple[np.ndarray, np.nd
         tag = known_tags.get(_standard_name(name)) if name else number
         if tag not in known_tags.values():
             choices = ", ".join(f"{known_name} ({known_tag})" for known_name, known_tag in known_tags.items())
-            raise InputError(f"has a boundary group '{name or number}' that the case has no use for. Use: {choices}.")
+            raise InputError(
+                f"has a boundary group '{name or number}' that the case has no use for. Use: {choices}. "
+                "Or, for any shape and any names of walls, name the file as chamber.mesh in the case."
+            )
         tables.append(np.column_stack((np.sort(lines, axis=1), np.full(len(lines), tag))))
     if group_names and not tables:
         raise InputError(f"names physical groups, but none of its lines is in one. Save it {SAVE_ALL}.")

@@ -17,15 +17,12 @@ import numpy as np
 from ...model.case import Case
 from ...model.geometry.mesh import Mesh
 from ...numerics.forecast.forecast import Forecast
-from ..options import FemOptions
+from ..options import KEPT_MESH_ADVICE, FemOptions
 from ..output.recorder import FrameRecorder, FrameStore
 from .space import SoluteSpace
 
 #: A mesh in the form that its domain works with. Other code only passes it on, and only rank 0 holds it.
 type DomainMesh = Any
-
-#: Ends a warning that a mesh which the user asked to keep has missed the tolerance.
-KEPT_MESH_ADVICE = "Your mesh is kept as it is. Make it finer at the sensors, or drop --keep-mesh or chamber.keep_mesh."
 
 
 class CellCounts(NamedTuple):

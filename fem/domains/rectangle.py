@@ -20,10 +20,10 @@ from ...model.errors import InputError
 from ...model.geometry.channel import Channel
 from ...model.geometry.mesh import Mesh
 from ...model.kept_mesh import NO_MESH_TO_KEEP
-from ..options import FemOptions
+from ..options import KEPT_MESH_ADVICE, FemOptions
 from ..output.fields import FieldRecorder
 from ..output.recorder import FrameRecorder, FrameStore
-from .domain import KEPT_MESH_ADVICE, CellCounts, Domain, MeshRequest
+from .domain import CellCounts, Domain, MeshRequest
 from .space import RectangleSpace
 
 # The sizing rules are cautious, so a target error of this many tolerances mostly meets the tolerance. It is empirical.

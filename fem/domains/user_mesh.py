@@ -25,9 +25,9 @@ from ...model.geometry.chip import UserMesh
 from ...model.geometry.mesh import Mesh
 from ...model.surrogate import UserMeshRecord
 from ..flow.regime import flow_distances
-from ..options import FemOptions
+from ..options import KEPT_MESH_ADVICE, FemOptions
 from .chip import ChipDomain
-from .domain import KEPT_MESH_ADVICE, CellCounts, MeshRequest, error_share_by_target
+from .domain import CellCounts, MeshRequest, error_share_by_target
 from .memory import MeshSize
 from .user_mesh_space import UserMeshElements, UserMeshSpace
 

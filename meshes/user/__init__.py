@@ -2,5 +2,5 @@
 
 `refine.py` is the way in. `sizing.py` says how small cells must be, and `boundary.py` and `distances.py` where.
 `bisection.py` and `layers.py` do the cutting, on the `Pieces` of `pieces.py`. `resolution.py` judges
-whether a mesh needs any.
+whether a mesh needs any, and `roundness.py` whether it has lost a sensor's shape.
 """

@@ -41,3 +41,12 @@ def test_a_surrogate_that_was_refined_for_another_tolerance_gets_a_finer_mesh():
     assert first < second < third
     # The second only raises the degree, and so keeps the first one's flow.
     assert surrogates[1].user_mesh.flow_error == surrogates[0].user_mesh.flow_error != []
+
+
+@pytest.mark.slow
+def test_a_model_that_misses_the_tolerance_on_a_kept_mesh_blames_the_mesh():
+    case = fs.load_case(chip(mesh_duct(Path("duct.msh"), DUCT, "triangle"), {}, {"rate": "5 uL/min"}, ka=1e6))
+    with pytest.warns(fs.FlowsenseWarning, match="Your mesh is kept"):
+        fs.reduce(case, "model.npz", tolerance=0.01, keep_mesh=True)
+    with pytest.warns(fs.FlowsenseWarning, match="model.npz was made with your mesh kept"):
+        fs.simulate(case, tolerance=0.01, surrogate="model.npz")

@@ -90,6 +90,7 @@ def test_subdividing_keeps_a_valid_chamber(quads):
         ({"groups": GROUPS | {"inlet": [3], "outlet": [5]}}, "where the case has (inlet|outlet)"),
         ({"groups": GROUPS | {"floor": [0]}}, "as nothing, where the case has floor"),
         ({"groups": GROUPS | {"sensor_2": [2], "floor": [0]}}, "'sensor_2' that the case has no use for"),
+        ({"groups": GROUPS | {"wall": [0]}}, "'wall' .* name the file as chamber.mesh"),
         ({"sensor_end": 1903.0}, "no node at 2 mm"),
         ({"ceiling": 30.0}, "parabolic"),
         ({"hole": True}, "parabolic"),

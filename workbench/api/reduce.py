@@ -7,6 +7,7 @@ from pathlib import Path
 from ...formats.files import check_replaceable
 from ...formats.stored.earlier import new_result
 from ...formats.stored.surrogate_file import is_surrogate, write_surrogate
+from ...meshes.user.roundness import note_polygonal_sensors
 from ...model.case import Case
 from ...model.errors import InputError
 from ...model.kept_mesh import with_mesh_kept
@@ -90,6 +91,7 @@ def reduce(
     if violation := valid_range.violation(case):
         raise InputError(f"{case.source}: {violation}. Widen the bounds, since the model is checked on this case.")
     run_on_root(lambda: check_replaceable(path, is_surrogate, "stored projected model"))
+    note_polygonal_sensors(case, tolerance)
 
     surrogate, error = chamber_of(case).make_surrogate(valid_range, tolerance, may_narrow=flow_bounds is None)
 

@@ -15,6 +15,7 @@ from ...formats.stored.earlier import make_room
 from ...formats.stored.folder_lock import holding
 from ...formats.stored.linked_files import copy_linked_files, located
 from ...formats.stored.results import check_writable, versions, write_json, write_response
+from ...meshes.user.roundness import note_polygonal_sensors
 from ...model.case import Case
 from ...model.defaults import UnstatedName
 from ...model.errors import InputError, recording_warnings, warn
@@ -87,6 +88,7 @@ def simulate(
     if not is_fem and options != FemOptions():
         raise InputError(f"The options of the FEM solver have no effect on the {model} model. Drop them, or use fem.")
     options = _options_for(case, options)
+    note_polygonal_sensors(case, tolerance)
 
     def clear_folder(resuming: bool) -> None:
         if folder:

@@ -1,5 +1,6 @@
 """The `mesh` command. Its docstring is the help that users see, and its imports are late so that help is quick."""
 
+import logging
 from collections.abc import Callable
 from pathlib import Path
 
@@ -31,6 +32,7 @@ def run(
     """Write the tagged mesh that the FEM solver would use, in metres, and draw a chip's plan beside it.
 
     For the 2-D rectangle without --refine, finding it takes a solve. A chip's is the one on which a run starts.
+    Your own mesh is written as it was read, before a run cuts its cells.
 
     Parameters
     ----------
@@ -41,6 +43,7 @@ def run(
     """
     from ...formats.cases.read_case import load_case
     from ...formats.geometry.mesh_files import check_suffix
+    from ...meshes.user.roundness import note_polygonal_sensors
     from ...model.geometry.chip import UserMesh
     from ...model.geometry.mesh import WALL, boundary_tags
     from ...model.tolerance import tolerance_for
@@ -56,7 +59,13 @@ def run(
     chip = loaded_case.chip
     if chip and isinstance(chip.form, UserMesh) and out.exists() and out.samefile(chip.form.path):
         raise InputError(f"{out}: is the case's own mesh, and is left as it is. Name another file with --out.")
-    mesh = chamber_mesh(loaded_case, tolerance_for(loaded_case, tolerance), options)
+    tolerance = tolerance_for(loaded_case, tolerance)
+    mesh = chamber_mesh(loaded_case, tolerance, options)
+    note_polygonal_sensors(loaded_case, tolerance)
+    if chip and isinstance(chip.form, UserMesh) and not chip.form.keep:
+        logging.getLogger("flowsense").info(
+            "This is your mesh as it was read. A run cuts its cells if the tolerance needs that, and then says so."
+        )
     tags = boundary_tags(loaded_case.sensor_count)
     if chip:
         tags = {name: tag for name, tag in ({"wall": WALL} | tags).items() if tag in mesh.tags}

@@ -14,10 +14,12 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from ...fem.options import KEPT_MESH_ADVICE
 from ...formats.stored.surrogate_file import chamber_keys, read_surrogate, write_surrogate
 from ...formats.version import VERSION
 from ...model.case import Case
 from ...model.errors import InputError, warn
+from ...model.kept_mesh import keeps_mesh
 from ...model.parameters import surface_name
 from ...model.surrogate import Surrogate, ValidRange
 from ...numerics.runtime.cache import cache_folder, make_room, readable_folders, writable_folder
@@ -117,6 +119,8 @@ def chip_solver_from_file(path: Path, case: Case, tolerance: float) -> Projected
     check_serves(path, surrogate, case)
     solver = ProjectedChip(case, tolerance, surrogate)
     advice = f"If that sensor matters, make {path} again from this case, or use --model fem."
+    if "chamber.keep_mesh" in surrogate.chamber and solver.mesh_error.max() > tolerance:
+        advice = f"{path} was made with your mesh kept. Make it again without --keep-mesh or chamber.keep_mesh."
     _warn_if_inaccurate(solver, tolerance, advice)
     return solver
 
@@ -164,7 +168,10 @@ class CachedChipFactory:
             except InputError:  # the finer mesh is too large
                 break
             solver = ProjectedChip(case, self.tolerance, surrogate)
-        _warn_if_inaccurate(solver, self.tolerance, "Use --model fem if that sensor matters.")
+        advice = "Use --model fem if that sensor matters."
+        if keeps_mesh(case) and solver.mesh_error.max() > self.tolerance:
+            advice = KEPT_MESH_ADVICE
+        _warn_if_inaccurate(solver, self.tolerance, advice)
         return surrogate, solver
 
     def _needs_finer_mesh(self, solver: ProjectedChip) -> bool:

@@ -17,7 +17,11 @@ _PREFIXES = {
     for name in names.split()
 }  # fmt: skip
 #: The units of size 1, each of which is a dimension. Mass is in grams, so that prefixes apply to it as to the rest.
-_BASES = ("meter m metre", "second s sec", "mole mol", "gram g", "ampere A amp", "volt V", "count", "degree deg")
+#: Those of plate readers come last, and convert to nothing else.
+_BASES = (
+    *("meter m metre", "second s sec", "mole mol", "gram g", "ampere A amp", "volt V", "count", "degree deg"),
+    *("OD", "RFU", "RLU", "MFI"),
+)
 #: Each other unit as a multiple of earlier ones. A full catalogue would turn typing slips into units like the mil.
 _DERIVED = {
     "dimensionless": (1, "1"),
@@ -37,6 +41,7 @@ _DERIVED = {
     "poise P": (0.1, "Pa s"),
     "siemens S": (1, "A/V"),
     "ohm": (1, "V/A"),
+    "cps": (1, "count/s"),
     "RU": (1, "pg/mm^2"),
 }
 #: Patterns and their replacements, which in this order turn words into signs.

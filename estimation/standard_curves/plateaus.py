@@ -40,6 +40,10 @@ _BEND_ERRORS = 3.5
 _LEAST_VARIANCE_SHARE = 0.01
 # The correlation of neighbouring residuals counts as at most this, which makes 39 samples worth one.
 _MOST_CORRELATION = 0.95
+# A rest is searched for a jump in so many stretches, which is enough for their median change to pass over one.
+_REST_STRETCHES = 12
+# A jump is so many times the usual change between them, and the noise. It is high, since a rest may wander.
+_JUMP_SIZE = 10.0
 
 
 @dataclass(frozen=True)
@@ -142,6 +146,23 @@ def read_steps(curve: Curve, case: Case) -> Steps:
         else:
             plateaus.append(plateau)
     return Steps(rest, plateaus, missed, drift)
+
+
+def jump_at_rest(curve: Curve, rest: Plateau, case: Case, noise: float) -> float | None:
+    """Return about when the signal jumped before the end of its `rest`, as it does if a sample comes early, or None.
+
+    `noise` is the standard deviation of a reading. A background that decays is no jump, since it is fastest at first.
+    """
+    first_time = case.fit.window[0] if case.fit.window else -np.inf
+    rows = np.flatnonzero((curve.times >= first_time) & (curve.times <= rest.samples.times[-1]))
+    if len(rows) < _REST_STRETCHES:
+        return None
+    stretches = np.array_split(rows, _REST_STRETCHES)
+    changes = np.abs(np.diff([np.median(curve.values[stretch]) for stretch in stretches]))
+    largest = int(changes.argmax())
+    if changes[largest] - changes[0] <= _JUMP_SIZE * max(noise, float(np.median(changes))):
+        return None
+    return float(curve.times[stretches[largest][-1]])
 
 
 def _steps(curve: Curve, case: Case) -> list[_Step]:

@@ -45,7 +45,7 @@ def test_a_unit_after_a_concentration_is_still_one(unit):
     assert names_and_units(table(f"400 nM [{unit}]")) == [("400 nM", unit)]
 
 
-@pytest.mark.parametrize("heading", ["400 nM [RIU]", "400 nM [RFU]", "400 nM [?A]", "400 nM [m°]", "signal [wt]"])
+@pytest.mark.parametrize("heading", ["400 nM [RIU]", "400 nM [px]", "400 nM [?A]", "400 nM [m°]", "signal [wt]"])
 def test_an_unknown_unit_is_not_taken_for_a_label(heading):
     with pytest.raises(fs.InputError, match=r"no known unit.*round brackets"):
         fs.read_data(table(heading))

@@ -33,7 +33,7 @@ def test_samples_and_responses_are_readings():
     ("text", "readings"),
     [
         ("Plate 3\nSample ID;Dilution;Rep;Current (nA)\n7;1:40;b;-2,5\n", [Reading("7", -2.5, "nA", 40, "b")]),
-        ("name,OD450\nu,0.5\nu,0.6\n", [Reading("u", 0.5), Reading("u", 0.6)]),
+        ("name,OD450\nu,0.5\nu,0.6\n", [Reading("u", 0.5, "OD"), Reading("u", 0.6, "OD")]),
         ("sample,response\nu,3\nMean,3\n", [Reading("u", 3)]),
         ("sample,signal\n,nA\nu,3\n", [Reading("u", 3, "nA")]),
         ("sample,volume,response,SD\nu,50,3,0.1\n", [Reading("u", 3)]),

@@ -14,6 +14,7 @@ from ...estimation.standard_curves.calibration import NO_RESPONSE
 from ...estimation.standard_curves.curve import fit_curve
 from ...estimation.standard_curves.findings import misfit_finding, shows_response
 from ...estimation.standard_curves.one_to_one import holds_isotherm, read_off_isotherm, stored_isotherm
+from ...estimation.standard_curves.plateaus import jump_at_rest
 from ...estimation.standard_curves.result import CurveEstimate
 from ...estimation.standard_curves.unknowns import Unknown, read_off
 from ...formats.data.sample_sheet import SheetEntry, as_concentration, quoted_list, read_sample_sheet
@@ -48,7 +49,8 @@ def curve_reader(case: Case, level: float, noise_is_known: bool) -> CurveReader:
     warnings = []
     if case.molar_mass == UNKNOWN_MASS:
         notes.append(
-            "The case's molar mass is the stand-in of 1000 kDa, so if the standards were by mass, read nM as ug/mL."
+            "The case's molar mass is the stand-in of 1000 kDa, so if the standards were by mass, read nM as ug/mL "
+            "and pM as ng/mL."
         )
     if case.standards:
         curve = fit_curve(case.standards)
@@ -145,11 +147,14 @@ def _reading_names(readings: Sequence[Reading]) -> list[str]:
     labels = Counter((reading.sample, reading.replicate) for reading in readings)
     unlabelled = {sample for (sample, label), count in labels.items() if label is None or count > 1}
     numbers: Counter[str] = Counter()
-    names = []
+    names: list[str] = []
     for reading in readings:
         numbers[reading.sample] += 1
         label = numbers[reading.sample] if reading.sample in unlabelled else reading.replicate
-        names.append(f"{reading.sample} replicate {label}" if counts[reading.sample] > 1 else reading.sample)
+        name = f"{reading.sample} replicate {label}" if counts[reading.sample] > 1 else reading.sample
+        while name in names:  # a sample may be named like another's replicate
+            name += " again"
+        names.append(name)
     return names
 
 
@@ -199,6 +204,12 @@ def _estimate_run(run: Run, prepared: Prepared, reader: CurveReader, noise: floa
         note += ", less the drift that shows within the steps"
     warnings = [] if plateau.settled else [unsettled_warning("its step")]
     if steps.rest:
+        jump_time = jump_at_rest(run.curves[0], steps.rest, prepared.case, estimate.noise[0] / factor)
+        if jump_time is not None:
+            warnings.append(
+                f"The signal jumps near {jump_time:.0f} s, before the case's first step. If the sample came then, this "
+                "estimate is wrong: move the run with --time-zero. If not, start --window after the jump."
+            )
         largest = max(abs(other.response - steps.rest.response) for other in steps.plateaus)
         if factor * (largest - abs(plateau.response - steps.rest.response)) > _FALL_DEVIATIONS * estimate.noise[0]:
             warnings.append(

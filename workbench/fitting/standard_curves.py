@@ -93,8 +93,14 @@ def calibrate_tables(
     notes = list(data.notes)
     warnings = list(warnings)
     points = _points(case, data)
-    if case.molar_mass == UNKNOWN_MASS and any(_is_by_mass(text) for t in data.titrations for text in t.concentrations):
-        warnings.append(UNKNOWN_MASS_WARNING)
+    if case.molar_mass and any(_is_by_mass(text) for table in data.titrations for text in table.concentrations):
+        # A molar mass in kg/mol is one in kDa, and a picomole in a litre of 1 kDa weighs 0.001 ng/mL.
+        notes.append(
+            f"The standards are by mass, and the results are molar. They rest on the case's molar mass of "
+            f"{case.molar_mass:g} kDa, at which 1 pM is {case.molar_mass / 1000:g} ng/mL."
+        )
+        if case.molar_mass == UNKNOWN_MASS:
+            warnings.append(UNKNOWN_MASS_WARNING)
     if any(table.unit is None for table in data.titrations):
         notes.append(f"The responses state no unit, so they are taken to be in the case's {case.readout.unit}.")
     excluded: set[int] = set()
@@ -109,7 +115,9 @@ def calibrate_tables(
             by_sample.setdefault(point.sample, []).append(point)
     if not by_sample:
         raise InputError(f"{data.source}: no standard is left to fit. Check its rows, and any --exclude.")
-    if split is False and len(by_sample) > 1:
+    # Names such as "Std 1" and "Std 2" each have one concentration, and so tell standards apart and not curves.
+    has_series = any(len({point.concentration for point in group}) > 1 for group in by_sample.values())
+    if len(by_sample) > 1 and (split is False or (split is None and not has_series)):
         notes.append(f"Fitted {quoted_list(list(by_sample))} together, as replicates of one curve.")
         by_sample = {"": [point for group in by_sample.values() for point in group]}
     fits: dict[str, SampleFit] = {

@@ -64,7 +64,7 @@ def read(source: Source, options: ReadOptions) -> Data:
                 responses[indices],
                 unit,
             )
-            for label, indices in _by_sample(used, statements, molarities).items()
+            for label, indices in _by_sample(used, statements, molarities, notes).items()
         )
     summary = f"Read {source.name} as a Biacore plot of response against concentration: {len(used)} measured points."
     return Data(source.name, (), (summary, *notes), titrations)
@@ -96,17 +96,25 @@ def _find_points(sheet: Sheet) -> PlottedPoints:
     )
 
 
-def _by_sample(indices: list[int], statements: list[Stated], molarities: np.ndarray) -> dict[str, list[int]]:
+def _by_sample(
+    indices: list[int], statements: list[Stated], molarities: np.ndarray, notes: list[str]
+) -> dict[str, list[int]]:
     """Group the points by sample and ligand, if two or more such groups are series of concentrations.
 
-    Otherwise all the points make one group, since the standards of one series may each have a name of their own.
+    A lone series takes the blanks, and leaves out other samples with a note. With none, all the points make one group,
+    since the standards of one series may each have a name of their own.
     """
     groups: dict[str, list[int]] = {}
     for index in indices:
         stated = statements[index]
         groups.setdefault(" - ".join(filter(None, (stated.sample, stated.ligand))), []).append(index)
     series = [label for label, group in groups.items() if len(set(molarities[group]) - {0}) > 1]
-    return groups if len(series) > 1 else {series[0] if series else "": indices}
+    if len(series) != 1:
+        return groups if series else {"": indices}
+    controls = [label for label, group in groups.items() if label not in ("", *series) and molarities[group].any()]
+    if controls:
+        notes.append(f"Left out the samples that have just one concentration: {quoted_list(controls)}.")
+    return {series[0]: [index for index in indices if not any(index in groups[label] for label in controls)]}
 
 
 def _concentration(molarity: float, stated: Stated, row: Row) -> str:

@@ -13,9 +13,17 @@ from ..source import Source
 from ..tables.cells import DECIMAL_MARKS, clean, decimal_mark, is_missing, is_numeric, starts_like_a_number
 from ..tables.curves import checked_unit, prefixing_errors
 from ..tables.fields import is_choice
-from ..tables.headings import Heading, parse_heading, signal_unit
+from ..tables.headings import Heading, parse_heading, signal_unit, unit_as_name
 from ..tables.sheets import Row, Sheet, cell_at, previews
-from ..tables.untimed import NO_RESPONSE_NAME, data_rows, has_times, parse_column, with_unit_row, without_excluded
+from ..tables.untimed import (
+    NO_RESPONSE_NAME,
+    data_rows,
+    has_times,
+    parse_column,
+    with_unit_row,
+    without_excluded,
+    without_means,
+)
 from . import table
 
 #: The names of a column that says which sample a row is, best first: "Sample ID", "unknown", "well".
@@ -102,10 +110,13 @@ def _response_columns(headings: list[Heading], rows: list[Row], sample_column: i
         and not any(name.fullmatch(heading.name) for name in (NO_RESPONSE_NAME, _DILUTION_NAME, _REPLICATE_NAME))
         and not (heading.is_time or is_choice(heading))
     ]
+    numeric = without_means(numeric, headings)
     evident = [
         column
         for column in numeric
-        if signal_unit(headings[column].unit or "") or _RESPONSE_WORD.search(headings[column].name)
+        if signal_unit(headings[column].unit or "")
+        or unit_as_name(headings[column].name)
+        or _RESPONSE_WORD.search(headings[column].name)
     ]
     if len(numeric) == 1:
         return numeric
@@ -128,7 +139,10 @@ def _read_rows(found: _Table, options: ReadOptions, notes: list[str]) -> list[Re
         (row.line, cell_at(row.cells, column)) for row in rows for column in numeric_columns
     )
     values = {column: parse_column(rows, column, mark) for column in found.response_columns}
-    units = {column: checked_unit(headings[column].unit, options, found.header_line) for column in values}
+    units = {
+        column: checked_unit(headings[column].unit, options, found.header_line) or unit_as_name(headings[column].name)
+        for column in values
+    }
 
     readings = []
     for index, row in enumerate(rows):

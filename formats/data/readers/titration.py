@@ -20,13 +20,15 @@ from ..tables.cells import (
 )
 from ..tables.curves import checked_unit, prefixing_errors, read_sheets
 from ..tables.fields import is_choice
-from ..tables.headings import Heading, concentration_unit, names_concentrations, parse_heading
+from ..tables.headings import Heading, concentration_unit, names_concentrations, parse_heading, unit_as_name
 from ..tables.sheets import Row, Sheet, cell_at, open_sheets, previews
 from ..tables.stated import is_analyte_concentration, with_unit
-from ..tables.untimed import NO_RESPONSE_NAME, data_rows, has_times, parse_column, without_excluded
+from ..tables.untimed import NO_RESPONSE_NAME, data_rows, has_times, parse_column, without_excluded, without_means
 
 # The name of a column that says which titration a row belongs to: "Sample ID", "ligand".
 _LABEL_NAME = re.compile(r"(sample|analyte|ligand|name)( ?(id|name))?", re.I)
+# What stands for zero in a column of concentrations.
+_BLANK_NAME = re.compile(r"blank|blk|buffer", re.I)
 
 
 class _Table(NamedTuple):
@@ -57,6 +59,7 @@ def read(source: Source, options: ReadOptions) -> Data:
             raise InputError(f"has no column of concentrations in a worksheet '{options.sheet}'. Check --sheet.")
         rows = data_rows(table.sheet, table.header_line, len(table.headings), notes)
         rows = without_excluded(rows, table.headings, notes)
+        rows = [_with_blank_as_zero(row, table.concentration_column) for row in rows]
         label_columns, response_columns = _assign_roles(table, rows, notes)
         numeric_columns = (table.concentration_column, *response_columns)
         mark = DECIMAL_MARKS[options.decimal] or decimal_mark(
@@ -70,7 +73,8 @@ def read(source: Source, options: ReadOptions) -> Data:
                 else:
                     name = label or source.stem
                 concentrations, values = _read_points(table, sample_rows, column, mark, notes)
-                unit = checked_unit(table.headings[column].unit, options, sample_rows[0].line - 1)
+                heading = table.headings[column]
+                unit = checked_unit(heading.unit, options, sample_rows[0].line - 1) or unit_as_name(heading.name)
                 titrations.append(Titration(name, concentrations, values, unit))
     point_count = sum(len(titration.values) for titration in titrations)
     summary = f"Read {source.name} as a table of concentration against response: {point_count} points."
@@ -92,12 +96,23 @@ def _find_table(source: Source, worksheet: str | None = None) -> _Table | None:
 
 
 def _concentration_columns(headings: list[Heading]) -> list[int]:
-    """Return the columns of the analyte's concentrations, or else a lone one such as "Glucose concentration [mM]"."""
+    """Return the columns of the analyte's concentrations, or else a lone one such as "Glucose concentration [mM]".
+
+    Failing that, the first column counts if it alone has a unit of concentration, as "Cortisol [ng/mL]" does.
+    """
     of_analyte = [column for column, heading in enumerate(headings) if is_analyte_concentration(heading)]
     of_anything = [column for column, heading in enumerate(headings) if names_concentrations(heading)]
     # "Conc 1" and "Conc 2" name curves.
     of_analyte = [column for column in of_analyte if not headings[column].name[-1].isdigit()]
-    return of_analyte or (of_anything if len(of_anything) == 1 else [])
+    by_unit = [column for column, heading in enumerate(headings) if concentration_unit(heading.unit or "")]
+    return of_analyte or (of_anything if len(of_anything) == 1 else []) or (by_unit if by_unit == [0] else [])
+
+
+def _with_blank_as_zero(row: Row, column: int) -> Row:
+    """Return the row with 0 in the column of concentrations, if that names a blank."""
+    if not _BLANK_NAME.fullmatch(clean(cell_at(row.cells, column))):
+        return row
+    return Row(row.line, [*row.cells[:column], "0", *row.cells[column + 1 :]])
 
 
 def _with_unit_row(table: _Table, rows: list[Row]) -> _Table:
@@ -133,9 +148,11 @@ def _assign_roles(table: _Table, rows: list[Row], notes: list[str]) -> tuple[lis
             unused_names.append(heading.name)
     if not response_columns:
         raise NoCurvesError("has concentrations, but no times or responses. A sample sheet goes after --samples.")
+    measured_columns = without_means(response_columns, table.headings)
+    unused_names += [table.headings[column].name for column in response_columns if column not in measured_columns]
     if unused_names:
         notes.append(f"Left out the columns {', '.join(unused_names)}.")
-    return label_columns, response_columns
+    return label_columns, measured_columns
 
 
 def _rows_by_label(rows: list[Row], label_columns: list[int]) -> dict[str, list[Row]]:

@@ -133,7 +133,7 @@ def checked_unit(written: str | None, options: ReadOptions, line: int) -> str | 
     stated_unit = _known_unit(written)
     given_unit = _known_unit(options.signal_unit)
     if options.signal_unit and not given_unit:
-        raise InputError(f"--signal-unit '{options.signal_unit}' is unknown. Use one such as RU, nA, ratio or mol/m^2.")
+        raise InputError(f"--signal-unit '{options.signal_unit}' is unknown. Use one such as RU, nA, OD or ratio.")
     if written and not (stated_unit or given_unit):
         raise InputError(
             f"line {line}: '{written}' is no known unit of a signal. "

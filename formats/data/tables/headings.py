@@ -21,6 +21,18 @@ TIME_UNITS = {
 }
 _RATIO_SPELLINGS = ("ratio", "relative", "normalized", "normalised", "i/i0", "i/i_0", "1")
 _COUNT_SPELLINGS = ("a.u.", "a.u", "au", "arb", "arb. units", "count", "counts")
+#: The units of plate readers, by their spellings in lower case.
+_END_POINT_UNITS = {
+    **dict.fromkeys(("od", "o.d.", "abs", "absorbance"), "OD"),
+    **dict.fromkeys(("mod", "mau"), "mOD"),
+    **{unit.lower(): unit for unit in ("RFU", "RLU", "MFI", "cps")},
+}
+# Those of them that at the end of a name may be short for antibodies, or for modified.
+_ALSO_WORDS = ("abs", "mod")
+# The wavelength after such a unit: "OD450", "OD 450 nm".
+_WAVELENGTH = re.compile(r"[ _]?\d{3}( ?nm)?$")
+# A resistance, with its prefix: "kΩ", "MOhm".
+_RESISTANCE = re.compile(r"([mkM]?)(?:Ω|[Oo]hm)")
 
 # Any stretch of spaces, tabs or line ends.
 _WHITESPACE = re.compile(r"\s+")
@@ -43,7 +55,7 @@ _WELL_OR_REPEAT = re.compile(r"(well )?[A-P]\d\d?|(?i:rep(licate)?|run|cycle|no\
 _LABEL = re.compile(r"[A-Za-z][\w +.-]*", re.ASCII)
 # Instruments' units that flowsense does not know. They look like labels, but must not be taken for the case's unit.
 _FOREIGN_UNIT = re.compile(
-    r"(m|u|milli)?(deg(rees?)?|rad|riu|od|au|abs|ru|rfu|rlu)|arcsec|px|pix(els?)?|cps|mfi|adu|db|ppm|(arb\w*\W*)?units?",
+    r"(m|u|milli)?(deg(rees?)?|rad|riu|od|au|abs|ru|rfu|rlu)|arcsec|px|pix(els?)?|adu|db|ppm|(arb\w*\W*)?units?",
     re.I,
 )
 # A unit's name in any letter case, with any prefix, as a word of a text: "Volts DC", "nAmp", "Response Units".
@@ -200,7 +212,7 @@ def _split_unit(text: str) -> tuple[str, str | None]:
             ends_in_unit = last_word.lower() in TIME_UNITS
         else:
             # One letter is part of a name, as in "sensor A".
-            ends_in_unit = len(last_word) > 1 and bool(signal_unit(last_word))
+            ends_in_unit = len(last_word) > 1 and last_word.lower() not in _ALSO_WORDS and bool(signal_unit(last_word))
         if ends_in_unit:
             return name, last_word
     return text, None
@@ -265,6 +277,10 @@ def signal_unit(text: str) -> str | None:
         return RATIO
     if lower in _COUNT_SPELLINGS:
         return "count"
+    if end_point_unit := _END_POINT_UNITS.get(_WAVELENGTH.sub("", lower)):
+        return end_point_unit
+    if resistance := _RESISTANCE.fullmatch(clean(text)):
+        return f"{resistance[1]}ohm"
     if lower in ("ru", "ru/s"):
         return lower.replace("ru", "RU")
     if _ELECTRICAL_UNIT.fullmatch(lower):
@@ -273,6 +289,12 @@ def signal_unit(text: str) -> str | None:
     if "m" in lower and any(is_unit_of(lower, target, molar_mass=1.0) for target in (DENSITY, FLUX)):
         return lower
     return None
+
+
+def unit_as_name(name: str) -> str | None:
+    """Return the plate reader's unit with which a column's name starts, as "OD450" and "RFU 2" do, or None."""
+    first_word = re.split(r"[\s\d_(]", name.lower(), maxsplit=1)[0]
+    return _END_POINT_UNITS.get(first_word)
 
 
 def concentration_unit(text: str) -> str | None:

@@ -23,6 +23,8 @@ NO_RESPONSE_NAME = re.compile(
     r"(sd|std(ev)?|sem?|err(or)?|cv|fit(ted)?|residuals?|temp(erature)?)\b.*",
     re.I,
 )
+# The word by which a column shows that it sums up others: "Mean OD", "avg".
+_MEAN_WORD = re.compile(r"(?<![a-z])(mean|average|avg|median)(?![a-z])", re.I)
 #: In a plot that Biacore's software exported, the measured points follow the fitted curves under these headings.
 POINTS_HEADER = ["curve", "x", "y"]
 
@@ -88,6 +90,12 @@ def without_excluded(rows: list[Row], headings: list[Heading], notes: list[str])
     if lines:
         notes.append(f"Left out the lines that the file marks as excluded: {', '.join(map(str, sorted(lines)))}.")
     return [row for row in rows if row.line not in lines]
+
+
+def without_means(columns: list[int], headings: list[Heading]) -> list[int]:
+    """Return these columns of responses, but for those of means if the replicates are there too."""
+    replicates = [column for column in columns if not _MEAN_WORD.search(headings[column].name)]
+    return replicates if len(replicates) > 1 else columns
 
 
 def _is_footer(row: Row) -> bool:

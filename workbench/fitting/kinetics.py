@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from ...estimation.calibration.result import Calibration
 from ...estimation.data.run import Run
+from ...model.case import Case
 from ...model.errors import recording_warnings
 from ...model.quantities import molar
 from ...model.solver import Progress, SolverFactory
@@ -47,7 +48,7 @@ def fit_kinetics(
             warnings.insert(
                 0, f"These runs' names show {len(series)} series. If those are different samples, pass --split."
             )
-    standards = ", ".join(molar(run.concentration or 0.0) for run in runs[:_MOST_LISTED])
+    standards = ", ".join(_standard_text(run, case) for run in runs[:_MOST_LISTED])
     if len(runs) > _MOST_LISTED:
         standards += ", ..."
     # Runs may share a raw curve, such as their reference.
@@ -58,3 +59,12 @@ def fit_kinetics(
         raw=tuple(raw_by_name.values()),
         left_out=prepared.left_out_of(runs),
     )
+
+
+def _standard_text(run: Run, case: Case) -> str:
+    """Return a run's concentration, or the span of those of a single cycle."""
+    highest = run.concentration or 0.0
+    levels = [highest * fraction for fraction in (run.inlet or case.inlet).fractions if fraction]
+    if len(set(levels)) < 2:
+        return molar(highest)
+    return f"{molar(min(levels))} to {molar(max(levels))} in {len(levels)} injections"

@@ -110,7 +110,12 @@ def _are_plainly_several_samples(runs: Sequence[Run], groups: RunsBySample) -> b
     statements = [run.curves[0].stated for group in groups.values() for run in group]
     is_screen = len(_nonzero_concentrations(runs)) == 1 and all(stated.tip for stated in statements)
     ligands = {stated.ligand for stated in statements}
-    series = [group for group in groups.values() if _is_series(group)]
+    # A heading that lists the levels of a single cycle makes a series too.
+    series = [
+        group
+        for group in groups.values()
+        if _is_series(group) or any(len(run.curves[0].stated.levels) > 1 for run in group)
+    ]
     return is_screen or len(ligands) > 1 or len(series) > 1
 
 

@@ -100,7 +100,7 @@ class SampleFitter:
             candidates = [
                 _candidate(trial.name, trial.score, in_full[trial.name])
                 if trial.name in in_full
-                else self._rough_candidate(one_to_one, trial)
+                else self._losing_candidate(one_to_one, trial)
                 for trial in ranked
             ]
         solved = {trial.name for trial in ranked}
@@ -137,6 +137,13 @@ class SampleFitter:
                 calibration = self._calibrate(ordered, starts=1)
             calibration = _with_local_capacities(calibration, self.unit)
         return with_preset_explained(replace(calibration, chemistry=trial.name), trial)
+
+    def _losing_candidate(self, one_to_one: Calibration, trial: Trial) -> Candidate:
+        """Return a losing preset's rough constants, or only its score if they cannot be fitted."""
+        try:
+            return self._rough_candidate(one_to_one, trial)
+        except SolveError:
+            return Candidate(trial.name, trial.score, {}, {}, None)
 
     def _rough_candidate(self, one_to_one: Calibration, trial: Trial) -> Candidate:
         """Return a preset's constants from a short least-squares descent on thinned runs, with no intervals."""

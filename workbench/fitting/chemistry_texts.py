@@ -55,7 +55,7 @@ def with_preset_explained(calibration: Calibration, trial: Trial) -> Calibration
         notes.append("Site 1 is the one with the lower KD.")
     if trial.name == "two_state":
         ka1, kd1, ka2, kd2 = (calibration.case.network.constants[name] for name in ("ka1", "kd1", "ka2", "kd2"))
-        overall = molar(kd1 / ka1 / (1 + ka2 / kd2), 2)
+        overall = molar(kd1 / ka1 / (1 + ka2 / kd2), 3)
         notes.append(f"KD1 is of the first step alone. Both together have KD1 / (1 + ka2 / kd2), about {overall}.")
     if trial.score > 0:
         notes.append(f"These runs give no clear reason to prefer {trial.name} to one-to-one binding.")

@@ -243,3 +243,13 @@ def test_a_real_run_that_is_one_to_one_with_transport_stays_so():
     calibration = fs.calibrate(fs.case_from_data(path), path, chemistry="auto")
     assert calibration.chemistry == "langmuir"
     assert not calibration.warnings
+
+
+def test_a_loser_that_cannot_be_fitted_does_not_cost_the_winner(monkeypatch):
+    def diverge(*_):
+        raise fs.SolveError("The solver diverged.")
+
+    monkeypatch.setattr("flowsense.workbench.fitting.chemistry.descend", diverge)
+    found = fs.calibrate(CASE, titration(ONE_SITE), chemistry="auto", starts=1)
+    assert found.chemistry == "langmuir" and values_of(found)["KD"] == pytest.approx(10e-6, rel=0.02)
+    assert len(found.candidates) == 4 and not any(candidate.constants for candidate in found.candidates[1:])

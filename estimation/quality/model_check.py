@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...model.quantities import molar
 from ..calibration.constants import Product
 from ..calibration.covariance import Covariance
 from ..calibration.result import Calibration
@@ -27,6 +28,7 @@ from ..statistics.misfit import (
     window_before_regeneration,
 )
 from .alternatives import alternative_signals
+from .proportional import find_proportional_part
 from .refit import NEGLIGIBLE_SHIFT, RUINOUS_SHIFT, change_text, largest_shift, values_in
 from .regime import is_square
 from .remedies import Remedy, try_cause, try_injection_times, try_window
@@ -65,6 +67,10 @@ def check_model(
     calibration = replace(calibration, notes=(*calibration.notes, correlation_note(misfit)))
     if not window and is_filtered_noise(fit, noise):
         return calibration
+    if "KD" in errors and is_square(case) and not window:
+        blamed = _with_bulk_jump_blamed(calibration, covariance, misfit, products["KD"].value(case))
+        if blamed:
+            return blamed
 
     def shift(remedy: Remedy, names: Sequence[str] | None = None) -> float:
         return largest_shift(calibration, values_in(remedy.case, calibration, products), names)
@@ -104,6 +110,22 @@ def check_model(
     warning = f"{misfit_warning(misfit, remedy.text)} With that it misses by {100 * left:.1f}%, and {changes}."
     is_ruinous = remedy.cause.share > _CERTAIN_SHARE and shift(remedy, list(errors)) > RUINOUS_SHIFT
     return _with_misfit(calibration, misfit, warning, is_ruinous)
+
+
+def _with_bulk_jump_blamed(
+    calibration: Calibration, covariance: Covariance, misfit: float, affinity: float
+) -> Calibration | None:
+    """Return the calibration of square curves with a warning, if a bulk jump has moved their KD of `affinity` far."""
+    part = find_proportional_part(covariance, affinity)
+    if part is None or (shift := abs(np.log(part.affinity / affinity))) <= TOLERATED_ERROR:
+        return None
+    cause = (
+        "a bulk jump or non-specific binding, in proportion to the concentration: subtract a reference cell, and match "
+        "the samples' solvent to the buffer or pass --solvent"
+    )
+    change = f"Without that part, KD is about {molar(part.affinity, 3)} in place of {molar(affinity, 3)}."
+    is_ruinous = part.share > _CERTAIN_SHARE and shift > RUINOUS_SHIFT
+    return _with_misfit(calibration, misfit, f"{misfit_warning(misfit, cause)} {change}", is_ruinous)
 
 
 def _first_remedy(covariance: Covariance, causes: Sequence[Cause]) -> Remedy | None:

@@ -107,4 +107,4 @@ def _with_offset(case: Case, name: str) -> Case:
 
 
 def _also_fitting(case: Case, names: Sequence[str]) -> Case:
-    return replace(case, fit=replace(case.fit, parameters=(*case.fit.parameters, *names)))
+    return replace(case, fit=replace(case.fit, parameters=tuple(dict.fromkeys((*case.fit.parameters, *names)))))

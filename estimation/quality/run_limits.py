@@ -74,10 +74,7 @@ def check_limits(
 
     if explain and "KD" in errors:
         if errors["KD"] < _VAGUE_RATE and _is_too_fast(case, covariance, bool(vague_rates)):
-            calibration = calibration.with_warning(
-                "The rates are too fast to tell, but KD is determined. The curves settle as quickly as the liquid "
-                f"changes, so {' and '.join(rates)} are not identifiable: report only KD."
-            )
+            calibration = calibration.with_warning(_too_fast_warning(rates, calibration.has_misfit))
             vague = [name for name in vague if name not in rates]
             undetermined = [name for name in undetermined if name not in rates]
         else:
@@ -132,6 +129,14 @@ def _is_too_fast(case: Case, covariance: Covariance, rates_are_vague: bool) -> b
     return rates_are_vague or kd * unseen > 1
 
 
+def _too_fast_warning(rates: list[str], has_misfit: bool) -> str:
+    """Return the warning for square curves. It vouches for KD only if the model fits them."""
+    why = f"The curves settle as quickly as the liquid changes, so {' and '.join(rates)} are not identifiable"
+    if has_misfit:
+        return f"The rates are too fast to tell. {why}."
+    return f"The rates are too fast to tell, but KD is determined. {why}: report only KD."
+
+
 def _limits(case: Case, covariance: Covariance, is_vague: bool) -> list[str]:
     """Return a warning for each limit of a run of one binding. Milder ones count only if a constant `is_vague`."""
     binding = binding_reactions(case)[""]
@@ -154,6 +159,8 @@ def _limits(case: Case, covariance: Covariance, is_vague: bool) -> list[str]:
                 f"Too little saturation: {100 * saturated:.2g}% of the sites fill. The capacity, and with it KD, is "
                 f"then extrapolated, so add concentrations above {molar(highest, 3)}, or inject for longer."
             )
+            if saturated < _LEAST_SATURATED and is_square(case):
+                warnings[-1] += " The curves are square too, so they may be a bulk jump, with no binding at all."
 
     damkohler = damkohler_number(case)
     if is_vague and damkohler > _LIMITING_DAMKOHLER:
@@ -170,7 +177,7 @@ def _longest_wash(covariance: Covariance) -> float:
     washes = [0.0]
     for case, rows in zip(objective.curve_cases(objective.case), fit.rows, strict=True):
         if case.concentration and not case.inlet.fractions[-1]:
-            washes.append(float(fit.times[rows][-1]) - case.inlet.starts[-1])
+            washes.append(float(fit.times[rows][-1]) - case.fit.delay - case.inlet.starts[-1])
     return max(washes)
 
 

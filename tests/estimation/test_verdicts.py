@@ -3,6 +3,7 @@
 The curves are closed forms of one-to-one binding, or sums of them.
 """
 
+import re
 import shlex
 from dataclasses import replace
 
@@ -212,3 +213,29 @@ def test_the_octet_trays_rates_are_its_authors_and_are_determined(dissociation, 
     found = fs.calibrate(case, replace(data, curves=wells), window=(0, 300 + dissociation), split=False, starts=1)
     assert [found.parameters["ka"].value * 1e3, found.parameters["kd"].value] == pytest.approx([ka, kd], rel=0.15)
     assert found.undetermined == ()
+
+
+def square_curves(capacity, bulk):
+    """Return curves that settle at once, with a KD of 100 nM, and `bulk` RU in proportion to the concentration."""
+    flows = (T > 0) & (T <= 120)
+    return {c: binding(c, 1e8, 10, capacity) + bulk * c / max(LEVELS) * flows for c in LEVELS}
+
+
+@pytest.mark.parametrize("bulk", [25, 50, -15])
+def test_kd_of_square_curves_is_not_vouched_for_if_a_bulk_jump_moves_it(bulk):
+    found = fit(square_curves(100, bulk), ka=1e7, kd=1, mask="1 s")
+    assert abs(np.log(found.derived["KD"].value / KD)) > np.log(1.3)
+    assert not any("KD is determined" in reason for reason in found.reasons)
+    (warning,) = (warning for warning in found.warnings if "in proportion to the concentration" in warning)
+    assert float(re.search(r"KD is about (\S+) nM", warning)[1]) == pytest.approx(100, rel=0.1)
+
+
+def test_a_bare_bulk_jump_is_not_only_taken_for_weak_binding():
+    found = fit(square_curves(0, 10), ka=1e7, kd=1, mask="1 s")
+    assert found.quality == "fail" and "no binding at all" in " ".join(found.warnings)
+
+
+def test_a_delay_shortens_the_dissociation():
+    case = film_case(1e5, 1e-4, transport=1.0, parameters=["ka", "kd", "B"], delay="100 s")
+    found = fs.calibrate(case, table(series(kd=1e-4), noise=0.01) | {"time [s]": T + 100}, window=(80, 520), starts=1)
+    assert found.reasons == ("Too little dissociation: 2.9% of the complex comes off.",)

@@ -1,6 +1,6 @@
 """Meshes as users would make them with Gmsh, for the studies and the tests."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -315,6 +315,38 @@ def throat(folder: Path, gap: float, rate: float, ka: float, size: float | None 
         return _binding(chamber, {}, {"rate": f"{rate} uL/min"}, ka)
 
     return UserMeshProblem(case("throat.msh", False), case("grid.msh", True), f"throat of {gap} um, {rate} uL/min")
+
+
+def well(folder: Path, depth: float, rate: float, size: float) -> UserMeshProblem:
+    """Return a side view in even triangles, with the sensor on the floor of a well. Lengths are in um.
+
+    Cells that Gmsh grades toward the well's corners stand for the generated mesh. The flow `rate` is in uL/min.
+    """
+    corners = [(300, 0), (300, -depth), (500, -depth), (500, 0)]
+
+    def case(name: str, size_at: Callable[[float, float], float]) -> fs.Case:
+        with _meshing(folder / name, 2, MeshSizeExtendFromBoundary=0):
+            _polygon([(0, 0), *corners, (1000, 0), (1000, 100), (0, 100)])
+            gmsh.model.occ.synchronize()
+            gmsh.model.mesh.setSizeCallback(lambda _dimension, _tag, x, y, _z, _size: size_at(x, y))
+            sensor = (300, -depth, 0, 500, -depth, 0)
+            _name(1, inlet=(0, 0, 0, 0, 100, 0), outlet=(1000, 0, 0, 1000, 100, 0), sensor=sensor)
+        chamber = {"mesh": str(folder / name), "mesh_unit": "um", "width": "0.4 mm", "keep_mesh": name == "graded.msh"}
+        return fs.load_case(
+            {
+                "format": 1,
+                "chamber": chamber,
+                "flow": {"rate": f"{rate} uL/min"},
+                "analyte": {"diffusivity": "1e-10 m^2/s", "concentration": "10 nM"},
+                "surface": {"preset": "langmuir", "kd": "0.001 1/s", "initial": {"B": "2e-8 mol/m^2"}},
+                "time": {"end": "300 s", "interval": "5 s"},
+            }
+        )
+
+    def graded(x: float, y: float) -> float:
+        return min(8.0, 0.02 + 0.25 * min(np.hypot(x - a, y - b) for a, b in corners))
+
+    return UserMeshProblem(case("even.msh", lambda *_: size), case("graded.msh", graded), f"well {depth} um deep")
 
 
 def _polygon(corners: list[tuple[float, float]]) -> int:

@@ -1,7 +1,7 @@
 """A chip on the mesh that its case names, whose cells are cut toward the sensors unless they are to be kept.
 
-Cells that resolve the depleted layers serve as they are, and refinement first raises the elements' degree. Any others
-are cut from the first solve on, since a higher degree would not show their error.
+Cells that resolve the depleted layers and the flow's corners serve as they are, and refinement first raises the
+elements' degree. Any others are cut from the first solve on, since a higher degree would not show their error.
 
 To cut a cell is to divide it into smaller ones. A depleted layer is the fluid next to a sensor that has lost analyte to
 it. The flow and the solutes each have their own cells, and the solutes' are cut from the flow's.
@@ -17,7 +17,7 @@ import numpy as np
 
 from ...meshes.user.pieces import Pieces
 from ...meshes.user.refine import cut_every_cell, cut_for_flow, cut_for_solutes, sensor_widths
-from ...meshes.user.resolution import shear_sensitivity, unresolved_error
+from ...meshes.user.resolution import jutting_shear_error, shear_sensitivity, unresolved_error
 from ...meshes.user.sizing import Sizes, size_cells
 from ...model.errors import InputError
 from ...model.geometry.channel import StandInChannel
@@ -153,7 +153,12 @@ class UserMeshDomain(ChipDomain[UserMeshElements]):
         return self._keeps_cells(request.options) and not self.resolves_layers(request)
 
     def _unresolved_error(self, request: MeshRequest) -> np.ndarray:
-        return unresolved_error(request.case, request.forecast, self.user_mesh, request.shear_excess)
+        """Return what missing a depleted layer, or the flow round a jutting crease, could do to each signal."""
+        from_layers = unresolved_error(request.case, request.forecast, self.user_mesh, request.shear_excess)
+        return from_layers + jutting_shear_error(request.case, self.user_mesh) * self._shear_sensitivity(request)
+
+    def _shear_sensitivity(self, request: MeshRequest) -> np.ndarray:
+        return shear_sensitivity(request.case, request.forecast, sensor_widths(self.user_mesh), request.shear_excess)
 
     def _keeps_cells(self, options: FemOptions) -> bool:
         return self._case_keeps_cells or options.keep_mesh
@@ -188,8 +193,7 @@ class UserMeshDomain(ChipDomain[UserMeshElements]):
 
     def shared_error(self, request: MeshRequest, mesh: UserMeshElements, shear_error: np.ndarray | float) -> np.ndarray:
         """Return what the flow's error does to the signals, and on the user's cells what missing a layer could do."""
-        widths = sensor_widths(self.user_mesh)
-        from_flow = shear_error * shear_sensitivity(request.case, request.forecast, widths, request.shear_excess)
+        from_flow = shear_error * self._shear_sensitivity(request)
         return from_flow if self._is_cut(mesh) else from_flow + self._unresolved_error(request)
 
     # Reductions

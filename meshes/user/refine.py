@@ -19,8 +19,6 @@ MAX_CELLS = 2_000_000
 _SLACK = 2**0.5
 # By how much edges may lengthen, and first layers thicken beyond the wake, for each unit of distance from a sensor.
 _EDGE_SLOPE, _LAYER_SLOPE = 0.7, 0.5
-# The flow is singular at a crease that juts into it, so cells there are this share as thick as at other creases.
-_JUTTING_SHARE = 0.3
 # `cut_every_cell` halves each edge that is at least this share as long as the longest one of its cell.
 _LONG_EDGE_SHARE = 0.999
 
@@ -35,7 +33,7 @@ def cut_for_flow(mesh: Mesh, sizes: Sizes) -> Mesh:
         return lambda cut: Feature(find_parts(Boundary(_within_limit(cut))), np.full(len(cut.points), thickness))
 
     for find_feature in (
-        evenly(lambda boundary: boundary.creases(jutting=True), _JUTTING_SHARE * sizes.at_wall),
+        evenly(lambda boundary: boundary.creases(jutting=True), sizes.at_jutting_crease),
         evenly(lambda boundary: boundary.creases(jutting=False), sizes.at_wall),
         evenly(lambda boundary: boundary.facets[boundary.is_wall], sizes.at_wall),
     ):

@@ -1,6 +1,7 @@
-"""Judging a mesh's cells against the depleted layers, which no solve on those cells can do.
+"""Judging a mesh's cells against the depleted layers and the flow's singular corners, which no solve on those cells can do.
 
 Solves whose cells are all thicker than a layer miss it alike, whatever their degree, and so agree with each other.
+At a corner that juts into the flow they converge so slowly that they nearly do.
 """
 
 import numpy as np
@@ -12,13 +13,15 @@ from ..length_scales import transport_share
 from .boundary import Boundary
 from .layers import cell_thickness
 from .pieces import Pieces
-from .sizing import depletions
+from .sizing import JUTTING_POWER, depletions
 
 # A cell that is too thick for a depleted layer resists transport as does a layer of up to this share of its thickness.
 # It is empirical.
 _RESISTING_SHARE = 0.3
 # By Leveque's solution, transport to a sensor goes with this power of the wall shear rate.
 _SHEAR_POWER = 1 / 3
+# The relative error of the wall shear if the cells at a jutting crease are as thick as the gap. Measured in a well.
+_JUTTING_SHEAR_ERROR = 0.3
 
 
 def unresolved_error(case: Case, expected: Forecast, mesh: Mesh, shear_excess: np.ndarray | float = 1.0) -> np.ndarray:
@@ -39,6 +42,16 @@ def unresolved_error(case: Case, expected: Forecast, mesh: Mesh, shear_excess: n
         delay = steady.transit_time / expected.response_time
         errors.append(np.where(thickness > layer, np.minimum(resistance + delay, 1.0), 0.0))
     return np.max(errors, axis=0)
+
+
+def jutting_shear_error(case: Case, mesh: Mesh) -> float:
+    """Return how far off any wall shear rate could be, as a share, for want of small cells at jutting creases."""
+    pieces = Pieces.uncut(mesh)
+    creases = Boundary(pieces).creases(jutting=True)
+    if not len(creases):
+        return 0.0
+    share_of_gap = min(cell_thickness(pieces, creases).max() / case.channel.height, 1.0)
+    return float(_JUTTING_SHEAR_ERROR * share_of_gap**JUTTING_POWER)
 
 
 def shear_sensitivity(

@@ -47,6 +47,14 @@ _MIN_TRAVEL_SHARE = 0.15  # however fast the response, they may be this share of
 
 #: The cells on walls and at creases, which resolve the flow, as a share of the gap at a slack of 1.
 _FLOW_CELL_SHARE = 0.9
+#: Round a right-angled corner that juts into it, a creeping flow goes with the distance to the power 0.544 (Dean and
+#: Montagnon, 1949). Cells there leave an error in the whole flow that goes with their size to twice that power.
+JUTTING_POWER = 1.09
+#: The cells at such a crease, as a share of the gap at a slack of 1, by the number of dimensions. In 2-D, where a
+#: crease is a point, small ones cost little.
+_JUTTING_CELL_SHARE = {2: 0.03, 3: 0.27}
+#: However loose the target, they are at most this share as thick as those at other creases.
+_MOST_JUTTING_SHARE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +70,7 @@ class Sizes:
     reach: float  # how far the solute is depleted from a wall, in first layers
     largest: float  # the longest edge anywhere
     at_wall: float  # the thickness of the cells on any wall, and round any crease
+    at_jutting_crease: float  # the same round a crease that juts into the liquid
 
 
 class Depletion(NamedTuple):
@@ -103,6 +112,7 @@ def size_cells(
         reach=max(need.reach for need in needs),
         largest=min(need.largest for need in needs),
         at_wall=min(need.at_wall for need in needs),
+        at_jutting_crease=min(need.at_jutting_crease for need in needs),
     )
 
 
@@ -132,6 +142,9 @@ def _needs(case: Case, expected: Forecast, target_error: float, widths: np.ndarr
         length_scales.travel_length(steady, expected, layer.min()),
         _MIN_TRAVEL_SHARE * last_arrival * steady.mean_velocity,
     )
+    flow_slack = target_error / _REFERENCE_ERROR
+    at_wall = _FLOW_CELL_SHARE * steady.height * flow_slack**_SIZE_POWER
+    at_jutting_crease = _JUTTING_CELL_SHARE[steady.dimensions] * steady.height * flow_slack ** (1 / JUTTING_POWER)
     return Sizes(
         widths=widths,
         on_sensor=coarseness * on_sensor,
@@ -141,7 +154,8 @@ def _needs(case: Case, expected: Forecast, target_error: float, widths: np.ndarr
         growth=float(np.clip(_LAYER_GROWTH * slack ** (_SIZE_POWER / 2), _LEAST_LAYER_GROWTH, _MOST_LAYER_GROWTH)),
         reach=float(_DEPLETED_REACH * (layer / first_layer).max()),
         largest=coarseness * travel,
-        at_wall=_FLOW_CELL_SHARE * steady.height * (target_error / _REFERENCE_ERROR) ** _SIZE_POWER,
+        at_wall=at_wall,
+        at_jutting_crease=min(at_jutting_crease, _MOST_JUTTING_SHARE * at_wall),
     )
 
 

@@ -14,7 +14,7 @@ from support import error
 
 import flowsense as fs
 from benchmarks.problems.chip_cases import chip
-from benchmarks.problems.user_meshes import Duct, mesh_duct, planned_user_mesh, throat
+from benchmarks.problems.user_meshes import Duct, mesh_duct, planned_user_mesh, throat, well
 from benchmarks.studies.user_meshes import true_response
 from flowsense.fem.accuracy import diagnostics, refinement
 from flowsense.fem.domains import user_mesh
@@ -166,3 +166,11 @@ def test_a_constriction_in_tetrahedra_has_an_honest_error():
     response = fs.simulate(problem.on_mesh, tolerance=0.03)
     true_error = error(response.values, true_response(problem.generated, 0.03).values)
     assert true_error < min(0.03, 3 * response.info["estimated_error"][0])
+
+
+@pytest.mark.slow
+def test_even_cells_at_the_lips_of_a_well_do_not_hide_their_error():
+    problem = well(Path(), depth=60, rate=0.5, size=8)
+    found = fs.simulate(problem.on_mesh)
+    missed = error(found.values, true_response(problem.generated, 1e-3).values)
+    assert missed < 1e-3 and max(found.info["estimated_error"]) > missed / 3

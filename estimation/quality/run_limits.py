@@ -75,6 +75,7 @@ def check_limits(
     if explain and "KD" in errors:
         if errors["KD"] < _VAGUE_RATE and _is_too_fast(case, covariance, bool(vague_rates)):
             calibration = calibration.with_warning(_too_fast_warning(rates, calibration.has_misfit))
+            calibration = _with_rates_as_bounds(calibration, rates)
             vague = [name for name in vague if name not in rates]
             undetermined = [name for name in undetermined if name not in rates]
         else:
@@ -100,6 +101,18 @@ def check_limits(
     if vague:
         return _with_vague_constants(calibration, vague, errors)
     return calibration
+
+
+def _with_rates_as_bounds(calibration: Calibration, rates: list[str]) -> Calibration:
+    """Return the calibration with no upper end to its rates, since a slow change of liquid hides faster ones."""
+    parameters = dict(calibration.parameters)
+    for name in rates:
+        parameters[name] = replace(parameters[name], interval=(parameters[name].interval[0], None))
+    derived = dict(calibration.derived)
+    if half_life := derived.get("half_life"):
+        derived["half_life"] = replace(half_life, interval=(None, half_life.interval[1]))
+    undetermined = tuple(name for name, parameter in parameters.items() if None in parameter.interval)
+    return replace(calibration, parameters=parameters, derived=derived, undetermined=undetermined)
 
 
 def _with_vague_constants(calibration: Calibration, names: list[str], errors: Mapping[str, float]) -> Calibration:

@@ -1,4 +1,4 @@
-"""Judging a mesh's cells against the depleted layers and the flow's singular corners, which no solve on those cells can do.
+"""Judging a mesh's cells against the depleted layers and the flow's corners, which no solve on those cells can do.
 
 Solves whose cells are all thicker than a layer miss it alike, whatever their degree, and so agree with each other.
 At a corner that juts into the flow they converge so slowly that they nearly do.

@@ -63,6 +63,13 @@ def test_a_limit_of_the_run_is_the_only_reason(curves, start, reason):
     assert (found.quality, found.reasons) == ("check", (reason,))
 
 
+def test_rates_that_are_too_fast_to_tell_have_only_a_lower_bound():
+    found = fit(series(ka=1.5e7, kd=1.5), noise=0.01, ka=1e7, kd=1)
+    assert found.reasons == ("The rates are too fast to tell, but KD is determined.",)
+    assert {"ka", "kd"} <= set(found.undetermined) and found.parameters["kd"].interval[1] is None
+    assert None not in found.derived["KD"].interval
+
+
 def test_transport_is_blamed_only_where_it_hides_the_rates():
     def verdict(transport, ka, kd):
         rng = np.random.default_rng(0)

@@ -31,7 +31,16 @@ def sizes_for(mesh):
     widths = sensor_widths(mesh)
     width = widths.min()
     return Sizes(
-        widths, widths, widths / 20, widths / 8, wake=width, growth=2.4, reach=4, largest=2 * width, at_wall=width, at_jutting_crease=0.3 * width
+        widths,
+        widths,
+        widths / 20,
+        widths / 8,
+        wake=width,
+        growth=2.4,
+        reach=4,
+        largest=2 * width,
+        at_wall=width,
+        at_jutting_crease=0.3 * width,
     )
 
 
@@ -87,7 +96,9 @@ def test_curved_cells_keep_their_exact_shape(make, size, more):
 def test_a_mesh_that_is_fine_enough_is_not_touched():
     given = read(mesh_duct(Path("duct.msh"), DUCT, "triangle", size=20))
     ample = np.ones(1)
-    sizes = Sizes(ample, ample, ample, ample, wake=1.0, growth=2.0, reach=4, largest=1.0, at_wall=1.0, at_jutting_crease=0.3)
+    sizes = Sizes(
+        ample, ample, ample, ample, wake=1.0, growth=2.0, reach=4, largest=1.0, at_wall=1.0, at_jutting_crease=0.3
+    )
     assert cut_for_solutes(cut_for_flow(given, sizes), sizes).as_mesh() is given
     assert Pieces.uncut(given).as_mesh() is given
 

@@ -80,7 +80,7 @@ def small_fits(calibrations: Sequence[Calibration]) -> list[Chart]:
 def grid_caption(calibrations: Sequence[Calibration]) -> str:
     """Return the text that says what the lines of the small fits are."""
     if not any(calibration.measured for calibration in calibrations):
-        return "Each standard curve is black, its standards are dots, and a dashed line is its detection limit."
+        return "Each standard curve is black, its standards are dots, and any dashed line is its detection limit."
     caption = "Fits are black, over data from blue to red as the concentration rises."
     if any(calibration.left_out for calibration in calibrations):
         caption += " What was left out is grey."

@@ -16,14 +16,17 @@ from .tables.stated import with_unit
 
 #: The headings of a column that names the runs, best first. A column of samples does so only if no other does.
 _KEY_COLUMNS = ("curve", "run", "name", "cycle", "well", "file", "sample")
+#: The headings that a table of unknowns may have too: "dilution factor", "replicate no.".
+DILUTION_NAME = re.compile(r"dilution([ _]?factor)?|df", re.I)
+REPLICATE_NAME = re.compile(r"rep(licate|eat)?([ _]?(#|no\.?|number|id))?", re.I)
 #: What a sheet can say of a run, and the headings of each such column, in lower case and without a unit.
 _ROLE_HEADINGS = {
     "concentration": re.compile(r"(analyte )?conc.*"),  # "conc.", "analyte concentration"
     "contact time": re.compile(r"(contact|association|injection) ?time"),  # "association time"
     "flow rate": re.compile(r"flow ?(rate)?"),  # "flow", "flowrate"
     "sample": re.compile(r"(sample|analyte)( ?(id|name))?"),  # "sample id"
-    "dilution": re.compile(r"dilution( ?factor)?|df"),
-    "replicate": re.compile(r"rep(licate|eat)?( ?(#|no\.?|number|id))?"),  # "rep", "replicate no."
+    "dilution": DILUTION_NAME,
+    "replicate": REPLICATE_NAME,
 }
 #: The roles whose cells are names. The others are quantities.
 _NAME_ROLES = ("sample", "replicate")

@@ -8,7 +8,7 @@ import numpy as np
 from ....model.errors import InputError
 from ....model.response import Data, Reading
 from ..read_options import ReadOptions
-from ..sample_sheet import read_dilution
+from ..sample_sheet import DILUTION_NAME, REPLICATE_NAME, read_dilution
 from ..source import Source
 from ..tables.cells import DECIMAL_MARKS, clean, decimal_mark, is_missing, is_numeric, starts_like_a_number
 from ..tables.curves import checked_unit, prefixing_errors
@@ -32,8 +32,6 @@ _SAMPLE_NAMES = (
     re.compile(r"name|id|label|analyte", re.I),
     re.compile(r"well", re.I),
 )
-_DILUTION_NAME = re.compile(r"dilution([ _]?factor)?|df", re.I)
-_REPLICATE_NAME = re.compile(r"rep(licate|eat)?([ _]?(#|no\.?|number|id))?", re.I)
 # A word by which a column with no unit shows that it holds responses: "Signal 2", "rep 1", "Req".
 _RESPONSE_WORD = re.compile(r"(?<![a-z])(response|signal|reading|value|current|req|rep(licate|eat)?)s?(?![a-z])", re.I)
 
@@ -107,7 +105,7 @@ def _response_columns(headings: list[Heading], rows: list[Row], sample_column: i
         for column, heading in enumerate(headings)
         if column != sample_column
         and any(starts_like_a_number(cell_at(row.cells, column)) for row in rows)
-        and not any(name.fullmatch(heading.name) for name in (NO_RESPONSE_NAME, _DILUTION_NAME, _REPLICATE_NAME))
+        and not any(name.fullmatch(heading.name) for name in (NO_RESPONSE_NAME, DILUTION_NAME, REPLICATE_NAME))
         and not (heading.is_time or is_choice(heading))
     ]
     numeric = without_means(numeric, headings)
@@ -128,8 +126,8 @@ def _read_rows(found: _Table, options: ReadOptions, notes: list[str]) -> list[Re
     """Return the readings row by row, and add to `notes` what is left out."""
     headings = found.headings
     rows = without_excluded(data_rows(found.sheet, found.header_line, len(headings), notes), headings, notes)
-    dilution_column = _column_named(headings, _DILUTION_NAME)
-    replicate_column = _column_named(headings, _REPLICATE_NAME)
+    dilution_column = _column_named(headings, DILUTION_NAME)
+    replicate_column = _column_named(headings, REPLICATE_NAME)
     used = {found.sample_column, dilution_column, replicate_column, *found.response_columns}
     used |= {column for column, heading in enumerate(headings) if is_choice(heading)}
     if unused := [heading.name for column, heading in enumerate(headings) if column not in used and heading.name]:
